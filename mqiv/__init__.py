@@ -1,0 +1,51 @@
+"""The effect of treatment on the treated in the multiplicative quasi-instrumental variable model."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mqiv._errors import DataError, OverlapWarning, WeakFirstStageWarning
+from superlearner import __version__
+
+if TYPE_CHECKING:
+    from mqiv import datasets, files, montecarlo, plots
+    from mqiv._estimate import estimate
+    from mqiv._report import write_report
+    from mqiv._result import Result, load
+    from mqiv._supplied import estimate_from_predictions
+
+__all__ = [
+    "DataError",
+    "OverlapWarning",
+    "Result",
+    "WeakFirstStageWarning",
+    "__version__",
+    "datasets",
+    "estimate",
+    "estimate_from_predictions",
+    "files",
+    "load",
+    "montecarlo",
+    "plots",
+    "write_report",
+]
+
+# Imported on first use, so that `import mqiv` and `mqiv --help` do not wait for pandas and scikit-learn.
+_HOMES = {
+    "Result": "_result",
+    "estimate": "_estimate",
+    "estimate_from_predictions": "_supplied",
+    "load": "_result",
+    "write_report": "_report",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"mqiv.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"mqiv.{name}")
+    raise AttributeError(f"module 'mqiv' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
