@@ -1,0 +1,180 @@
+"""Read CSV and its kin with Arrow, accounting for every line."""
+
+import csv
+import re
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from mqiv._errors import DataError
+from mqiv.files._layout import Layout, find_layout
+from mqiv.files._names import extent, folded, is_blank, match_columns
+from mqiv.files._notation import chosen_mark, missing_markers, proven_mark, proven_marks
+from mqiv.files._raw import Cells, Numbers, RawTable, Request, encoded
+from mqiv.files._text import Record, TextFile, as_utf8, lines, long_cells, records, without_footer
+
+_TEXT = pa.dictionary(pa.int32(), pa.string())
+_BLOCK = 1 << 22
+# The end-of-file character of DOS programs.
+_END_OF_FILE = "\x1a"
+
+
+def read_delimited(path: Path, request: Request, scratch: Path) -> RawTable:
+    options = request.options
+    text = as_utf8(path, options.encoding, scratch)
+    if options.footer_rows:
+        text = without_footer(text, options.footer_rows, scratch)
+    with long_cells():
+        layout = find_layout(text.path, request)
+        positions = match_columns(request.columns, layout.header, _hint(text, layout))
+        if next(_data_records(text, layout), None) is None:
+            raise DataError("it has column names but no rows.")
+        marks = proven_marks(zip(*layout.sample, strict=True))
+        mark = chosen_mark(options) or ("," if marks == {","} else ".")
+        types = {
+            str(position): pa.float64() if _holds_fractions(name, position, layout, request, mark) else _TEXT
+            for name, position in positions.items()
+        }
+        unnamed = [str(position) for position in range(len(layout.header), layout.width)]
+        convert = {"decimal_point": mark, "null_values": missing_markers(options)}
+        table = _read_rows(text, layout, types | dict.fromkeys(unnamed, _TEXT), convert)
+        if not all(_is_empty(table[key]).all() for key in unnamed):
+            _check_records(text, layout)
+    table = _without_blank_rows(table, text, layout)
+    columns: dict[str, Numbers | Cells] = {}
+    for name, position in positions.items():
+        values = table[str(position)]
+        table = table.drop_columns(str(position))
+        columns[name] = encoded(values) if values.type == _TEXT else Numbers(values)
+    return RawTable(
+        columns,
+        layout.header,
+        partial(_locate, text, layout),
+        marks,
+        layout.delimiter in ", ",
+        text.encoding_is_assumed,
+    )
+
+
+def _hint(text: TextFile, layout: Layout) -> str:
+    hint = f" The names were read from line {layout.header_line} (--header-row)"
+    hint += f", split at {layout.delimiter!r} (--delimiter)"
+    return hint + (", as Windows-1252 text (--encoding)." if text.encoding_is_assumed else ".")
+
+
+def _holds_fractions(name: str, position: int, layout: Layout, request: Request, mark: str) -> bool:
+    """Whether the first rows prove a column to be fractions, which Arrow can convert without keeping their text."""
+    if folded(name) in request.verbatim:
+        return False
+    return proven_mark(row[position] for row in layout.sample) == mark
+
+
+def _parse(text: TextFile, layout: Layout, types: dict[str, pa.DataType], checked: bool, **convert: Any) -> pa.Table:
+    """One pass by Arrow. In a `checked` file, the only rows of another width are blank, and are skipped."""
+    stream = pa.OSFile(str(text.path))
+    stream.seek(sum(len(line.encode()) for line in islice(lines(text.path), layout.first_line - 1)))
+    return arrow_csv.read_csv(
+        stream,
+        arrow_csv.ReadOptions(
+            column_names=list(map(str, range(layout.width))),
+            # A row longer than a block is the other reason for a first pass to fail.
+            block_size=16 * _BLOCK if checked else _BLOCK,
+            use_threads=not checked,
+        ),
+        arrow_csv.ParseOptions(
+            delimiter=layout.delimiter,
+            newlines_in_values=text.has_quotes,
+            invalid_row_handler=(lambda row: "skip") if checked else None,
+        ),
+        arrow_csv.ConvertOptions(column_types=types, include_columns=list(types), **convert),
+    )
+
+
+def _read_rows(text: TextFile, layout: Layout, types: dict[str, pa.DataType], convert: dict[str, Any]) -> pa.Table:
+    """Every row of the columns in `types`. A column that Arrow cannot convert is read again as text."""
+    checked = False
+    while True:
+        try:
+            table = _parse(text, layout, types, checked, **convert)
+        except pa.ArrowInvalid as error:
+            failed = re.match(r"In CSV column #(\d+)", str(error))
+            if failed and types.get(failed[1]) == pa.float64():
+                types = types | {failed[1]: _TEXT}
+            elif checked:
+                raise
+            else:
+                _check_records(text, layout)
+                checked = True
+            continue
+        # A stray quote swallows the lines after it, and Arrow does not object.
+        if not checked and text.has_quotes and table.num_rows != text.n_lines - layout.first_line + 1:
+            _check_records(text, layout)
+        return table
+
+
+def _data_records(text: TextFile, layout: Layout) -> Iterator[Record]:
+    for record in records(text.path, layout.delimiter, layout.first_line):
+        if not is_blank(record.cells) and record.cells != [_END_OF_FILE]:
+            yield record
+
+
+def _check_records(text: TextFile, layout: Layout) -> None:
+    """Refuse the first row whose cells do not line up with the header."""
+    for record in _data_records(text, layout):
+        if len(record.source) > 1 and _swallows_rows(record, layout):
+            raise DataError(f'a stray quote (") on line {record.line} joins it to the next rows. Close or remove it.')
+        if len(record.cells) != layout.width or extent(record.cells) > len(layout.header):
+            short = len(record.cells) < layout.width
+            remedy = (
+                "Complete the row; if the file was cut short, copy it again; if these are notes below the table, "
+                "leave them out with --footer-rows."
+                if short
+                else f"Quote the cells that contain {layout.delimiter!r}, give every column a name, or set "
+                "--delimiter or --header-row."
+            )
+            raise DataError(
+                f"line {record.line} has {len(record.cells)} cells, but the header on line {layout.header_line} "
+                f"has {len(layout.header)}: {record.source[0].rstrip()[:80]!r}. {remedy}"
+            )
+
+
+def _swallows_rows(record: Record, layout: Layout) -> bool:
+    """Whether a record of several lines is badly quoted, or is made of lines that are each a whole row."""
+    try:
+        list(csv.reader(record.source, delimiter=layout.delimiter, strict=True))
+    except csv.Error:
+        return True
+    return all(line.count(layout.delimiter) == layout.width - 1 for line in record.source if line.strip())
+
+
+def _is_empty(values: pa.ChunkedArray) -> np.ndarray:
+    if values.type == pa.float64():
+        return values.is_null().to_numpy()
+    chunks = [pc.equal(pc.utf8_trim_whitespace(each.dictionary), "").take(each.indices) for each in values.chunks]
+    return pa.chunked_array(chunks, pa.bool_()).to_numpy()
+
+
+def _without_blank_rows(table: pa.Table, text: TextFile, layout: Layout) -> pa.Table:
+    """Drop rows like `,,,`. One that is empty only in the requested columns stays, as missing values."""
+    suspect = np.ones(table.num_rows, dtype=bool)
+    for values in table.columns:
+        suspect &= _is_empty(values)
+        if not suspect.any():
+            return table
+    with long_cells():
+        rows = records(text.path, layout.delimiter, layout.first_line)
+        filled = [not is_blank(record.cells) for record in rows if len(record.cells) == layout.width]
+    return table.filter(pa.array(filled))
+
+
+def _locate(text: TextFile, layout: Layout, index: int) -> str:
+    with long_cells():
+        line = next(islice(_data_records(text, layout), index, None)).line
+    return f"row {index + 1} (line {line})"

@@ -1,0 +1,104 @@
+"""How numbers, truth values and missing values are spelled in text."""
+
+import re
+from collections.abc import Iterable
+from string import ascii_lowercase
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mqiv.files._options import ReadOptions
+
+_MISSING = ("NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "#NULL!", "<NA>", "\\N", ".")
+_STATA_MISSING = tuple(f".{letter}" for letter in ascii_lowercase)
+_TRUTH = {"yes": 1, "no": 0, "true": 1, "false": 0, "1": 1, "0": 0}
+# Initials count only as a pair of their own: F is also female, and T treated.
+_INITIALS = ({"y": 1, "n": 0}, {"t": 1, "f": 0})
+_SPACES = " \u00a0\u202f\u2009"
+_APOSTROPHES = "'\u2019"
+OTHER_MARK = {".": ",", ",": "."}
+
+
+def missing_markers(options: ReadOptions) -> list[str]:
+    usual = [each for each in _MISSING + _STATA_MISSING if each not in options.keep_values]
+    return ["", *usual, *(each.strip() for each in options.na_values)]
+
+
+def missing_numbers(options: ReadOptions) -> list[float]:
+    """The `na_values` that are numbers, so that -99 also covers -99.0."""
+    return [float(each) for each in options.na_values if re.fullmatch(r"\s*[+-]?[0-9]+(\.[0-9]+)?\s*", each)]
+
+
+def truth_values(words: Iterable[str]) -> list[int] | None:
+    """1 or 0 for each word, if every one of them is a spelling of yes or no."""
+    lowered = [word.strip().lower() for word in words]
+    for meanings in (_TRUTH, *_INITIALS):
+        if all(word in meanings for word in lowered):
+            return [meanings[word] for word in lowered]
+    return None
+
+
+def is_truth_word(texts: pa.Array) -> np.ndarray:
+    return is_among(pc.utf8_lower(texts), list(_TRUTH))
+
+
+def chosen_mark(options: ReadOptions) -> str | None:
+    """The decimal mark that the options state or imply."""
+    return options.decimal or OTHER_MARK.get(options.thousands or "")
+
+
+def _pattern(mark: str) -> str:
+    """A number with this decimal mark. Digits may be grouped in threes, or in the Indian way."""
+    point = re.escape(mark)
+    grouped = [rf"[1-9][0-9]{{0,2}}(?:[{each}][0-9]{{3}})+" for each in (OTHER_MARK[mark], _SPACES, _APOSTROPHES)]
+    if mark == ".":
+        grouped.append(r"[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")
+    digits = rf"(?:(?:[0-9]+(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    return rf"^[+−-]?(?:{digits}|(?:{'|'.join(grouped)})(?:{point}[0-9]*)?|(?i:inf|infinity))$"
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in OTHER_MARK}
+_COMPILED = {mark: re.compile(pattern, re.ASCII) for mark, pattern in _PATTERNS.items()}
+
+
+def matches(texts: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False)
+
+
+def is_among(texts: pa.Array, words: list[str]) -> np.ndarray:
+    return pc.is_in(texts, pa.array(words, texts.type)).to_numpy(zero_copy_only=False)
+
+
+def is_number(texts: pa.Array, mark: str) -> np.ndarray:
+    return matches(texts, _PATTERNS[mark])
+
+
+def resembles_number(texts: pa.Array) -> np.ndarray:
+    """Figures with a currency sign, a per cent sign, brackets or quotes, which must not pass for categories."""
+    dress = r"[\s\p{Zs}\p{Sc}%()\"'=+−–-]*"
+    return matches(texts, rf"^{dress}(?:[0-9]+[.,'\p{{Zs}}])*[.,]?[0-9]+{dress}$") & ~matches(texts, _DOTTED_DATE)
+
+
+_DOTTED_DATE = r"^[0-9]{1,2}\.[0-9]{1,2}\.[0-9]{2,4}$"
+
+
+def plain(texts: pa.Array, mark: str) -> pa.Array:
+    """Numbers with this decimal mark, spelled as Arrow reads them."""
+    texts = pc.replace_substring_regex(texts, f"^[+]|[{OTHER_MARK[mark]}{_SPACES}{_APOSTROPHES}]", "")
+    return pc.replace_substring(pc.replace_substring(texts, "−", "-"), mark, ".")
+
+
+def proven_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of a column of mostly numbers, if they fit one mark and not the other."""
+    texts = {cell.strip() for cell in cells}.difference(_MISSING, [""])
+    if not any("." in text or "," in text for text in texts):
+        return None
+    point, comma = ({text for text in texts if _COMPILED[mark].match(text)} for mark in ".,")
+    if 2 * len(point | comma) <= len(texts):
+        return None
+    return "." if point > comma else "," if comma > point else None
+
+
+def proven_marks(columns: Iterable[Iterable[str]]) -> frozenset[str]:
+    return frozenset(filter(None, map(proven_mark, columns)))
