@@ -1,13 +1,15 @@
 """The result that users hold."""
 
-from dataclasses import asdict, dataclass
+import os
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import pandas as pd
 
+from mqiv import analysis
 from mqiv._inference import Estimate, tidy_table
 from mqiv._records import Fit
-from mqiv._summary import summary_text
+from mqiv._summary import exhibit, summary_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,5 +78,85 @@ class Result(Fit):
             "versions": dict(self.versions),
         }
 
+    def to_latex(self, level: float = 0.95, digits: int = 3) -> str:
+        """The estimates as a LaTeX table, which needs the booktabs package."""
+        return exhibit(self, level).latex(digits)
+
+    def to_markdown(self, level: float = 0.95, digits: int = 3) -> str:
+        """The estimates as a Markdown pipe table."""
+        return exhibit(self, level).markdown(digits)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result, with its rows and nuisances, to a file that `mqiv.load` reads."""
+        from mqiv import _storage
+
+        _storage.save(self, path)
+
+    def subgroups(
+        self,
+        by: Any,
+        *,
+        bins: int | None = None,
+        estimand: str = "att",
+        level: float = 0.95,
+        n_draws: int = analysis.DRAWS,
+        random_state: int = 0,
+    ) -> analysis.Effects:
+        """The effect on the treated in each group, with simultaneous intervals and a test of equal effects.
+
+        `by` is a covariate's name, a function of the covariates with one value a row (array or Series), or a list,
+        dict or frame of those, which are crossed. `bins` cuts numeric variables into that many quantile groups.
+        `n_draws` and `random_state` govern the multiplier bootstrap.
+        """
+        return analysis.subgroups(
+            self, by, bins=bins, estimand=estimand, level=level, n_draws=n_draws, random_state=random_state
+        )
+
+    def projection(
+        self,
+        on: Any,
+        *,
+        estimand: str = "att",
+        level: float = 0.95,
+        n_draws: int = analysis.DRAWS,
+        random_state: int = 0,
+    ) -> analysis.Effects:
+        """The best linear approximation, among the treated, of how the effect varies with `on`.
+
+        `on` takes what `by` takes in `subgroups`. An intercept is added, and a category is measured against its
+        first level.
+        """
+        return analysis.projection(self, on, estimand=estimand, level=level, n_draws=n_draws, random_state=random_state)
+
+    def exclusion_test(self, level: float = 0.95) -> analysis.ExclusionTest:
+        """Test that the instrument has no direct effect on the outcome."""
+        return analysis.exclusion_test(self, level)
+
+    def sensitivity(self, bias: Any = None, *, level: float = 0.95) -> analysis.Sensitivity:
+        """The ATT if the estimated direct effect overstates the true one by each `bias`, and the tipping points."""
+        return analysis.sensitivity(self, bias, level=level)
+
+    def robust_set(self, level: float = 0.95, *, estimand: str = "att") -> analysis.RobustSet:
+        """A confidence set for the compliance-weighted effect that is valid however weak the instrument is.
+
+        With `estimand="wald"` it takes the exclusion restriction as given.
+        """
+        return analysis.robust_set(self, level, estimand=estimand)
+
+    def diagnostics(self, *, estimand: str | None = None, n_influential: int = 10) -> analysis.Diagnostics:
+        """The first stage, overlap, calibration, the most influential rows and the spread over splits."""
+        return analysis.diagnostics(self, estimand=estimand, n_influential=n_influential)
+
+    def _repr_html_(self) -> str:
+        return exhibit(self, 0.95).html()
+
     def __repr__(self) -> str:
-        return f"MQIV result on {len(self.data):,} rows\n{self.tidy()}"
+        return str(exhibit(self, 0.95).text())
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a result that `Result.save` wrote. It supports every analysis that the original did."""
+    from mqiv import _storage
+
+    fit = _storage.read(path)
+    return Result(**{field.name: getattr(fit, field.name) for field in fields(Fit)})

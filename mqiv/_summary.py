@@ -1,40 +1,57 @@
-"""A result as plain text."""
+"""What is shown of a result."""
+
+from statistics import fmean
 
 import pandas as pd
 
+from mqiv._export import Exhibit, Text, figure, percent
 from mqiv._inference import tidy_table
 from mqiv._records import Fit
 
 
-def nuisance_table(fit: Fit) -> pd.DataFrame:
-    """Each fitted nuisance's held-out loss and learner weights, averaged over folds and splits."""
-    rows = [(name, report) for split in fit.splits for name, report in split.reports.items()]
-    table = pd.DataFrame([report.weights for _, report in rows], index=[name for name, _ in rows])
-    table.insert(0, "loss", [report.loss for _, report in rows], allow_duplicates=True)
+def learner_table(fit: Fit, field: str) -> pd.DataFrame:
+    """The learners' "weights" or "risks" in each fitted nuisance, averaged over folds and splits."""
+    rows = [(name, getattr(report, field)) for split in fit.splits for name, report in split.reports.items()]
+    table = pd.DataFrame([values for _, values in rows], index=[name for name, _ in rows], dtype=float)
     return table.groupby(level=0, sort=False).mean()
 
 
+def nuisance_table(fit: Fit) -> pd.DataFrame:
+    """Each fitted nuisance's held-out loss and learner weights, averaged over folds and splits."""
+    table = learner_table(fit, "weights")
+    losses = [fmean(split.reports[name].loss for split in fit.splits if name in split.reports) for name in table.index]
+    table.insert(0, "loss", losses, allow_duplicates=True)
+    return table
+
+
+def exhibit(fit: Fit, level: float) -> Exhibit:
+    """The estimates as a table to publish."""
+    notes = (f"{_facts(fit)}; {percent(level)} intervals.", f"{_first_stage(fit)}.")
+    return Exhibit(_title(fit), tidy_table(fit.estimates, level), notes)
+
+
 def summary_text(fit: Fit, level: float) -> str:
-    estimates = tidy_table(fit.estimates, level).to_string(float_format=_figure)
-    sections = [_heading(fit), f"Estimates, with {100 * level:g}% intervals\n{estimates}"]
+    estimates = Exhibit(f"Estimates, with {percent(level)} intervals", tidy_table(fit.estimates, level)).text()
+    sections = [f"{_title(fit)}\n{_facts(fit)}", estimates]
     if fit.plug_ins:
-        values = ", ".join(f"{name} {_figure(value)}" for name, value in fit.plug_ins.items())
+        values = ", ".join(f"{name} {figure(value)}" for name, value in fit.plug_ins.items())
         sections.append(f"Plug-in estimates (no standard errors): {values}")
     sections.append(_first_stage(fit))
     if fit.splits[0].reports:
         table = nuisance_table(fit)
-        formats = [_figure] + ["{:.2f}".format] * (table.shape[1] - 1)
+        formats = [figure] + ["{:.2f}".format] * (table.shape[1] - 1)
         text = table.to_string(formatters=formats, na_rep="-")
         sections.append(f"Nuisances: held-out mean squared error, and learner weights\n{text}")
     sections.append(_adjustments(fit))
-    return "\n\n".join(sections)
+    return Text("\n\n".join(sections))
 
 
-def _figure(value: float) -> str:
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e9 else f"{value:.2e}"
+def _title(fit: Fit) -> str:
+    roles = fit.data.roles
+    return f"MQIV: effect of {roles['treatment']} on {roles['outcome']}, with quasi-instrument {roles['instrument']}"
 
 
-def _heading(fit: Fit) -> str:
+def _facts(fit: Fit) -> str:
     data, roles = fit.data, fit.data.roles
     facts = [f"{len(data):,} rows", f"{data.covariates.shape[1]} covariates"]
     if data.n_dropped:
@@ -47,16 +64,15 @@ def _heading(fit: Fit) -> str:
         facts.append(f"{fit.settings['n_folds']} folds, seed {fit.settings['random_state']}")
     if len(fit.splits) > 1:
         facts.append(f"median of {len(fit.splits)} splits")
-    title = f"MQIV: effect of {roles['treatment']} on {roles['outcome']}, with quasi-instrument {roles['instrument']}"
-    return f"{title}\n{', '.join(facts)}"
+    return ", ".join(facts)
 
 
 def _first_stage(fit: Fit) -> str:
     mean, strength = fit.first_stage, fit.first_stage_strength
     g = fit.splits[0].nuisances["p1"] - fit.splits[0].nuisances["p0"]
     return (
-        f"First stage: mean {_figure(mean.estimate)} (standard error {_figure(mean.std_error)}), "
-        f"F = {max(strength.statistic, 0) ** 2:,.1f}, from {_figure(g.min())} to {_figure(g.max())} over the rows"
+        f"First stage: mean {figure(mean.estimate)} (standard error {figure(mean.std_error)}), "
+        f"F = {max(strength.statistic, 0) ** 2:,.1f}, from {figure(g.min())} to {figure(g.max())} over the rows"
     )
 
 
@@ -66,7 +82,7 @@ def _adjustments(fit: Fit) -> str:
     clipped = ", ".join(f"{name} {max(each.clipped[name] for each in every):,}" for name in every[0].clipped)
     floored = f"{max(each.floored for each in every):,}"
     if floor := max(each.floor for each in every):
-        floored += f", at a first stage of {_figure(floor)}"
+        floored += f", at a first stage of {figure(floor)}"
     lines = [f"Rows clipped{most}: {clipped}", f"Rows floored{most}: {floored}"]
     reports = [(name, report) for split in fit.splits for name, report in split.reports.items()]
     if devices := {device for _, report in reports for device in report.devices.values()}:

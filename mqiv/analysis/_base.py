@@ -1,0 +1,53 @@
+"""What every analysis offers, and what it asks of an estimate."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import pandas as pd
+
+from mqiv._export import Exhibit
+from mqiv._records import Fit
+from mqiv._scores import ESTIMANDS, Score
+
+
+class Analysis(ABC):
+    """A frozen record that gives its figures as a frame, as JSON values, and in each format for display."""
+
+    @abstractmethod
+    def tidy(self) -> pd.DataFrame:
+        """The main table."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Every figure in plain JSON values; one that is infinite or undefined is None."""
+
+    @abstractmethod
+    def _exhibit(self) -> Exhibit: ...
+
+    def summary(self) -> str:
+        """The table and how to read it, as plain text."""
+        return self._exhibit().text()
+
+    def to_latex(self, digits: int = 3) -> str:
+        """A LaTeX table, which needs the booktabs package."""
+        return self._exhibit().latex(digits)
+
+    def to_markdown(self, digits: int = 3) -> str:
+        """A Markdown pipe table."""
+        return self._exhibit().markdown(digits)
+
+    def _repr_html_(self) -> str:
+        return self._exhibit().html()
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def score_of(fit: Fit, estimand: str, purpose: str) -> Score:
+    """The score of an estimand that the fit holds."""
+    if estimand not in fit.estimands:
+        raise ValueError(
+            f"{purpose} needs the estimand {estimand!r}, but this result holds only {', '.join(fit.estimands)}. "
+            f"Estimate again with estimands= chosen from {', '.join(ESTIMANDS)}, or analyse one that it holds."
+        )
+    return ESTIMANDS[estimand].score

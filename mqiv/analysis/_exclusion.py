@@ -1,0 +1,49 @@
+"""Tests of the exclusion restriction: that the instrument has no direct effect on the outcome."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from mqiv._export import Exhibit, percent, plain
+from mqiv._inference import Estimate, critical_value, tidy_table
+from mqiv._records import Fit
+from mqiv._scores import Score, direct_effect
+from mqiv.analysis._base import Analysis, score_of
+from mqiv.analysis._joint import joint_ratios
+from mqiv.analysis._scores import att_minus_wald
+
+
+@dataclass(frozen=True, repr=False)
+class ExclusionTest(Analysis):
+    """Two quantities that are 0 under the exclusion restriction, each with its p_value."""
+
+    direct_effect: Estimate
+    att_minus_wald: Estimate | None  # None if the result has no ATT
+    level: float
+
+    def tidy(self) -> pd.DataFrame:
+        """The rows direct_effect and att_minus_wald."""
+        tests = {"direct_effect": self.direct_effect, "att_minus_wald": self.att_minus_wald}
+        return tidy_table({name: test for name, test in tests.items() if test}, self.level)
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain({"estimates": self.tidy().to_dict(orient="index"), "level": self.level})
+
+    def _exhibit(self) -> Exhibit:
+        notes = (
+            f"{percent(self.level)} intervals. Each row is 0 if the instrument has no direct effect on the outcome.",
+            "The test takes the model's other assumptions as given. A large p-value does not prove exclusion.",
+        )
+        return Exhibit("Test of the exclusion restriction", self.tidy(), notes)
+
+
+def exclusion_test(fit: Fit, level: float = 0.95) -> ExclusionTest:
+    """Test direct_effect = 0, and att − wald = 0 from the difference of their scores."""
+    critical_value(level)
+    if "att" in fit.estimands:
+        scores: list[Score] = [direct_effect, att_minus_wald]
+    else:
+        scores = [score_of(fit, "direct_effect", "The exclusion test")]
+    direct, *difference = joint_ratios(fit, scores, fit.data.a).estimates
+    return ExclusionTest(direct, difference[0] if difference else None, level)

@@ -1,0 +1,86 @@
+"""A confidence set for the compliance-weighted effect that stays valid however weak the instrument is."""
+
+from dataclasses import asdict, dataclass
+from math import nan
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mqiv._export import Exhibit, percent, plain
+from mqiv._inference import Estimate
+from mqiv._records import Fit
+from mqiv._scores import first_stage
+from mqiv.analysis._base import Analysis, score_of
+from mqiv.analysis._joint import Joint, joint_ratios
+from mqiv.analysis._scores import net_reduced_form, reduced_form
+from mqiv.analysis._sets import ConfidenceSet, ratio_set
+
+_NUMERATORS = {"att": net_reduced_form, "wald": reduced_form}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RobustSet(Analysis):
+    """The compliance-weighted effect E(gδ*)/E(g): the ATT only where δ* is constant or g is proportional to ρ."""
+
+    confidence_set: ConfidenceSet
+    joint: Joint  # the numerator and the denominator
+    estimand: str
+    level: float
+
+    @property
+    def effect(self) -> Estimate:
+        """The point estimate. Its standard error, unlike the set, relies on a strong instrument."""
+        numerator, denominator = self.joint.values.tolist()
+        if denominator == 0:
+            return Estimate(nan, nan)
+        theta = numerator / denominator
+        return Estimate(theta, self._moment(theta).std_error / abs(denominator))
+
+    def test(self, value: float = 0.0) -> float:
+        """The weak-instrument-robust p-value for an effect of `value`."""
+        return self._moment(value).p_value
+
+    def _moment(self, value: float) -> Estimate:
+        return self.joint.transform([[1, -value]]).estimates[0]
+
+    def __contains__(self, value: float) -> bool:
+        return value in self.confidence_set
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each piece of the set, so two for two rays. The p-value is the robust one for an effect of 0."""
+        rows = [(self.effect.estimate, *piece, self.test()) for piece in self.confidence_set.pieces]
+        columns = ["estimate", "ci_lower", "ci_upper", "p_value"]
+        return pd.DataFrame(rows, index=["compliance_weighted"] * len(rows), columns=columns)
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(
+            {
+                "estimand": self.estimand,
+                "compliance_weighted": asdict(self.effect),
+                **self.confidence_set.to_dict(),
+                "p_value": self.test(),
+                "level": self.level,
+            }
+        )
+
+    def _exhibit(self) -> Exhibit:
+        found = self.confidence_set
+        notes = [
+            f"{percent(self.level)} set ({found.kind}): {found}.",
+            "This average weights covariate values by how far the instrument moves uptake. It need not equal the ATT.",
+        ]
+        if self.estimand == "wald":
+            notes.append("It assumes that the instrument has no direct effect.")
+        if not found.is_bounded:
+            notes.append("The set is unbounded because the mean first stage cannot be told from 0 at this level.")
+        return Exhibit("Weak-instrument-robust set for the compliance-weighted effect", self.tidy(), tuple(notes))
+
+
+def robust_set(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> RobustSet:
+    """Invert the test of numerator − θ·denominator, neither of which divides by the first stage."""
+    if estimand not in _NUMERATORS:
+        raise ValueError(f'The robust set takes estimand="att" or "wald", not {estimand!r}.')
+    score_of(fit, estimand, "The robust set")
+    joint = joint_ratios(fit, [_NUMERATORS[estimand], first_stage], np.broadcast_to(1.0, len(fit.data)))
+    return RobustSet(ratio_set(joint, level), joint, estimand, level)

@@ -1,0 +1,105 @@
+"""How the ATT moves if the estimated direct effect is off by b."""
+
+from dataclasses import asdict, dataclass
+from math import inf
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mqiv._export import Exhibit, figure, percent, plain
+from mqiv._inference import Estimate, critical_value, tidy_table
+from mqiv._records import Fit
+from mqiv.analysis._base import Analysis, score_of
+from mqiv.analysis._joint import Joint, joint_ratios
+from mqiv.analysis._scores import kappa
+from mqiv.analysis._sets import ConfidenceSet, ratio_set
+
+_STEPS_A_SIDE = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity(Analysis):
+    """The ATT, att + bκ, if φ overstates the instrument's direct effect by b (in the outcome's units)."""
+
+    joint: Joint  # att and κ
+    bias: tuple[float, ...]
+    level: float
+
+    @property
+    def kappa(self) -> Estimate:
+        """The change in the ATT for each unit of b: the mean of 1/g among the treated."""
+        return self.joint.estimates[1]
+
+    def at(self, bias: float) -> Estimate:
+        """The ATT at one b, with the standard error from the joint influence values of att and κ."""
+        return self.joint.transform([[1, bias]]).estimates[0]
+
+    @property
+    def tipping_estimate(self) -> float:
+        """The b at which the estimate is 0."""
+        att, slope = self.joint.values
+        return float(-att / slope) if slope else inf
+
+    @property
+    def null_biases(self) -> ConfidenceSet:
+        """Every b at which the interval holds 0."""
+        return ratio_set(self.joint.transform([[-1, 0], [0, 1]]), self.level)
+
+    @property
+    def tipping_interval(self) -> float:
+        """The b nearest 0 at which the interval holds 0. It is 0 if the unadjusted interval does."""
+        return min((min(max(0.0, low), high) for low, high in self.null_biases.pieces), key=abs, default=inf)
+
+    def tidy(self) -> pd.DataFrame:
+        """The ATT at each b."""
+        return tidy_table({bias: self.at(bias) for bias in self.bias}, self.level).rename_axis("bias")
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(
+            {
+                "estimates": self.tidy().reset_index().to_dict(orient="records"),
+                "level": self.level,
+                "kappa": asdict(self.kappa),
+                "tipping_estimate": self.tipping_estimate,
+                "tipping_interval": self.tipping_interval,
+                "null_biases": self.null_biases.to_dict(),
+            }
+        )
+
+    def _exhibit(self) -> Exhibit:
+        tipping = self.tipping_interval
+        reach = f"reaches 0 at a bias of {figure(tipping)}" if tipping else "holds 0 even with no bias"
+        notes = (
+            f"Each unit of bias moves the ATT by kappa = {figure(self.kappa.estimate)} "
+            f"(standard error {figure(self.kappa.std_error)}).",
+            f"The estimate is 0 at a bias of {figure(self.tipping_estimate)}. "
+            f"The {percent(self.level)} interval {reach}.",
+        )
+        return Exhibit("The ATT if the estimated direct effect overstates the true one by a bias", self.tidy(), notes)
+
+
+def sensitivity(fit: Fit, bias: Any = None, *, level: float = 0.95) -> Sensitivity:
+    """The ATT at each b in `bias`; by default, at round values on both sides of 0 that pass the tipping point."""
+    critical_value(level)
+    joint = joint_ratios(fit, [score_of(fit, "att", "The sensitivity analysis"), kappa], fit.data.a)
+    return Sensitivity(joint, _round_values(joint, level) if bias is None else _checked(bias), level)
+
+
+def _checked(bias: Any) -> tuple[float, ...]:
+    problem = f"bias must be one or more finite numbers in the outcome's units, such as [-0.1, 0, 0.1], not {bias!r}."
+    try:
+        values = np.atleast_1d(np.asarray(bias, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise ValueError(problem) from error
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise ValueError(problem)
+    return tuple(dict.fromkeys(values.tolist()))
+
+
+def _round_values(joint: Joint, level: float) -> tuple[float, ...]:
+    att, slope = joint.estimates
+    reach = max(map(abs, att.interval(level))) / (abs(slope.estimate) or 1) or 1
+    power = 10 ** np.floor(np.log10(reach / _STEPS_A_SIDE))
+    step = next((power * size for size in (1, 1.5, 2, 2.5, 5) if power * size * _STEPS_A_SIDE >= reach), power * 10)
+    return tuple(float(f"{step * count:.6g}") for count in range(-_STEPS_A_SIDE, _STEPS_A_SIDE + 1))

@@ -1,0 +1,83 @@
+"""The effect on the treated within groups that the covariates define."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mqiv._columns import is_number
+from mqiv._data import Data
+from mqiv._errors import DataError
+from mqiv._inference import evaluate
+from mqiv._records import Fit
+from mqiv._scores import ESTIMANDS
+from mqiv.analysis._base import score_of
+from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, joint_critical_value, wald_test
+from mqiv.analysis._joint import group_ratios, pool_splits
+from mqiv.analysis._variables import level_text, levels_of, quantile_bins, treated_counts, variables
+
+
+def subgroups(
+    fit: Fit,
+    by: Any,
+    *,
+    bins: int | None = None,
+    estimand: str = "att",
+    level: float = 0.95,
+    n_draws: int = DRAWS,
+    random_state: int = 0,
+) -> Effects:
+    """Σ_G γ / Σ_G A for each combination G of the values of `by` that occurs."""
+    data, score = fit.data, score_of(fit, estimand, "The subgroup analysis")
+    if bins is not None and (not isinstance(bins, int | np.integer) or not 2 <= bins <= MAX_EFFECTS):
+        raise ValueError(f"bins must be a whole number from 2 to {MAX_EFFECTS}, not {bins!r}.")
+    columns = variables(by, data, "by")
+    groups, labels = _cross(columns, bins, data)
+    counts = treated_counts(groups, labels.__getitem__, data, ESTIMANDS[estimand].needs_treated_in_both_arms)
+    joint = pool_splits(
+        [group_ratios(evaluate(score, data, split.nuisances), data.a, groups, data) for split in fit.splits]
+    )
+    return Effects(
+        title=f"{estimand} by {', '.join(column.name for column in columns)}",
+        estimand=estimand,
+        labels=labels,
+        joint=joint,
+        level=level,
+        critical_value=joint_critical_value(joint.covariance, level, n_draws, random_state),
+        heterogeneity=wald_test(joint.transform(np.diff(np.eye(len(labels)), axis=0))),
+        overall=fit.estimates[estimand],
+        counts=tuple((rows, treated) for rows, treated in counts.tolist()),
+    )
+
+
+def _cross(columns: list[pd.Series], bins: int | None, data: Data) -> tuple[NDArray[np.intp], tuple[str, ...]]:
+    groups, parts = np.zeros(len(data), dtype=np.intp), [list[str]()]
+    for column in columns:
+        codes, names = _levels(column, bins, data)
+        groups, pairs = levels_of(groups * len(names) + codes, data)
+        _refuse_many(len(pairs), "`by` defines", "Cross fewer variables")
+        parts = [[*parts[pair // len(names)], f"{column.name}={names[pair % len(names)]}"] for pair in pairs]
+    return groups, distinct_labels([", ".join(each) for each in parts], "by")
+
+
+def _levels(column: pd.Series, bins: int | None, data: Data) -> tuple[NDArray[np.intp], list[str]]:
+    counted = slice(None) if data.weights is None else data.weights > 0
+    n_levels = column.iloc[counted].nunique()
+    if bins is None or n_levels <= bins or not is_number(column):
+        _refuse_many(n_levels, f"{column.name!r} defines", "Cut a numeric variable with bins=")
+        codes, levels = levels_of(column, data)
+        return codes, [level_text(level) for level in levels]
+    values = column.to_numpy(dtype=float)
+    codes = quantile_bins(values, bins, data.weights)
+    ranges = pd.Series(values[counted]).groupby(codes[counted]).agg(["min", "max"]).to_numpy().tolist()
+    for digits in range(3, 18):
+        ends = [[level_text(end if end.is_integer() else float(f"{end:.{digits}g}")) for end in r] for r in ranges]
+        if len({low for low, _ in ends}) == len(ends):
+            break
+    return codes, [low if low == high else f"{low} to {high}" for low, high in ends]
+
+
+def _refuse_many(count: int, subject: str, remedy: str) -> None:
+    if count > MAX_EFFECTS:
+        raise DataError(f"{subject} {count:,} groups; the limit is {MAX_EFFECTS}. {remedy}, or use a projection.")

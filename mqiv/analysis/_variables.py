@@ -1,0 +1,117 @@
+"""The variables that a user names or passes to an analysis, and the groups that they define."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mqiv._columns import unusable
+from mqiv._data import Data, column_names
+from mqiv._errors import DataError, suggestion
+
+# With fewer, a standard error is itself too noisy for a normal interval.
+FEWEST_TREATED = 10
+
+
+def variables(given: Any, data: Data, argument: str) -> list[pd.Series]:
+    """Named columns for the rows analysed, from covariate names, arrays, Series, or a table or dict of them."""
+    if isinstance(given, pd.DataFrame):
+        named = list(given.items())
+    elif isinstance(given, Mapping) or hasattr(given, "columns"):
+        named = [(name, given[name]) for name in column_names(given)]
+    elif isinstance(given, list | tuple | pd.Index) and len(given) < len(data):
+        named = [(None, each) for each in given]
+    elif np.ndim(given) == 2:
+        named = [(None, column) for column in np.asarray(given).T]
+    else:
+        named = [(None, given)]
+    if not named or given is None:
+        raise DataError(f"`{argument}` is empty. Give covariate names, or one value for each row.")
+    columns = []
+    for number, (name, values) in enumerate(named, start=1):
+        column = _covariate(values, data) if np.ndim(values) == 0 else _aligned(values, data, argument)
+        name = name if name is not None else column.name
+        column = column.rename(f"v{number}" if name is None or name == "" else str(name))
+        if count := int(unusable(column).sum()):
+            raise DataError(
+                f"{column.name!r} in `{argument}` has {count:,} missing or infinite values. "
+                "Fill them in, or give those rows a level of their own."
+            )
+        columns.append(column)
+    return columns
+
+
+def _covariate(name: Any, data: Data) -> pd.Series:
+    known = list(data.covariates)
+    if name not in known:
+        hint = suggestion(name, known) if known else "It has none."
+        raise DataError(
+            f"{name!r} is not a covariate of this estimate. {hint} For a function of the covariates, pass its "
+            f"values: one for each of the {len(data):,} rows."
+        )
+    return data.covariates[name]
+
+
+def _aligned(values: Any, data: Data, argument: str) -> pd.Series:
+    if np.ndim(values) != 1:
+        raise DataError(f"Each entry of `{argument}` must be one column, but one has the shape {np.shape(values)}.")
+    if isinstance(values, pd.Series):
+        return data.align(values, f"`{argument}`").infer_objects()
+    column = values.to_pandas() if hasattr(values, "to_pandas") else pd.Series(values)
+    return column.iloc[data.align(np.arange(len(column)), f"`{argument}`")].infer_objects()
+
+
+def levels_of(values: Any, data: Data) -> tuple[NDArray[np.intp], list[Any]]:
+    """Codes from 0, and the levels in order. A level that occurs only in rows of weight 0 is merged into the first."""
+    codes, levels = pd.factorize(values, sort=True)
+    if data.weights is None:
+        return codes, levels.tolist()
+    present = np.bincount(codes, data.weights) > 0
+    return np.where(present, np.cumsum(present) - 1, 0)[codes], levels[present].tolist()
+
+
+def level_text(level: Any) -> str:
+    return str(int(level)) if isinstance(level, float) and level.is_integer() and abs(level) < 1e15 else str(level)
+
+
+def quantiles(values: NDArray[Any], shares: Any, weights: NDArray[np.float64] | None) -> NDArray[Any]:
+    """Quantiles that count each row by its weight, and are values that occur."""
+    if weights is not None:
+        values, weights = values[weights > 0], weights[weights > 0]
+    return np.quantile(values, shares, method="inverted_cdf", weights=weights)
+
+
+def quantile_bins(values: NDArray[Any], n_bins: int, weights: NDArray[np.float64] | None) -> NDArray[np.intp]:
+    """Codes from 0 of at most `n_bins` bins of about equal weight, none of them empty. Ties stay together."""
+    tops = np.unique(quantiles(values, np.arange(1, n_bins + 1) / n_bins, weights))
+    return np.searchsorted(tops[:-1], values)
+
+
+def treated_counts(
+    groups: NDArray[np.intp], label: Callable[[int], str], data: Data, both_arms_treated: bool
+) -> NDArray[np.intp]:
+    """Rows and treated rows of each group (k by 2), after refusing a group that cannot have an effect of its own."""
+    n_groups, cells = int(groups.max()) + 1, data.cells
+    counts = np.bincount(5 * groups + cells, minlength=5 * n_groups).reshape(n_groups, 5)[:, :4].reshape(-1, 2, 2)
+    units, unit = counts[:, 1].sum(axis=1), "treated rows"
+    if data.clusters is not None:
+        treated = (cells == 2) | (cells == 3)
+        pairs = pd.unique(data.clusters[treated] * n_groups + groups[treated])
+        units, unit = np.bincount(pairs % n_groups, minlength=n_groups), "clusters with a treated row"
+    remedy = "Merge it with another group, or use fewer variables."
+    if (small := np.flatnonzero(units < FEWEST_TREATED)).size:
+        others = f" ({small.size - 1:,} more groups are too small as well)" if small.size > 1 else ""
+        raise DataError(
+            f"The group {label(small[0])!r} has {units[small[0]] or 'no'} {unit}, and an effect on the treated needs "
+            f"at least {FEWEST_TREATED}{others}. {remedy}"
+        )
+    by_arm = counts[:, 1] if both_arms_treated else counts.sum(axis=1)
+    if (empty := np.argwhere(by_arm == 0)).size:
+        group, z = empty[0]
+        raise DataError(
+            f"The group {label(group)!r} has no {'treated ' * both_arms_treated}row with "
+            f"{data.roles['instrument']}={z}, so its effect is not identified. {remedy}"
+        )
+    return np.column_stack([counts.sum(axis=(1, 2)), counts[:, 1].sum(axis=1)])

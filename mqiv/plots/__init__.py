@@ -1,0 +1,6 @@
+"""Plots of a result and its analyses. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from mqiv.plots._effects import estimates, sensitivity, subgroups
+from mqiv.plots._nuisances import first_stage, learner_risks, learner_weights, overlap
+
+__all__ = ["estimates", "first_stage", "learner_risks", "learner_weights", "overlap", "sensitivity", "subgroups"]

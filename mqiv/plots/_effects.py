@@ -1,0 +1,71 @@
+"""Plots of effects and their intervals."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mqiv._export import percent
+from mqiv._inference import tidy_table
+from mqiv._records import Fit
+from mqiv.analysis import Effects, Sensitivity
+from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _forest(table: pd.DataFrame, level: float, ax: "Axes | None") -> "Axes":
+    ax, rows = axes(ax, 1.3 + 0.35 * len(table)), np.arange(len(table))
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.hlines(rows, table["ci_lower"], table["ci_upper"], color=BLUE, linewidth=3, label=f"{percent(level)} interval")
+    ax.plot(table["estimate"].to_numpy(), rows, "o", color=BLUE, markerfacecolor="white", markeredgewidth=1.5, zorder=3)
+    ax.set_yticks(rows, [literal(label) for label in table.index])
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    return ax
+
+
+def estimates(result: Fit, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    """The estimands side by side, with their intervals."""
+    ax = _forest(tidy_table(result.estimates, level), level, ax)
+    ax.set_xlabel(f"Effect on {literal(result.data.roles['outcome'])}, with {percent(level)} interval")
+    return ax
+
+
+def subgroups(analysis: Effects, ax: "Axes | None" = None) -> "Axes":
+    """Subgroup effects, or a projection's coefficients, with pointwise and simultaneous intervals."""
+    if not isinstance(analysis, Effects):
+        raise ValueError(f"Pass result.subgroups(...) or result.projection(...), not a {type(analysis).__name__}.")
+    table = analysis.tidy()
+    ax = _forest(table, analysis.level, ax)
+    ends = table["joint_lower"], table["joint_upper"]
+    ax.hlines(np.arange(len(table)), *ends, color=BLUE, linewidth=1, label="simultaneous")
+    if analysis.overall:
+        ax.axvline(analysis.overall.estimate, color=ORANGE, linestyle="--", linewidth=1, label="all rows")
+    ax.set_xlabel(literal(analysis.title), wrap=True)
+    legend_above(ax)
+    return ax
+
+
+def sensitivity(analysis: Sensitivity, ax: "Axes | None" = None) -> "Axes":
+    """The ATT and its interval against the bias in the direct effect, with the tipping points that are in range."""
+    if not isinstance(analysis, Sensitivity):
+        raise ValueError(f"Pass result.sensitivity(), not a {type(analysis).__name__}.")
+    ax = axes(ax)
+    low, high = min(0, *analysis.bias), max(0, *analysis.bias)
+    if low == high:
+        raise ValueError("A sensitivity curve needs a bias other than 0. Pass more values, or leave bias out.")
+    grid = np.linspace(low, high, 101)
+    curve = tidy_table({bias: analysis.at(bias) for bias in grid}, analysis.level)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
+    label = f"{percent(analysis.level)} interval"
+    ax.fill_between(grid, curve["ci_lower"], curve["ci_upper"], color=BLUE, alpha=0.2, linewidth=0, label=label)
+    ax.plot(grid, curve["estimate"].to_numpy(), color=BLUE)
+    points = [(analysis.tipping_interval, "D", "interval reaches 0"), (analysis.tipping_estimate, "o", "estimate is 0")]
+    for bias, marker, meaning in points:
+        if bias and low <= bias <= high:
+            ax.plot([bias], [0], marker, color=ORANGE, label=f"{meaning} at {bias:.3g}")
+    ax.set(xlim=(low, high), xlabel="Bias: how far the estimated direct effect overstates the true one", ylabel="ATT")
+    legend_above(ax)
+    return ax

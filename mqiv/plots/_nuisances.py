@@ -1,0 +1,92 @@
+"""Plots of the nuisances and of the learners behind them."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mqiv._records import Fit
+from mqiv._scores import Vector
+from mqiv._summary import learner_table
+from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BINS = 40
+
+
+def _learner_table(result: Fit, field: str) -> pd.DataFrame:
+    if not result.splits[0].reports:
+        raise ValueError(f"This result was made from supplied predictions, so it has no learner {field} to plot.")
+    return learner_table(result, field)
+
+
+def _grid(table: pd.DataFrame, shade: pd.DataFrame, text: Callable[[float], str], ax: "Axes | None") -> "Axes":
+    """A table of learners by nuisances whose cells are shaded from 0 to 1."""
+    table, shade = table.T, shade.T
+    ax = axes(ax, 1.2 + 0.4 * len(table))
+    ax.imshow(shade.to_numpy(), cmap="Blues", vmin=0, vmax=1.15, aspect="auto")
+    for (row, column), value in np.ndenumerate(table.to_numpy()):
+        colour = "white" if shade.iloc[row, column] > 0.65 else "black"
+        ax.text(column, row, text(value) if np.isfinite(value) else "-", ha="center", va="center", color=colour)
+    ax.set_xticks(range(table.shape[1]), list(table.columns))
+    ax.set_yticks(range(len(table)), [literal(name) for name in table.index])
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    return ax
+
+
+def learner_weights(result: Fit, ax: "Axes | None" = None) -> "Axes":
+    """Each learner's weight in each nuisance, averaged over folds and splits."""
+    table = _learner_table(result, "weights")
+    ax = _grid(table, table, "{:.2f}".format, ax)
+    ax.set_xlabel("Weight of each learner in each nuisance")
+    return ax
+
+
+def learner_risks(result: Fit, ax: "Axes | None" = None) -> "Axes":
+    """Each learner's cross-validated risk, as a percentage above that of the nuisance's best learner."""
+    risks = _learner_table(result, "risks")
+    best = risks.min(axis=1)
+    excess = 100 * risks.sub(best, axis=0).div(best, axis=0).mask(risks.eq(best, axis=0), 0)
+    ax = _grid(excess, 1 / (1 + excess), lambda value: f"{value:.2f}" if value < 10 else f"{value:,.0f}", ax)
+    ax.set_xlabel("Cross-validated risk, in % above the best learner's (darker is better)")
+    return ax
+
+
+def _shares(values: Vector, weights: Vector | None, edges: Vector) -> Vector:
+    counts = np.histogram(values, _BINS, (edges[0], edges[-1]), weights=weights)[0]
+    return counts / counts.sum()
+
+
+def first_stage(result: Fit, ax: "Axes | None" = None) -> "Axes":
+    """The distribution of the predicted first stage over the rows, beside 0. With repeats, in the first split."""
+    ax, nuisances, mean = axes(ax), result.splits[0].nuisances, result.first_stage
+    g = (nuisances["p1"] - nuisances["p0"]).to_numpy()
+    low, high = min(g.min(), 0), max(g.max(), 0)
+    edges = np.linspace(low - 0.05 * (high - low), high + 0.05 * (high - low), _BINS + 1)
+    ax.stairs(_shares(g, result.data.weights, edges), edges, fill=True, color=BLUE, alpha=0.7, label="predicted")
+    ax.axvspan(*mean.interval(), color=ORANGE, alpha=0.2, linewidth=0, label="95% interval of the mean")
+    ax.axvline(mean.estimate, color=ORANGE, linewidth=1, label=f"mean {mean.estimate:.3g}")
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    roles = result.data.roles
+    ax.set_xlabel(literal(f"First stage: effect of {roles['instrument']} on P({roles['treatment']}=1 | X)"))
+    ax.set_ylabel("Share of rows")
+    legend_above(ax)
+    return ax
+
+
+def overlap(result: Fit, ax: "Axes | None" = None) -> "Axes":
+    """The distribution of P(Z=1 | X) in each arm of the instrument. With repeats, in the first split."""
+    ax, data, edges = axes(ax), result.data, np.linspace(0, 1, _BINS + 1)
+    pi, name = result.splits[0].nuisances["pi"].to_numpy(), literal(data.roles["instrument"])
+    for arm, colour, style in ((0, ORANGE, "--"), (1, BLUE, "-")):
+        rows = data.z == arm
+        shares = _shares(pi[rows], None if data.weights is None else data.weights[rows], edges)
+        ax.stairs(shares, edges, fill=True, color=colour, alpha=0.2)
+        ax.stairs(shares, edges, color=colour, linestyle=style, linewidth=1.5, label=f"rows with {name}={arm}")
+    ax.set(xlim=(0, 1), xlabel=f"Predicted P({name}=1 | X)", ylabel="Share of the arm's rows")
+    legend_above(ax)
+    return ax

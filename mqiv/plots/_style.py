@@ -1,0 +1,28 @@
+"""What the plots share."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Distinct in colour-blind vision and in grey.
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"
+
+
+def axes(ax: "Axes | None", height: float = 3.8) -> "Axes":
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(6.8, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(name: object) -> str:
+    """A user's name, kept from being read as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def legend_above(ax: "Axes") -> None:
+    """Outside the axes, where it hides no data."""
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0.2)
