@@ -1,0 +1,60 @@
+"""One estimate from its settings."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+import mqiv
+import superlearner
+from mqiv._result import Result
+from mqiv.batch._analyses import check_analyses
+from mqiv.batch._input import nuisance_columns
+from mqiv.batch._options import ESTIMATOR, FITTING, OPTIONS, ROLES, Settings, given
+
+_PASSED_ON = ("n_folds", "n_repeats", "folds", "meta", "stacking", "stabilize", "instrument_probability")
+_PRESETS = ("default", "fast", "paper")
+
+
+def check(table: pd.DataFrame, settings: Settings) -> None:
+    """Raise what the estimate or its analyses would raise, without fitting."""
+    from mqiv._estimate import check as check_estimate
+
+    if settings.get("nuisances"):
+        _from_columns(table, settings)
+    else:
+        check_estimate(table, **_keywords(settings))
+    check_analyses(table, settings)
+
+
+def fit(table: pd.DataFrame, settings: Settings, client: Any = None, checkpoint: Any = None) -> Result:
+    """The estimate. `checkpoint`, if given, takes the place of the folder that the settings name."""
+    if settings.get("nuisances"):
+        result = _from_columns(table, settings)
+    else:
+        checkpoint = settings.get("checkpoint") if checkpoint is None else checkpoint
+        result = mqiv.estimate(table, **_keywords(settings), client=client, checkpoint=checkpoint)
+    return replace(result, settings=result.settings | given(settings, "subset")) if settings.get("subset") else result
+
+
+def _from_columns(table: pd.DataFrame, settings: Settings) -> Result:
+    if unused := [OPTIONS[name].flag for name in given(settings, *FITTING, "folds")]:
+        raise ValueError(f"With --nuisances nothing is fitted, so {', '.join(unused)} cannot apply. Leave one out.")
+    splits = [{name: table[column] for name, column in split.items()} for split in nuisance_columns(settings)]
+    return mqiv.estimate_from_predictions(table, splits, **given(settings, *ROLES, *ESTIMATOR))
+
+
+def _keywords(settings: Settings) -> dict[str, Any]:
+    keywords = given(settings, *ROLES, *ESTIMATOR, *_PASSED_ON, "device", "n_jobs", "progress")
+    if "seed" in settings:
+        keywords["random_state"] = settings["seed"]
+    libraries = {"default": settings.get("learners", ["default"]), **settings.get("learners_for", {})}
+    libraries = {nuisance: _library(names, settings) for nuisance, names in libraries.items()}
+    return keywords | {"learners": libraries if len(libraries) > 1 else libraries["default"]}
+
+
+def _library(names: list[str], settings: Settings) -> Any:
+    library = names[0] if len(names) == 1 and names[0] in _PRESETS else names
+    spelling = {"tune_trials": "n_trials", "tune_seconds": "timeout"}
+    budget = {spelling[name]: value for name, value in given(settings, *spelling).items()}
+    return superlearner.tuned_library(library, **budget) if budget else library

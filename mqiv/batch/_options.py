@@ -1,0 +1,127 @@
+"""Every option, defined once: `n_folds` in a job file is `--n-folds` on the command line."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from mqiv.batch import _values as values
+from mqiv.files import ReadOptions
+
+# Only the options that were given, so that the defaults stay those of the Python interface.
+Settings = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    read: values.Reader
+    metavar: str
+    help: str
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+
+def _choice(name: str, choices: tuple[str, ...], description: str) -> Option:
+    return Option(name, values.choice(choices), "|".join(choices), f"{description} (default: {choices[0]})")
+
+
+def _switch(name: str, description: str) -> Option:
+    return Option(name, values.switch, "", description)
+
+
+FILE = Option("file", values.path, "FILE", "CSV, TSV, Parquet, Feather, Stata, SPSS, SAS, R or Excel file")
+
+ROLES = (
+    Option("outcome", values.text, "COLUMN", "the outcome Y"),
+    Option("treatment", values.text, "COLUMN", "the binary treatment A"),
+    Option("instrument", values.text, "COLUMN", "the binary quasi-instrument Z"),
+    Option("covariates", values.names, "COLUMNS", """the covariates X, such as x1,x2 or 'x1,"b,c"' (default: none)"""),
+    Option("weights", values.text, "COLUMN", "sampling weights"),
+    Option("cluster", values.text, "COLUMN", "clusters, for the folds and the standard errors"),
+    Option("treatment_level", values.label, "VALUE", "the value that means treated, if the coding is not 0 and 1"),
+    Option("instrument_level", values.label, "VALUE", "the value that means Z = 1, if the coding is not 0 and 1"),
+    _choice("missing", ("raise", "drop"), "refuse rows with missing values, or drop and count them"),
+)
+
+DATA = (
+    Option("subset", values.texts, "CONDITION", "rows to keep, such as 'age >= 30 and region in north,south'"),
+    Option("folds", values.text, "COLUMN", "your own fold labels"),
+    Option("nuisances", values.names, "NAME[=COLUMN],...", "use predictions from the file's columns, and fit nothing"),
+)
+
+_READERS: dict[type, tuple[values.Reader, str]] = {
+    str: (values.printed, "TEXT"),
+    int: (values.whole(), "N"),
+    list: (values.printed_list, "LIST"),
+}
+READING = tuple(
+    Option(each.name, *_READERS[each.metadata["type"]], each.metadata["help"]) for each in fields(ReadOptions)
+)
+
+ESTIMATOR = (
+    Option("estimands", values.names, "NAMES", "some of att, wald, single_arm, direct_effect (default: all)"),
+    Option("clip", values.number(), "P", "how near 0 or 1 a predicted probability may come (default: 0.01)"),
+)
+
+FITTING = (
+    Option("learners", values.names, "LIBRARY", "default, fast, paper, or learners such as mean,gam,xgboost"),
+    Option(
+        "learners_for", values.named_lists, "NUISANCE=LIBRARY", "another library for a nuisance, or for p, e or e1z"
+    ),
+    Option("tune_trials", values.whole(1), "N", "tune the learners with Optuna, with this many trials a search"),
+    Option("tune_seconds", values.number(0), "SECONDS", "tune the learners, stopping each search after this long"),
+    Option("instrument_probability", values.probability_or_column, "P|COLUMN", "the known P(Z=1|X) of a trial"),
+    Option("n_folds", values.whole(2), "N", "cross-fitting folds (default: 5)"),
+    Option("n_repeats", values.whole(1), "N", "repeated splits, combined by their median (default: 1)"),
+    _choice("meta", ("convex", "nnls", "logloss", "best"), "how the learners are weighted"),
+    _choice("stacking", ("nested", "short"), "weights from each fold's training rows, or one set from all rows"),
+    _switch("stabilize", "stabilise the first stage (default); without it, the paper's recipe as printed"),
+)
+
+SEED = Option("seed", values.whole(0), "N", "fixes the folds, the learners and the bootstrap (default: 0)")
+
+RUNNING = (
+    Option("device", values.text, "DEVICE", "auto, cpu, cuda or cuda:N (default: auto)"),
+    Option("n_jobs", values.whole(), "N", "threads to use (default: -1, every core)"),
+    Option("scheduler", values.text, "ADDRESS", "send the fits to this Dask scheduler, such as tcp://host:8786"),
+    Option("checkpoint", values.path, "DIR", "keep finished fits here, so that a rerun resumes"),
+    _switch("progress", "show a progress bar (default: on a terminal)"),
+)
+
+ANALYSES = (
+    Option("level", values.number(0, 1), "LEVEL", "confidence level (default: 0.95)"),
+    Option("subgroups", values.names, "COLUMNS", "the ATT in each group that these covariates form"),
+    Option("projection", values.names, "COLUMNS", "the best linear projection of the ATT on these covariates"),
+    _switch("exclusion_test", "test the exclusion restriction"),
+    _switch("sensitivity", "how the ATT moves with a bias in the direct effect, and the tipping point"),
+    Option("bias", values.numbers, "NUMBERS", "the biases to try; implies the sensitivity analysis"),
+    _switch("robust_set", "the weak-instrument-robust confidence set"),
+    _switch("diagnostics", "first stage, overlap, calibration, influential rows and spread over splits"),
+)
+
+SAVE = Option("save", values.path, "FILE", "save the result, rows included, for mqiv analyze or mqiv.load")
+EXPORTS = (
+    Option("report", values.path, "FILE.html", "write one self-contained page with tables and plots"),
+    Option("latex", values.path, "FILE.tex", "write the tables as LaTeX"),
+    Option("markdown", values.path, "FILE.md", "write the tables as Markdown"),
+    Option("export_nuisances", values.path, "FILE", "write each row's fold and nuisances, as .csv or .parquet"),
+)
+OUTPUTS = (SAVE, *EXPORTS)
+
+GROUPS = {
+    "columns and rows": (*ROLES, *DATA),
+    "reading the file": READING,
+    "estimation": (*ESTIMATOR, *FITTING, SEED),
+    "running": RUNNING,
+    "analyses": ANALYSES,
+    "output": OUTPUTS,
+}
+OPTIONS = {option.name: option for group in ((FILE,), *GROUPS.values()) for option in group}
+REQUIRED = ("file", "outcome", "treatment", "instrument")
+
+
+def given(settings: Settings, *options: Option | str) -> Settings:
+    """The settings among `options`."""
+    names = (option if isinstance(option, str) else option.name for option in options)
+    return {name: settings[name] for name in names if name in settings}

@@ -1,0 +1,121 @@
+"""What becomes of a result: its analyses, and the files that settings ask for."""
+
+import os
+import tempfile
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mqiv import _storage
+from mqiv._result import Result
+from mqiv.batch._analyses import analyse
+from mqiv.batch._options import OUTPUTS, Settings, given
+from superlearner import atomic_write
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A result with the analyses that were asked for."""
+
+    result: Result
+    analyses: dict[str, Any]
+    level: float
+
+    def summary(self) -> str:
+        return "\n\n".join([self.result.summary(self.level), *(each.summary() for each in self.analyses.values())])
+
+    def to_dict(self) -> dict[str, Any]:
+        analyses = {name: each.to_dict() for name, each in self.analyses.items()}
+        return self.result.to_dict(self.level) | ({"analyses": analyses} if analyses else {})
+
+
+def output_paths(settings: Settings) -> list[Path]:
+    return list(given(settings, *OUTPUTS).values())
+
+
+def refuse_clashes(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """No output may replace an input or another output."""
+    taken = {os.path.realpath(path): "is also an input" for path in inputs}
+    for path in outputs:
+        if problem := taken.get(os.path.realpath(path)):
+            raise ValueError(f"The output {path} {problem}. Give each output a file of its own.")
+        taken[os.path.realpath(path)] = "is named twice"
+
+
+def check_writable(path: Path) -> None:
+    # An atomic write replaces its target, which must never happen to a device such as /dev/null.
+    if path.exists() and not path.is_file():
+        raise ValueError(f"The output {path} is a folder or a device. Name an ordinary file.")
+    _probe(path.parent, path)
+
+
+def check_outputs(settings: Settings) -> None:
+    """Refuse now what could only fail after the fit."""
+    refuse_clashes(output_paths(settings), given(settings, "file").values())
+    for path in output_paths(settings):
+        check_writable(path)
+    if (path := settings.get("export_nuisances")) and path.suffix.lower() not in (".csv", ".parquet"):
+        raise ValueError(f"The nuisances cannot be exported to {path}. End the name with .csv or .parquet.")
+    if folder := settings.get("checkpoint"):
+        _probe(next(each for each in (folder, *folder.absolute().parents) if each.exists()), folder)
+
+
+def _probe(folder: Path, target: Path) -> None:
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write {target}: {error.strerror}. Check that the folder {folder} exists and is writable."
+        ) from error
+
+
+def deliver(result: Result, settings: Settings) -> Findings:
+    """Run the analyses and write the files."""
+    # First, so that nothing later can cost the fit.
+    if "save" in settings:
+        _storage.save(result, settings["save"])
+    level = settings.get("level", 0.95)
+    findings = Findings(result, analyse(result, settings), level)
+    if "export_nuisances" in settings:
+        _export_nuisances(result, settings["export_nuisances"])
+    for name in given(settings, "latex", "markdown"):
+        tables = [getattr(result, f"to_{name}")(level=level)]
+        tables += [getattr(each, f"to_{name}")() for each in findings.analyses.values()]
+        with atomic_write(settings[name]) as file:
+            file.write(("\n\n".join(table.rstrip() for table in tables) + "\n").encode())
+    if "report" in settings:
+        from mqiv._report import write_report
+
+        write_report(result, settings["report"], analyses=list(findings.analyses.values()), level=level)
+    return findings
+
+
+def _export_nuisances(result: Result, path: Path) -> None:
+    parts = {}
+    for number, split in enumerate(result.splits, start=1):
+        part = split.nuisances if split.folds is None else split.nuisances.assign(fold=split.folds)
+        parts[number] = part.reset_index(drop=True).add_suffix(f"_{number}" if len(result.splits) > 1 else "")
+    table = pd.concat(parts.values(), axis=1)
+    rows = result.data.covariates.index
+    table.insert(0, "row", rows if pd.api.types.is_numeric_dtype(rows) else [str(label) for label in rows])
+    if path.suffix.lower() == ".csv":
+        write_csv(table, path)
+    else:
+        with atomic_write(path) as file:
+            table.to_parquet(file, index=False)
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write `table`, with an apostrophe before any text that a spreadsheet would run as a formula."""
+
+    def guarded(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+
+    texts = {name: column.map(guarded) for name, column in table.items() if not pd.api.types.is_numeric_dtype(column)}
+    with atomic_write(path) as file:
+        table.assign(**texts).to_csv(file, index=False, lineterminator="\r\n", errors="backslashreplace")

@@ -1,0 +1,121 @@
+"""The kinds of value that an option takes. Each reads a flag's text and a job file's value alike."""
+
+import csv
+import math
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mqiv._errors import suggestion
+
+Reader = Callable[[Any], Any]
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise ValueError(f"expected some text, not {value!r}.")
+    return value
+
+
+def label(value: Any) -> str | float:
+    """A value that a column may hold."""
+    return value if isinstance(value, int | float) else text(value)
+
+
+def printed(value: Any) -> str:
+    """Text, which may also be written as a bare number."""
+    return str(label(value))
+
+
+def path(value: Any) -> Path:
+    return Path(os.path.expanduser(text(value)))
+
+
+def switch(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"expected true or false, not {value!r}.")
+    return value
+
+
+def _as_number(value: Any, convert: Reader) -> Any:
+    try:
+        # Through text, so that neither 2.5 nor true passes for a whole number.
+        return convert(str(value))
+    except ValueError:
+        return None
+
+
+def whole(least: int | None = None) -> Reader:
+    def read(value: Any) -> int:
+        found = _as_number(value, int)
+        if found is None or (least is not None and found < least):
+            bound = "" if least is None else f" of at least {least}"
+            raise ValueError(f"expected a whole number{bound}, not {value!r}.")
+        return found
+
+    return read
+
+
+def number(above: float = -math.inf, below: float = math.inf) -> Reader:
+    def read(value: Any) -> float:
+        found = _as_number(value, float)
+        if found is None or not above < found < below:
+            limits = {"above": above, "below": below}
+            bounds = " and".join(f" {word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit))
+            raise ValueError(f"expected a number{bounds}, not {value!r}.")
+        return found
+
+    return read
+
+
+def probability_or_column(value: Any) -> float | str:
+    return text(value) if _as_number(value, float) is None else number(0, 1)(value)
+
+
+def choice(options: Sequence[str]) -> Reader:
+    def read(value: Any) -> str:
+        if value not in options:
+            raise ValueError(f"there is no choice {value!r}. {suggestion(value, options)}")
+        return value
+
+    return read
+
+
+def _items(value: Any) -> list[Any]:
+    if not isinstance(value, str):
+        return value if isinstance(value, list) else [value]
+    try:
+        return [item.strip() for item in next(csv.reader([value], skipinitialspace=True, strict=True))]
+    except csv.Error as error:
+        raise ValueError(
+            f'could not split {value!r} at its commas. Put a name that holds a comma in double quotes: x1,"b,c".'
+        ) from error
+
+
+def names(value: Any) -> list[str]:
+    """A list, or text split at commas, where double quotes protect a name that holds one."""
+    return [text(item) for item in _items(value)]
+
+
+def printed_list(value: Any) -> list[str]:
+    return [printed(item) for item in _items(value)]
+
+
+def numbers(value: Any) -> list[float]:
+    return [number()(item) for item in _items(value)]
+
+
+def texts(value: Any) -> list[str]:
+    """A list, or one text that is not split."""
+    return [text(item) for item in (value if isinstance(value, list) else [value])]
+
+
+def named_lists(value: Any) -> dict[str, list[str]]:
+    """A table of lists, or the text NAME=ITEM,ITEM."""
+    if isinstance(value, str) and "=" in value:
+        name, _, items = value.partition("=")
+        value = {name.strip(): items}
+    if not isinstance(value, dict):
+        raise ValueError(f"expected NAME=ITEM,ITEM or a table of lists, not {value!r}.")
+    return {name: names(items) for name, items in value.items()}

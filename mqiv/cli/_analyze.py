@@ -1,0 +1,25 @@
+"""`mqiv analyze`."""
+
+import argparse
+
+from mqiv.batch._options import ANALYSES, EXPORTS, FILE
+from mqiv.cli._estimate import show
+from mqiv.cli._shared import add_json, add_options, settings_of
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE [options]"
+    parser.add_argument("file", type=FILE.read, metavar="FILE", help="a result written by --save or result.save")
+    add_json(parser)
+    add_options(parser, *ANALYSES, title="analyses")
+    add_options(parser, *EXPORTS, title="output")
+
+
+def run(args: argparse.Namespace) -> int:
+    from mqiv import load
+    from mqiv.batch._outputs import check_outputs, deliver
+
+    settings = settings_of(args)
+    check_outputs(settings)
+    show(deliver(load(args.file), settings), args.json)
+    return 0

@@ -1,0 +1,91 @@
+"""Choosing a subcommand, and turning its failures into messages and exit statuses."""
+
+import argparse
+import io
+import os
+import re
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+from mqiv._errors import suggestion
+from mqiv.batch._messages import USER_ERRORS, describe, warnings_to
+from mqiv.cli._shared import note
+from superlearner import __version__
+
+# Each is the module mqiv.cli._<name>, with add_arguments(parser) and run(args). Only the chosen one is imported.
+COMMANDS = {
+    "demo": "Estimate on simulated data, or on the fertility sample.",
+    "estimate": "Estimate the effect of treatment on the treated from a data file.",
+    "analyze": "Run analyses and write reports from a saved result, with no refit.",
+    "batch": "Run the estimates of a job file.",
+    "simulate": "Run a Monte Carlo study.",
+    "doctor": "Report versions, threads and devices, and test the GPU.",
+}
+BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+        # Before Python 3.14, argparse takes a value such as -0.1,0.1 for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message.rstrip('.')}{'' if message.endswith('?') else '.'} See `{self.prog} --help`.")
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog="mqiv", description="The effect of treatment on the treated, with a quasi-instrument.")
+    parser.add_argument("--version", action="version", version=f"mqiv {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, description in COMMANDS.items():
+        command = commands.add_parser(name, help=description, description=description)
+        if argv and argv[0] == name:
+            module = import_module(f"mqiv.cli._{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+            _refuse_unknown_flags(command, argv[1:])
+    return parser.parse_args(argv or ["--help"])
+
+
+def _refuse_unknown_flags(command: argparse.ArgumentParser, words: Sequence[str]) -> None:
+    """argparse would report a mistyped required flag as missing, and suggest nothing."""
+    known = re.findall(r"(?<![\w-])--[\w-]+", command.format_help())
+    for word in words:
+        if word == "--":
+            return
+        flag = word.partition("=")[0]
+        if re.fullmatch(r"--[\w-]+", flag) and flag not in known:
+            hint = suggestion(flag, known)
+            command.error(f"There is no option {flag}. {hint if hint.endswith('?') else ''}".strip())
+
+
+def _run(argv: Sequence[str]) -> int:
+    try:
+        args = _parse(argv)
+    except SystemExit as finished:  # --help and --version
+        return int(finished.code or 0)
+    with warnings_to(lambda message: note(f"mqiv: warning: {message}")):
+        return args.run(args)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line `argv` (by default the process's own), and return the exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        status = _run(sys.argv[1:] if argv is None else argv)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        note("mqiv: interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes standard output again as it exits, and would complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return CLOSED_PIPE
+    except USER_ERRORS as error:
+        note(f"mqiv: error: {describe(error)}")
+        return BAD_INPUT
+    return status
