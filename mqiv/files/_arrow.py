@@ -5,6 +5,7 @@ from pathlib import Path
 import pyarrow as pa
 from pyarrow import parquet
 
+from mqiv._errors import DataError
 from mqiv.files._names import match_columns
 from mqiv.files._raw import RawTable, Request, from_arrow
 
@@ -19,7 +20,10 @@ def read_parquet(path: Path, request: Request) -> RawTable:
 
 def read_feather(path: Path, request: Request) -> RawTable:
     with pa.OSFile(str(path)) as file:
-        opener = pa.ipc.open_file if file.read(6) == b"ARROW1" else pa.ipc.open_stream
+        signature = file.read(4)
+        if signature == b"FEA1":
+            raise DataError("it is in the retired Feather version 1. Save it again with Arrow's write_feather.")
+        opener = pa.ipc.open_file if signature == b"ARRO" else pa.ipc.open_stream
         file.seek(0)
         header = opener(file).schema.names
         positions = match_columns(request.columns, header)

@@ -56,17 +56,23 @@ def unpack(path: Path, options: ReadOptions, scratch: Path) -> tuple[Path, str]:
     name = path.name
     if not path.is_file():
         path = _spool(path.open("rb"), scratch / "piped")
-    head = _head(path)
-    for signature, opener in _COMPRESSIONS.items():
-        if re.match(signature, head):
-            path = _spool(opener(path), scratch / "decompressed")
-            name = re.sub(r"(?i)\.(gz|bz2|xz|zst)$", "", name)
+    # R compresses its own files, so there may be a layer inside the user's.
+    path = _decompressed(_decompressed(path, scratch / "outer"), scratch / "inner")
+    name = re.sub(r"(?i)\.(gz|bz2|xz|zst)$", "", name)
     if _head(path).startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with zipfile.ZipFile(path) as archive:
             if not _WORKBOOK_PARTS.intersection(archive.namelist()):
                 name = _choose_member(archive, options.table)
-                path = _spool(archive.open(name), scratch / "extracted")
+                path = _decompressed(_spool(archive.open(name), scratch / "member"), scratch / "content")
     return path, options.format or _recognise(_head(path), name)
+
+
+def _decompressed(path: Path, target: Path) -> Path:
+    head = _head(path)
+    for signature, opener in _COMPRESSIONS.items():
+        if re.match(signature, head):
+            return _spool(opener(path), target)
+    return path
 
 
 def _head(path: Path) -> bytes:

@@ -1,6 +1,7 @@
 """Read CSV and its kin with Arrow, accounting for every line."""
 
 import csv
+import mmap
 import re
 from collections.abc import Iterator
 from functools import partial
@@ -48,19 +49,13 @@ def read_delimited(path: Path, request: Request, scratch: Path) -> RawTable:
         if not all(_is_empty(table[key]).all() for key in unnamed):
             _check_records(text, layout)
     table = _without_blank_rows(table, text, layout)
+    locate = partial(_locate, text, layout, _has_row_per_line(table, text, layout))
     columns: dict[str, Numbers | Cells] = {}
     for name, position in positions.items():
         values = table[str(position)]
         table = table.drop_columns(str(position))
         columns[name] = encoded(values) if values.type == _TEXT else Numbers(values)
-    return RawTable(
-        columns,
-        layout.header,
-        partial(_locate, text, layout),
-        marks,
-        layout.delimiter in ", ",
-        text.encoding_is_assumed,
-    )
+    return RawTable(columns, layout.header, locate, marks, layout.delimiter in ", ", text.encoding_is_assumed)
 
 
 def _hint(text: TextFile, layout: Layout) -> str:
@@ -90,7 +85,7 @@ def _parse(text: TextFile, layout: Layout, types: dict[str, pa.DataType], checke
         ),
         arrow_csv.ParseOptions(
             delimiter=layout.delimiter,
-            newlines_in_values=text.has_quotes,
+            newlines_in_values=text.n_quotes > 0,
             invalid_row_handler=(lambda row: "skip") if checked else None,
         ),
         arrow_csv.ConvertOptions(column_types=types, include_columns=list(types), **convert),
@@ -114,9 +109,13 @@ def _read_rows(text: TextFile, layout: Layout, types: dict[str, pa.DataType], co
                 checked = True
             continue
         # A stray quote swallows the lines after it, and Arrow does not object.
-        if not checked and text.has_quotes and table.num_rows != text.n_lines - layout.first_line + 1:
+        if not checked and text.n_quotes and (text.n_quotes % 2 or not _has_row_per_line(table, text, layout)):
             _check_records(text, layout)
         return table
+
+
+def _has_row_per_line(table: pa.Table, text: TextFile, layout: Layout) -> bool:
+    return table.num_rows == text.n_lines - layout.first_line + 1
 
 
 def _data_records(text: TextFile, layout: Layout) -> Iterator[Record]:
@@ -136,22 +135,38 @@ def _check_records(text: TextFile, layout: Layout) -> None:
                 "Complete the row; if the file was cut short, copy it again; if these are notes below the table, "
                 "leave them out with --footer-rows."
                 if short
-                else f"Quote the cells that contain {layout.delimiter!r}, give every column a name, or set "
-                "--delimiter or --header-row."
+                else f"Quote the cells that contain {layout.delimiter!r}, give every column a name (in R, write with "
+                "row.names = FALSE), or set --delimiter or --header-row."
             )
             raise DataError(
-                f"line {record.line} has {len(record.cells)} cells, but the header on line {layout.header_line} "
+                f"line {record.line} has {_cells(len(record.cells))}, but the header on line {layout.header_line} "
                 f"has {len(layout.header)}: {record.source[0].rstrip()[:80]!r}. {remedy}"
             )
+    if record.source[-1].count('"') % 2 and _is_badly_quoted(record, layout):
+        raise DataError(f'the quote (") on line {record.line} is never closed. The file may be cut short.')
+
+
+def _cells(count: int) -> str:
+    return "1 cell" if count == 1 else f"{count} cells"
 
 
 def _swallows_rows(record: Record, layout: Layout) -> bool:
     """Whether a record of several lines is badly quoted, or is made of lines that are each a whole row."""
+
+    def is_row(line: str) -> bool:
+        spare = line.count(layout.delimiter) - (layout.width - 1)
+        # A line of prose can have as many commas as a row, but it seldom starts with a figure as well.
+        return spare == 0 or (spare > 0 and line.lstrip(' "-')[:1].isdigit())
+
+    return _is_badly_quoted(record, layout) or all(is_row(line) for line in record.source if line.strip())
+
+
+def _is_badly_quoted(record: Record, layout: Layout) -> bool:
     try:
         list(csv.reader(record.source, delimiter=layout.delimiter, strict=True))
     except csv.Error:
         return True
-    return all(line.count(layout.delimiter) == layout.width - 1 for line in record.source if line.strip())
+    return False
 
 
 def _is_empty(values: pa.ChunkedArray) -> np.ndarray:
@@ -168,13 +183,20 @@ def _without_blank_rows(table: pa.Table, text: TextFile, layout: Layout) -> pa.T
         suspect &= _is_empty(values)
         if not suspect.any():
             return table
+    # Most such files have no blank row at all, which a search shows far sooner than a walk.
+    blank_line = rb'[\r\n][" \t\xc2\xa0%b]+(?:[\r\n]|\Z)' % re.escape(layout.delimiter.encode())
+    with text.path.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        if not re.search(blank_line, content):
+            return table
     with long_cells():
         rows = records(text.path, layout.delimiter, layout.first_line)
         filled = [not is_blank(record.cells) for record in rows if len(record.cells) == layout.width]
     return table.filter(pa.array(filled))
 
 
-def _locate(text: TextFile, layout: Layout, index: int) -> str:
-    with long_cells():
-        line = next(islice(_data_records(text, layout), index, None)).line
+def _locate(text: TextFile, layout: Layout, row_per_line: bool, index: int) -> str:
+    line = layout.first_line + index
+    if not row_per_line:
+        with long_cells():
+            line = next(islice(_data_records(text, layout), index, None)).line
     return f"row {index + 1} (line {line})"

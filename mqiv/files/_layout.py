@@ -52,6 +52,8 @@ def find_layout(path: Path, request: Request) -> Layout:
         index = find_header(rows, request.columns)
         check_header(rows, index, request.columns)
     header = top[index]
+    if delimiter == " " and "" in header.cells[: extent(header.cells)]:
+        raise DataError("its columns are aligned with runs of spaces. Save it with commas or tabs between cells.")
     data = [row for row in rows[index + 1 :] if not is_blank(row)]
     width = _data_width(header.cells, data)
     sample = [row for row in data if len(row) == width]

@@ -1,6 +1,7 @@
 """How numbers, truth values and missing values are spelled in text."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from string import ascii_lowercase
 
@@ -17,7 +18,16 @@ _TRUTH = {"yes": 1, "no": 0, "true": 1, "false": 0, "1": 1, "0": 0}
 _INITIALS = ({"y": 1, "n": 0}, {"t": 1, "f": 0})
 _SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'\u2019"
-OTHER_MARK = {".": ",", ",": "."}
+_DOTTED_DATE = r"^[0-9]{1,2}\.[0-9]{1,2}\.[0-9]{2,4}$"
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def cleaned(texts: pa.Array) -> pa.Array:
+    """Without surrounding spaces, and with accents composed, as macOS stores them apart from their letters."""
+    texts = pc.utf8_trim_whitespace(texts)
+    if pc.string_is_ascii(texts).false_count:
+        return pa.array([unicodedata.normalize("NFC", text) for text in texts.to_pylist()], texts.type)
+    return texts
 
 
 def missing_markers(options: ReadOptions) -> list[str]:
@@ -45,20 +55,20 @@ def is_truth_word(texts: pa.Array) -> np.ndarray:
 
 def chosen_mark(options: ReadOptions) -> str | None:
     """The decimal mark that the options state or imply."""
-    return options.decimal or OTHER_MARK.get(options.thousands or "")
+    return options.decimal or _OTHER_MARK.get(options.thousands or "")
 
 
 def _pattern(mark: str) -> str:
     """A number with this decimal mark. Digits may be grouped in threes, or in the Indian way."""
     point = re.escape(mark)
-    grouped = [rf"[1-9][0-9]{{0,2}}(?:[{each}][0-9]{{3}})+" for each in (OTHER_MARK[mark], _SPACES, _APOSTROPHES)]
+    grouped = [rf"[1-9][0-9]{{0,2}}(?:[{each}][0-9]{{3}})+" for each in (_OTHER_MARK[mark], _SPACES, _APOSTROPHES)]
     if mark == ".":
         grouped.append(r"[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")
     digits = rf"(?:(?:[0-9]+(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     return rf"^[+−-]?(?:{digits}|(?:{'|'.join(grouped)})(?:{point}[0-9]*)?|(?i:inf|infinity))$"
 
 
-_PATTERNS = {mark: _pattern(mark) for mark in OTHER_MARK}
+_PATTERNS = {mark: _pattern(mark) for mark in _OTHER_MARK}
 _COMPILED = {mark: re.compile(pattern, re.ASCII) for mark, pattern in _PATTERNS.items()}
 
 
@@ -80,12 +90,9 @@ def resembles_number(texts: pa.Array) -> np.ndarray:
     return matches(texts, rf"^{dress}(?:[0-9]+[.,'\p{{Zs}}])*[.,]?[0-9]+{dress}$") & ~matches(texts, _DOTTED_DATE)
 
 
-_DOTTED_DATE = r"^[0-9]{1,2}\.[0-9]{1,2}\.[0-9]{2,4}$"
-
-
 def plain(texts: pa.Array, mark: str) -> pa.Array:
     """Numbers with this decimal mark, spelled as Arrow reads them."""
-    texts = pc.replace_substring_regex(texts, f"^[+]|[{OTHER_MARK[mark]}{_SPACES}{_APOSTROPHES}]", "")
+    texts = pc.replace_substring_regex(texts, f"^[+]|[{_OTHER_MARK[mark]}{_SPACES}{_APOSTROPHES}]", "")
     return pc.replace_substring(pc.replace_substring(texts, "−", "-"), mark, ".")
 
 

@@ -36,7 +36,7 @@ def _labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
     missing = np.isin(values, attributes.get("na_values", []))
     if "na_range" in attributes:
         missing |= (values >= attributes["na_range"][0]) & (values <= attributes["na_range"][1])
-    labels = attributes.get("labels")
+    labels: Any = attributes.get("labels")
     names = next(iter(labels.coords.values())).values if hasattr(labels, "coords") else []
     codes = np.asarray(labels).tolist() if len(names) else []
     return Numbers(pa.array(values, mask=missing), dict(zip(codes, map(str, names), strict=True)))

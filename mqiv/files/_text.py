@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mqiv._errors import DataError
 
@@ -25,11 +25,11 @@ _BYTE_ORDER_MARKS = {
 
 @dataclass(frozen=True)
 class TextFile:
-    """A UTF-8 file, with what one pass over it has shown."""
+    """A UTF-8 file, with what one pass over it has shown. `n_lines` leaves out empty lines at the end."""
 
     path: Path
     n_lines: int
-    has_quotes: bool
+    n_quotes: int
     encoding_is_assumed: bool = False
 
 
@@ -51,12 +51,18 @@ def as_utf8(path: Path, encoding: str | None, scratch: Path) -> TextFile:
             if known:
                 raise
             # Code pages agree on digits and delimiters, so a wrong one can change only how names are spelled.
-            return replace(_survey(_transcoded(path, "cp1252", scratch)), encoding_is_assumed=True)
+            codecs.register_error("mqiv.cp1252", _as_windows_1252)
+            return replace(_survey(_transcoded(path, "utf-8", scratch, "mqiv.cp1252")), encoding_is_assumed=True)
     except UnicodeError:
         raise DataError(
             f"it is not valid {known or 'UTF-8 or Windows-1252'} text. Name its encoding with --encoding "
             "(such as cp1250, cp1251 or shift_jis), or its format with --format."
         ) from None
+
+
+def _as_windows_1252(error: Any) -> tuple[str, int]:
+    """Decode only what is not UTF-8, so that a file joined from both encodings spells each name one way."""
+    return error.object[error.start : error.end].decode("cp1252"), error.end
 
 
 def _marked_encoding(path: Path) -> str | None:
@@ -72,11 +78,11 @@ def _marked_encoding(path: Path) -> str | None:
     return None
 
 
-def _transcoded(path: Path, encoding: str, scratch: Path) -> Path:
-    if codecs.lookup(encoding).name in ("utf-8", "utf-8-sig"):
+def _transcoded(path: Path, encoding: str, scratch: Path, errors: str = "strict") -> Path:
+    if errors == "strict" and codecs.lookup(encoding).name in ("utf-8", "utf-8-sig"):
         return path
     target = scratch / "utf8"
-    decoder = codecs.getincrementaldecoder(encoding)()
+    decoder = codecs.getincrementaldecoder(encoding)(errors)
     with path.open("rb") as stream, target.open("wb") as copy:
         while block := stream.read(_BLOCK):
             copy.write(decoder.decode(block).encode())
@@ -86,7 +92,7 @@ def _transcoded(path: Path, encoding: str, scratch: Path) -> Path:
 
 def _survey(path: Path) -> TextFile:
     decoder = codecs.getincrementaldecoder("utf-8")()
-    n_lines, has_quotes, last = 0, False, b"\n"
+    n_breaks, n_quotes, previous = 0, 0, b""
     with path.open("rb") as stream:
         while block := stream.read(_BLOCK):
             if b"\0" in block:
@@ -95,13 +101,15 @@ def _survey(path: Path) -> TextFile:
                     "--format or --encoding."
                 )
             decoder.decode(block)
-            has_quotes = has_quotes or b'"' in block
-            n_lines += block.count(b"\n") - (last == b"\r" and block.startswith(b"\n"))
-            if b"\r" in block:
-                n_lines += block.count(b"\r") - block.count(b"\r\n")
-            last = block[-1:]
+            n_quotes += block.count(b'"') if b'"' in block else 0
+            n_breaks += _count_breaks(block) - (previous.endswith(b"\r") and block.startswith(b"\n"))
+            previous = block
     decoder.decode(b"", final=True)
-    return TextFile(path, n_lines + (last not in b"\r\n"), has_quotes)
+    return TextFile(path, n_breaks + 1 - _count_breaks(previous[len(previous.rstrip(b"\r\n")) :]), n_quotes)
+
+
+def _count_breaks(block: bytes) -> int:
+    return block.count(b"\n") + (block.count(b"\r") - block.count(b"\r\n") if b"\r" in block else 0)
 
 
 def lines(path: Path) -> Iterator[str]:

@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from dataclasses import dataclass
-from typing import Literal, NoReturn
+from typing import Literal, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from mqiv.files._options import FileWarning, ReadOptions
 from mqiv.files._raw import Cells, Numbers, RawTable, from_arrow, spelled
 
 Role = Literal["numeric", "binary", "identifier", "categorical", "other"]
-Values = np.ndarray | pd.Categorical
+Values: TypeAlias = np.ndarray | pd.Categorical
 
 # From here on, floats skip whole numbers.
 _EXACT_LIMIT = 2**53
@@ -36,7 +36,18 @@ class Column:
 
 
 def typed(raw: Numbers | Cells, column: Column) -> Values:
-    return _from_numbers(raw, column) if isinstance(raw, Numbers) else _from_cells(raw, column)
+    values = _from_numbers(raw, column) if isinstance(raw, Numbers) else _from_cells(raw, column)
+    if column.role == "binary" and isinstance(values, np.ndarray) and _ends_in_total(values):
+        raise DataError(
+            f"column {column.name!r} has {spelled(values[-1])} in {column.table.locate(len(values) - 1)}, the sum of "
+            "the rows above it. Leave out a row of totals with --footer-rows 1."
+        )
+    return values
+
+
+def _ends_in_total(values: np.ndarray) -> bool:
+    above = values[:-1]
+    return bool(len(above) and 1 < values[-1] == np.nansum(above) and (above == 0).any() and (above == 1).any())
 
 
 def _categories(texts: pa.Array, present: np.ndarray, codes: np.ndarray) -> pd.Categorical:
@@ -98,17 +109,18 @@ def _from_labelled(values: np.ndarray, raw: Numbers, column: Column) -> Values:
 
 
 def _from_cells(cells: Cells, column: Column) -> Values:
-    texts = pc.utf8_trim_whitespace(cells.texts)
+    texts = notation.cleaned(cells.texts)
     counts = np.bincount(cells.codes, minlength=len(texts))
     declared = cells.factor and column.role not in ("numeric", "binary")
     markers = ["", *column.options.na_values] if declared else notation.missing_markers(column.options)
     present = (counts > 0) & ~notation.is_among(texts, markers)
     numbers = None
-    if column.role == "identifier":
+    if column.role != "categorical" and not declared:
+        # Plain whole numbers have one spelling each, so they suit identifiers too.
         if notation.matches(texts, r"^(?:0|-?[1-9][0-9]{0,14})$")[present].all():
             numbers = texts.filter(present).cast(pa.int64()).to_numpy()
-    elif column.role != "categorical" and not declared:
-        numbers = _as_numbers(cells, texts, present, counts, column)
+        elif column.role != "identifier":
+            numbers = _as_numbers(cells, texts, present, counts, column)
     if numbers is None:
         if column.table.encoding_is_assumed and (foreign := present & notation.matches(texts, r"[^\x00-\x7f]")).any():
             column.warn(
