@@ -35,7 +35,7 @@ def read_delimited(path: Path, request: Request, scratch: Path) -> RawTable:
     with long_cells():
         layout = find_layout(text.path, request)
         positions = match_columns(request.columns, layout.header, _hint(text, layout))
-        if next(_data_records(text, layout), None) is None:
+        if all(record.cells == ["\ufeff"] for record in _data_records(text, layout)):
             raise DataError("it has column names but no rows.")
         marks = proven_marks(zip(*layout.sample, strict=True))
         mark = chosen_mark(options) or ("," if marks == {","} else ".")
@@ -120,7 +120,7 @@ def _has_row_per_line(table: pa.Table, text: TextFile, layout: Layout) -> bool:
 
 def _data_records(text: TextFile, layout: Layout) -> Iterator[Record]:
     for record in records(text.path, layout.delimiter, layout.first_line):
-        if not is_blank(record.cells) and record.cells != [_END_OF_FILE]:
+        if not is_blank(record.cells) and (layout.width == 1 or record.cells != [_END_OF_FILE]):
             yield record
 
 
@@ -184,7 +184,7 @@ def _without_blank_rows(table: pa.Table, text: TextFile, layout: Layout) -> pa.T
         if not suspect.any():
             return table
     # Most such files have no blank row at all, which a search shows far sooner than a walk.
-    blank_line = rb'[\r\n][" \t\xc2\xa0%b]+(?:[\r\n]|\Z)' % re.escape(layout.delimiter.encode())
+    blank_line = rb'[\r\n]["\t\v\f\x1c-\x20\x80-\xff%b]+(?:[\r\n]|\Z)' % re.escape(layout.delimiter.encode())
     with text.path.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
         if not re.search(blank_line, content):
             return table

@@ -25,7 +25,10 @@ class _Frame:
 
 def _factor(codes: Any, attributes: Mapping[str, Any]) -> Cells:
     levels = pa.array(["", *(level or "" for level in attributes["levels"])], pa.large_string())
-    return Cells(levels, np.ma.filled(codes, 0).astype(np.int32), factor=True)
+    codes = np.ma.filled(codes, 0).astype(np.int32)
+    if ((codes < 0) | (codes >= len(levels))).any():
+        raise DataError("a factor has codes with no level, so the file is damaged. Save it again.")
+    return Cells(levels, codes, factor=True)
 
 
 def _labelled(values: Any, attributes: Mapping[str, Any]) -> Any:

@@ -4,6 +4,7 @@ import datetime
 import decimal
 import gzip
 import struct
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -63,6 +64,14 @@ def test_a_cut_file_is_refused(saved, write):
     for length in (0, 5, len(content) // 2 + 1, len(content) - 90):
         with pytest.raises(DataError):
             read_table(write(content[:length], saved.name))
+
+
+def test_sas(assert_clean, write):
+    # The clean table as ReadStat's C library writes it; pyreadstat cannot write this format.
+    path = Path(__file__).with_name("clean.sas7bdat.gz")
+    assert_clean(path)
+    with pytest.raises(DataError, match="cut short"):
+        read_table(write(gzip.decompress(path.read_bytes())[:-100], "cut.sas7bdat"))
 
 
 def test_spss_portable(tmp_path):
@@ -210,6 +219,9 @@ def test_a_tibble_with_the_columns_of_haven_and_data_table(write):
     np.testing.assert_array_equal(read_table(path, ["dose"], numeric=["dose"])["dose"], [20, np.nan, 10])
     with pytest.raises(DataError, match=r"column 6.*column 7"):
         read_table(path, ["twice"])
+    damaged = path.read_bytes().replace(struct.pack(">iii", 2, missing, 1), struct.pack(">iii", 7, missing, 1))
+    with pytest.raises(DataError, match="damaged"):
+        read_table(write(damaged, "damaged.rds"), ["dose"])
 
 
 @pytest.fixture

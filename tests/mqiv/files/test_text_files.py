@@ -173,6 +173,12 @@ def test_a_row_that_is_empty_only_in_the_requested_columns_stays(read):
     np.testing.assert_array_equal(frame, [[1.5, 2], [np.nan, np.nan], [2.5, 4]])
 
 
+@pytest.mark.parametrize(("text", "line"), [("y\n\n1\n\x1a", 4), ("y,x\n1,1\n\u2003,\f\n\nword,2\n", 5)])
+def test_odd_blank_rows_do_not_upset_the_line_number(text, line, read):
+    with pytest.raises(DataError, match=rf"row 2 \(line {line}\)"):
+        read(text, numeric=["y"])
+
+
 def test_rows_below_the_table_need_the_flag(read):
     with pytest.raises(DataError, match=r"line 5.*--footer-rows"):
         read("y,a\n5,1\n6,0\n\nSource: survey\n")
