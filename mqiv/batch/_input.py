@@ -25,7 +25,7 @@ def nuisance_columns(settings: Settings) -> list[dict[str, str]]:
 
 
 def load(settings: Settings) -> pd.DataFrame:
-    """Read the columns that `settings` name, and keep the rows of the subset."""
+    """Read the columns that `settings` name, and keep the rows of the subset. Rows are numbered from 1."""
 
     def columns(*roles: str) -> list[str]:
         return [name for name in given(settings, *roles).values() if isinstance(name, str)]
@@ -43,4 +43,5 @@ def load(settings: Settings) -> pd.DataFrame:
         binary=binary,
         identifiers=identifiers,
     )
+    table.index = pd.RangeIndex(1, len(table) + 1)
     return _subset.select(table, conditions, settings.get("missing", "raise"))

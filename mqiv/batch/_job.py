@@ -18,11 +18,11 @@ _PRESETS = ("default", "fast", "paper")
 
 def check(table: pd.DataFrame, settings: Settings) -> None:
     """Raise what the estimate or its analyses would raise, without fitting."""
-    from mqiv._estimate import check as check_estimate
-
     if settings.get("nuisances"):
         _from_columns(table, settings)
     else:
+        from mqiv._estimate import check as check_estimate
+
         check_estimate(table, **_keywords(settings))
     check_analyses(table, settings)
 

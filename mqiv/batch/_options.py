@@ -79,7 +79,7 @@ FITTING = (
     _switch("stabilize", "stabilise the first stage (default); without it, the paper's recipe as printed"),
 )
 
-SEED = Option("seed", values.whole(0), "N", "fixes the folds, the learners and the bootstrap (default: 0)")
+SEED = Option("seed", values.whole(0), "N", "fixes the folds and the learners (default: 0)")
 
 RUNNING = (
     Option("device", values.text, "DEVICE", "auto, cpu, cuda or cuda:N (default: auto)"),
@@ -92,12 +92,17 @@ RUNNING = (
 ANALYSES = (
     Option("level", values.number(0, 1), "LEVEL", "confidence level (default: 0.95)"),
     Option("subgroups", values.names, "COLUMNS", "the ATT in each group that these covariates form"),
+    Option("bins", values.whole(2), "N", "cut the numeric covariates of the subgroups into this many quantile groups"),
     Option("projection", values.names, "COLUMNS", "the best linear projection of the ATT on these covariates"),
     _switch("exclusion_test", "test the exclusion restriction"),
     _switch("sensitivity", "how the ATT moves with a bias in the direct effect, and the tipping point"),
     Option("bias", values.numbers, "NUMBERS", "the biases to try; implies the sensitivity analysis"),
     _switch("robust_set", "the weak-instrument-robust confidence set"),
     _switch("diagnostics", "first stage, overlap, calibration, influential rows and spread over splits"),
+    Option("n_influential", values.whole(1), "N", "influential rows that the diagnostics list (default: 10)"),
+    Option("analysis_estimand", values.text, "NAME", "what subgroups, projection, robust set and diagnostics describe"),
+    Option("n_draws", values.whole(1), "N", "bootstrap draws for simultaneous intervals (default: 100000)"),
+    Option("bootstrap_seed", values.whole(0), "N", "seed of those draws (default: 0)"),
 )
 
 SAVE = Option("save", values.path, "FILE", "save the result, rows included, for mqiv analyze or mqiv.load")
@@ -108,6 +113,7 @@ EXPORTS = (
     Option("export_nuisances", values.path, "FILE", "write each row's fold and nuisances, as .csv or .parquet"),
 )
 OUTPUTS = (SAVE, *EXPORTS)
+DIGITS = Option("digits", values.whole(0, 15), "N", "decimals in LaTeX and Markdown (default: 3)")
 
 GROUPS = {
     "columns and rows": (*ROLES, *DATA),
@@ -115,7 +121,7 @@ GROUPS = {
     "estimation": (*ESTIMATOR, *FITTING, SEED),
     "running": RUNNING,
     "analyses": ANALYSES,
-    "output": OUTPUTS,
+    "output": (*OUTPUTS, DIGITS),
 }
 OPTIONS = {option.name: option for group in ((FILE,), *GROUPS.values()) for option in group}
 REQUIRED = ("file", "outcome", "treatment", "instrument")

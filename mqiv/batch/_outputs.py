@@ -5,11 +5,11 @@ import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
-from mqiv import _storage
+from mqiv._report import write_report
 from mqiv._result import Result
 from mqiv.batch._analyses import analyse
 from mqiv.batch._options import OUTPUTS, Settings, given
@@ -26,8 +26,15 @@ class Findings:
     analyses: dict[str, Any]
     level: float
 
+    @classmethod
+    def of(cls, result: Result, settings: Settings) -> Self:
+        return cls(result, analyse(result, settings), settings.get("level", 0.95))
+
     def summary(self) -> str:
         return "\n\n".join([self.result.summary(self.level), *(each.summary() for each in self.analyses.values())])
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"estimates": self.result.tidy(self.level)} | {name: each.tidy() for name, each in self.analyses.items()}
 
     def to_dict(self) -> dict[str, Any]:
         analyses = {name: each.to_dict() for name, each in self.analyses.items()}
@@ -59,8 +66,8 @@ def check_outputs(settings: Settings) -> None:
     refuse_clashes(output_paths(settings), given(settings, "file").values())
     for path in output_paths(settings):
         check_writable(path)
-    if (path := settings.get("export_nuisances")) and path.suffix.lower() not in (".csv", ".parquet"):
-        raise ValueError(f"The nuisances cannot be exported to {path}. End the name with .csv or .parquet.")
+    if (export := settings.get("export_nuisances")) and export.suffix.lower() not in (".csv", ".parquet"):
+        raise ValueError(f"The nuisances cannot be exported to {export}. End the name with .csv or .parquet.")
     if folder := settings.get("checkpoint"):
         _probe(next(each for each in (folder, *folder.absolute().parents) if each.exists()), folder)
 
@@ -74,24 +81,20 @@ def _probe(folder: Path, target: Path) -> None:
         ) from error
 
 
-def deliver(result: Result, settings: Settings) -> Findings:
-    """Run the analyses and write the files."""
-    # First, so that nothing later can cost the fit.
+def write_outputs(findings: Findings, settings: Settings) -> None:
+    result, level = findings.result, findings.level
     if "save" in settings:
-        _storage.save(result, settings["save"])
-    level = settings.get("level", 0.95)
-    findings = Findings(result, analyse(result, settings), level)
+        result.save(settings["save"])
     if "export_nuisances" in settings:
         _export_nuisances(result, settings["export_nuisances"])
     for name in given(settings, "latex", "markdown"):
-        tables = [getattr(result, f"to_{name}")(level=level)]
-        tables += [getattr(each, f"to_{name}")() for each in findings.analyses.values()]
+        digits = given(settings, "digits")
+        tables = [getattr(result, f"to_{name}")(level=level, **digits)]
+        tables += [getattr(each, f"to_{name}")(**digits) for each in findings.analyses.values()]
         with atomic_write(settings[name]) as file:
             file.write(("\n\n".join(table.rstrip() for table in tables) + "\n").encode())
     if "report" in settings:
-        from mqiv._report import write_report
-
-        write_report(result, settings["report"], analyses=list(findings.analyses.values()), level=level)
+        write_report(result, settings["report"], analyses=findings.analyses.values(), level=level)
     return findings
 
 
@@ -113,9 +116,13 @@ def _export_nuisances(result: Result, path: Path) -> None:
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write `table`, with an apostrophe before any text that a spreadsheet would run as a formula."""
 
-    def guarded(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+    def guarded(column: pd.Series) -> pd.Series:
+        cells = [
+            f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+            for cell in column
+        ]
+        return pd.Series(cells, index=column.index, dtype=object)
 
-    texts = {name: column.map(guarded) for name, column in table.items() if not pd.api.types.is_numeric_dtype(column)}
+    texts = {name: guarded(column) for name, column in table.items() if not pd.api.types.is_numeric_dtype(column)}
     with atomic_write(path) as file:
         table.assign(**texts).to_csv(file, index=False, lineterminator="\r\n", errors="backslashreplace")

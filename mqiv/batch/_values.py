@@ -46,12 +46,16 @@ def _as_number(value: Any, convert: Reader) -> Any:
         return None
 
 
-def whole(least: int | None = None) -> Reader:
+def _limits(limits: dict[str, float]) -> list[str]:
+    return [f" {word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit)]
+
+
+def whole(least: float = -math.inf, most: float = math.inf) -> Reader:
     def read(value: Any) -> int:
         found = _as_number(value, int)
-        if found is None or (least is not None and found < least):
-            bound = "" if least is None else f" of at least {least}"
-            raise ValueError(f"expected a whole number{bound}, not {value!r}.")
+        if found is None or not least <= found <= most:
+            bounds = "".join(_limits({"from": least, "to": most}))
+            raise ValueError(f"expected a whole number{bounds}, not {value!r}.")
         return found
 
     return read
@@ -61,8 +65,7 @@ def number(above: float = -math.inf, below: float = math.inf) -> Reader:
     def read(value: Any) -> float:
         found = _as_number(value, float)
         if found is None or not above < found < below:
-            limits = {"above": above, "below": below}
-            bounds = " and".join(f" {word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit))
+            bounds = " and".join(_limits({"above": above, "below": below}))
             raise ValueError(f"expected a number{bounds}, not {value!r}.")
         return found
 

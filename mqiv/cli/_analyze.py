@@ -2,8 +2,8 @@
 
 import argparse
 
-from mqiv.batch._options import ANALYSES, EXPORTS, FILE
-from mqiv.cli._estimate import show
+from mqiv.batch._options import ANALYSES, DIGITS, EXPORTS, FILE
+from mqiv.cli._estimate import deliver
 from mqiv.cli._shared import add_json, add_options, settings_of
 
 
@@ -12,14 +12,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=FILE.read, metavar="FILE", help="a result written by --save or result.save")
     add_json(parser)
     add_options(parser, *ANALYSES, title="analyses")
-    add_options(parser, *EXPORTS, title="output")
+    add_options(parser, *EXPORTS, DIGITS, title="output")
 
 
 def run(args: argparse.Namespace) -> int:
     from mqiv import load
-    from mqiv.batch._outputs import check_outputs, deliver
+    from mqiv.batch._outputs import check_outputs
 
     settings = settings_of(args)
     check_outputs(settings)
-    show(deliver(load(args.file), settings), args.json)
+    deliver(load(args.file), settings, args.json)
     return 0

@@ -3,7 +3,7 @@
 import argparse
 
 from mqiv.batch._options import GROUPS
-from mqiv.cli._estimate import estimate, show
+from mqiv.cli._estimate import estimate
 from mqiv.cli._shared import add_json, add_options, settings_of
 
 _ROWS = 7_200
@@ -31,11 +31,10 @@ def run(args: argparse.Namespace) -> int:
 
     settings = settings_of(args)
     if args.fertility:
-        show(estimate(datasets.load_fertility(), settings | _FERTILITY), args.json)
+        estimate(datasets.load_fertility(), settings | _FERTILITY, args.json)
         return 0
     table = datasets.simulate(args.rows, random_state=settings.get("seed", 0))
-    findings = estimate(table, settings | _SIMULATED)
-    show(findings, args.json)
+    estimate(table, settings | _SIMULATED, args.json)
     if not args.json:
         truth = datasets.true_values()
         print(

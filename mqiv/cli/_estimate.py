@@ -11,7 +11,7 @@ from mqiv.cli._shared import add_json, add_options, dask_client, print_json, set
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mqiv.batch._outputs import Findings
+    from mqiv._result import Result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,24 +26,31 @@ def run(args: argparse.Namespace) -> int:
     from mqiv.batch._input import load
 
     settings = settings_of(args)
-    show(estimate(load(settings), settings), args.json)
+    estimate(load(settings), settings, args.json)
     return 0
 
 
-def estimate(table: pd.DataFrame, settings: Settings) -> Findings:
+def estimate(table: pd.DataFrame, settings: Settings, as_json: bool) -> None:
     from mqiv.batch import _job
     from mqiv.batch._analyses import check_analyses
-    from mqiv.batch._outputs import check_outputs, deliver
+    from mqiv.batch._outputs import check_outputs
 
     check_outputs(settings)
     check_analyses(table, settings)
     with dask_client(settings.get("scheduler")) as client:
         result = _job.fit(table, settings, client)
-    return deliver(result, settings)
+    deliver(result, settings, as_json)
 
 
-def show(findings: Findings, as_json: bool) -> None:
-    if as_json:
-        print_json(findings.to_dict())
-    else:
-        print(findings.summary())
+def deliver(result: Result, settings: Settings, as_json: bool) -> None:
+    """Write the files and print the figures. A closed pipe does not cost the files, nor a full disk the figures."""
+    from mqiv.batch._outputs import Findings, write_outputs
+
+    findings = Findings.of(result, settings)
+    try:
+        write_outputs(findings, settings)
+    finally:
+        if as_json:
+            print_json(findings.to_dict())
+        else:
+            print(findings.summary())

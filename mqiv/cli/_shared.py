@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import math
 import sys
 from contextlib import suppress
 from typing import Any
@@ -51,17 +50,11 @@ def settings_of(args: argparse.Namespace) -> Settings:
     return {name: value for name, value in vars(args).items() if name in OPTIONS and value is not None}
 
 
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(each) for each in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def print_json(value: Any) -> None:
     """Print strict JSON, in which a number that is not finite is null."""
-    print(json.dumps(_finite(value), indent=2, allow_nan=False))
+    from mqiv._export import plain
+
+    print(json.dumps(plain(value), indent=2, allow_nan=False))
 
 
 def note(message: str) -> None:

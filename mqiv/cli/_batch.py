@@ -1,0 +1,34 @@
+"""`mqiv batch`."""
+
+import argparse
+from dataclasses import replace
+
+from mqiv.batch import _values
+from mqiv.batch._jobfile import read_batch
+from mqiv.batch._options import RUNNING
+from mqiv.cli._shared import add_json, add_options, note, print_json, settings_of
+
+SOME_JOB_FAILED = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s JOBS.toml [options]"
+    parser.add_argument("jobs", type=_values.path, metavar="JOBS.toml", help="the job file")
+    parser.add_argument("--check", action="store_true", help="check every job and its data, and fit nothing")
+    parser.add_argument("--results", type=_values.path, metavar="FILE.csv", help="write the table of results here")
+    parser.add_argument("--log", type=_values.path, metavar="FILE", help="also append the log to this file")
+    add_json(parser)
+    add_options(parser, *RUNNING, title="running (these override the job file)")
+
+
+def run(args: argparse.Namespace) -> int:
+    batch = read_batch(args.jobs)
+    jobs = tuple(replace(job, settings=job.settings | settings_of(args)) for job in batch.jobs)
+    batch = replace(batch, jobs=jobs, results=args.results or batch.results, log=args.log or batch.log)
+
+    from mqiv.batch._runner import run_batch
+
+    records = run_batch(batch, note, check_only=args.check)
+    if args.json:
+        print_json({"jobs": [record.to_dict() for record in records]})
+    return SOME_JOB_FAILED if any(record.status == "failed" for record in records) else 0
