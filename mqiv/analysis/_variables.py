@@ -21,7 +21,7 @@ def variables(given: Any, data: Data, argument: str) -> list[pd.Series]:
         named = list(given.items())
     elif isinstance(given, Mapping) or hasattr(given, "columns"):
         named = [(name, given[name]) for name in column_names(given)]
-    elif isinstance(given, list | tuple | pd.Index) and len(given) < len(data):
+    elif isinstance(given, list | tuple | pd.Index) and 2 * len(given) < len(data):  # else it lists values
         named = [(None, each) for each in given]
     elif np.ndim(given) == 2:
         named = [(None, column) for column in np.asarray(given).T]
