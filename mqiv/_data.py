@@ -77,6 +77,11 @@ def column_names(table: Any) -> list[Any]:
     )
 
 
+def column_values(table: Any, given: Any, role: str) -> Any:
+    """The column that `given` names, or `given` itself if it is not text."""
+    return _Gatherer(table).look_up(given, role) if isinstance(given, str) else given
+
+
 def _is_name(given: Any) -> bool:
     return isinstance(given, str | int | np.integer)
 
@@ -93,7 +98,7 @@ class _Gatherer:
 
     def column(self, given: Any, role: str, name: Any = None) -> pd.Series:
         if _is_name(given):
-            name, values = given, self._look_up(given, role)
+            name, values = given, self.look_up(given, role)
             self._claim(name, role)
         else:
             values = given
@@ -127,7 +132,7 @@ class _Gatherer:
             raise DataError(f"There are {len(named):,} covariates; the limit is {MAX_COVARIATES:,}. Choose fewer.")
         return [self.column(values, "covariate", name) for name, values in named]
 
-    def _look_up(self, name: Any, role: str) -> Any:
+    def look_up(self, name: Any, role: str) -> Any:
         if self.table is None:
             raise DataError(f"The {role} is given as the name {name!r}, but there is no data. Pass data, or arrays.")
         if name not in self.known:

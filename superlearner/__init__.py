@@ -1,3 +1,78 @@
+"""A stacking Super Learner with a cross-validated convex meta-learner, on CPU, GPU or a Dask cluster."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from superlearner._atomic import atomic_write
 from superlearner._extras import MissingExtraError, require
 from superlearner._version import __version__
-from superlearner._atomic import atomic_write
+
+if TYPE_CHECKING:
+    from superlearner import learners
+    from superlearner._checkpoint import Checkpoint
+    from superlearner._comparison import compare_learners
+    from superlearner._cross_fit import CrossFit, CrossFitter, cross_fit
+    from superlearner._device import DeviceError
+    from superlearner._engine import ResourceFallbackWarning, Target, check_resources
+    from superlearner._ensemble import LearnerFailedWarning
+    from superlearner._estimators import SuperLearnerClassifier, SuperLearnerRegressor
+    from superlearner._folds import make_folds
+    from superlearner._inputs import resolve_seed
+    from superlearner._library import resolve_library
+    from superlearner._meta import convex_weights
+    from superlearner._tuning import Tuned, tuned_library
+
+__all__ = [
+    "Checkpoint",
+    "CrossFit",
+    "CrossFitter",
+    "DeviceError",
+    "LearnerFailedWarning",
+    "MissingExtraError",
+    "ResourceFallbackWarning",
+    "SuperLearnerClassifier",
+    "SuperLearnerRegressor",
+    "Target",
+    "Tuned",
+    "__version__",
+    "atomic_write",
+    "check_resources",
+    "compare_learners",
+    "convex_weights",
+    "cross_fit",
+    "learners",
+    "make_folds",
+    "require",
+    "resolve_library",
+    "resolve_seed",
+    "tuned_library",
+]
+
+# Imported on first use, so that importing the package does not wait for pandas and scikit-learn.
+_MODULES = {
+    "_checkpoint": ("Checkpoint",),
+    "_comparison": ("compare_learners",),
+    "_cross_fit": ("CrossFit", "CrossFitter", "cross_fit"),
+    "_device": ("DeviceError",),
+    "_engine": ("ResourceFallbackWarning", "Target", "check_resources"),
+    "_ensemble": ("LearnerFailedWarning",),
+    "_estimators": ("SuperLearnerClassifier", "SuperLearnerRegressor"),
+    "_folds": ("make_folds",),
+    "_inputs": ("resolve_seed",),
+    "_library": ("resolve_library",),
+    "_meta": ("convex_weights",),
+    "_tuning": ("Tuned", "tuned_library"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "learners":
+        return import_module("superlearner.learners")
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"superlearner.{module}"), name)
+    raise AttributeError(f"module 'superlearner' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

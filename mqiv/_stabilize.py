@@ -1,0 +1,215 @@
+"""Steadying the ratios in the scores, with choices made on each fold's training rows alone.
+
+The scores divide differences of separately fitted ensembles by one another. In turn, the first stage is stacked as a
+contrast and floored, and each conditional effect is shrunk toward a constant. The nuisances are then rebuilt to match.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mqiv._bounds import PROBABILITIES, Bounds, first_stage_floor
+from mqiv._data import Data
+from mqiv._records import Adjustments
+from mqiv._scores import Vector
+from superlearner import CrossFit, convex_weights
+
+K = dict(order="A", gc=1.0, dc=1.0, floor=True, rho=False)
+# The t statistic that rows with the less common sign of first stage must show for that sign to be believed.
+_OPPOSITE_SIGN_T = 3.0
+
+
+@dataclass(frozen=True)
+class _Groups:
+    """Training rows that share a cell, A and Z. Every loss here depends on them only through these sums."""
+
+    cell: NDArray[np.intp]
+    a: Vector
+    z: NDArray[np.bool_]
+    weight: Vector
+    y: Vector  # the weighted mean
+    scatter: Vector  # the weighted sum of squares about it
+    rows_per_row: float  # above 1 if these rows are a sample of the training rows
+
+    @classmethod
+    def of(cls, data: Data, cell_of_row: NDArray[np.integer]) -> "_Groups":
+        sampled = cell_of_row >= 0
+        rows = np.flatnonzero(sampled if data.weights is None else sampled & (data.weights > 0))
+        key = 4 * cell_of_row[rows].astype(np.intp) + 2 * data.a[rows] + data.z[rows]
+        w, y = np.ones(len(rows)) if data.weights is None else data.weights[rows], data.y[rows]
+        weight = np.bincount(key, w).astype(float)
+        mean = np.bincount(key, w * y) / np.where(weight > 0, weight, 1)
+        scatter = np.bincount(key, w * (y - mean[key]) ** 2).astype(float)
+        keys = np.flatnonzero(weight)
+        return cls(
+            keys // 4, keys // 2 % 2 * 1.0, keys % 2 == 1, weight[keys], mean[keys], scatter[keys], 1 / sampled.mean()
+        )
+
+    def within(self, cells: NDArray[np.bool_]) -> "_Groups":
+        kept = cells[self.cell]
+        renumbered = (np.cumsum(cells) - 1)[self.cell[kept]]
+        return _Groups(
+            renumbered,
+            self.a[kept],
+            self.z[kept],
+            self.weight[kept],
+            self.y[kept],
+            self.scatter[kept],
+            self.rows_per_row,
+        )
+
+    def own(self, arm0: Vector, arm1: Vector) -> Vector:
+        return np.where(self.z, arm1[self.cell], arm0[self.cell])
+
+    def slope(self, response: Vector, regressor: Vector, y_factor: Vector | float = 0.0) -> tuple[float, float]:
+        """The least-squares slope through the origin and its standard error, for a response holding y_factor × Y."""
+        information = self.weight @ regressor**2
+        if information <= 0:
+            return 0.0, np.inf
+        slope = self.weight @ (response * regressor) / information
+        squares = self.weight * (response - slope * regressor) ** 2 + y_factor**2 * self.scatter
+        return float(slope), float(np.sqrt(squares @ regressor**2) / information)
+
+
+def _believed_share(slope: float, std_error: float, c: float = 1.0) -> float:
+    """How much of a fitted variation to keep: its calibration slope, discounted for the noise in that slope."""
+    return float(min(1.0, slope - c * std_error**2 / slope)) if slope > np.sqrt(c) * std_error else 0.0
+
+
+class _Fold:
+    """One fold's nuisances over its training cells, followed by its held-out cells."""
+
+    def __init__(self, values: dict[str, Vector], train: _Groups, bounds: Bounds) -> None:
+        self.values, self.train, self.bounds = values, train, bounds
+        self.clipped = {"pi": bounds.outside("pi", values["pi"])}
+        self.pi = values["pi"] = bounds.clip("pi", values["pi"])
+        self.rho = self.pi * values["p1"] + (1 - self.pi) * values["p0"]
+        self.z_residual, self.a_residual = train.z - self.pi[train.cell], train.a - self.rho[train.cell]
+        self.kept: dict[str, float] = {}
+
+    def steady_first_stage(self, contrasts: Vector) -> None:
+        train = self.train
+        constant, std_error = train.slope(self.a_residual, self.z_residual)
+        candidates = np.vstack([np.full(len(self.pi), constant), contrasts])
+        residuals = self.a_residual - self.z_residual * candidates[:, train.cell]
+        weights = convex_weights((residuals * train.weight) @ residuals.T)
+        variation = weights @ candidates - constant
+        share = _believed_share(*train.slope(residuals[0], self.z_residual * variation[train.cell]), K["gc"])
+        self.kept["first_stage"] = share * float(1 - weights[0])
+        g = constant + share * variation
+
+        size = float(np.average(np.abs(g[train.cell]), weights=train.weight))
+        self.floor = first_stage_floor(size, std_error / np.sqrt(train.rows_per_row))
+        direction = self._direction(g, 1.0 if constant >= 0 else -1.0)
+        self.floored = direction * g < self.floor
+        g = np.where(self.floored, direction * self.floor, g)
+
+        self.clipped["p0"] = self.bounds.outside("p0", self.rho - self.pi * g)
+        self.clipped["p1"] = self.bounds.outside("p1", self.rho + (1 - self.pi) * g)
+        self.values["p0"], self.values["p1"] = self.bounds.uptake(self.pi, self.rho, g)
+        self.g = self.values["p1"] - self.values["p0"]
+
+    def _direction(self, g: Vector, usual: float) -> Vector | float:
+        """One sign for all, unless the rows predicted to have the other sign really show it."""
+        unusual = usual * g < 0
+        slope, std_error = self.train.slope(self.a_residual, self.z_residual * unusual[self.train.cell])
+        return np.where(unusual, -usual, usual) if -usual * slope > _OPPOSITE_SIGN_T * std_error else usual
+
+    def _shrunk(self, name: str, contrast: Vector, residual: Vector, y_factor: Vector | float) -> Vector:
+        train = self.train
+        lever = self.z_residual * self.g[train.cell]
+        response = residual + self.z_residual * contrast[train.cell]
+        constant = train.weight @ (lever * response) / (train.weight @ lever**2)
+        variation = contrast - constant * self.g
+        regressor = self.z_residual * variation[train.cell]
+        self.kept[name] = _believed_share(
+            *train.slope(response - constant * self.a_residual, regressor, y_factor), K["dc"]
+        )
+        return constant * self.g + self.kept[name] * variation
+
+    def steady_wald(self) -> None:
+        v = self.values
+        contrast = v["e1"] - v["e0"]
+        self._set(
+            "e0", "e1", self._shrunk("wald", contrast, self.train.y - self.train.own(v["e0"], v["e1"]), 1.0), self.pi
+        )
+
+    def _set(self, low, high, contrast, share):
+        v = self.values
+        change = contrast - (v[high] - v[low])
+        v[low], v[high] = v[low] - share * change, v[high] + (1 - share) * change
+
+    def steady_att(self) -> None:
+        v, train = self.values, self.train
+        factor = train.a / train.own(v["p0"], v["p1"])
+        residual = train.y - train.own(v["e0"], v["e1"]) - factor * (train.y - train.own(v["e10"], v["e11"]))
+        contrast = self._shrunk("att", v["e1"] - v["e0"] - v["e11"] + v["e10"], residual, 1 - factor)
+        if K["order"] == "B":
+            self._set("e0", "e1", contrast + v["e11"] - v["e10"], self.pi)
+        else:
+            self._set(
+                "e10",
+                "e11",
+                v["e1"] - v["e0"] - contrast,
+                self.pi * v["p1"] / (self.pi * v["p1"] + (1 - self.pi) * v["p0"]),
+            )
+
+
+def _by_learner(fit: CrossFit, fold: int) -> Vector:
+    return np.hstack([fit.inner_predictions(fold), fit.held_out_predictions(fold)])
+
+
+def _ensemble(fit: CrossFit, fold: int) -> Vector:
+    held_out = fit.cell_predictions[fit.cells.held_out(fold)]
+    return np.concatenate([fit.learner_weights(fold) @ fit.inner_predictions(fold), held_out])
+
+
+def _contrasts(p0: CrossFit, p1: CrossFit, fold: int) -> Vector:
+    """Each learner's own p₁ − p₀, or the ensembles' if the two arms have different learners."""
+    if p0.learners == p1.learners:
+        return _by_learner(p1, fold) - _by_learner(p0, fold)
+    shared = [name for name in p0.learners if name in p1.learners]
+    arm0, arm1 = (_by_learner(fit, fold)[[fit.learners.index(name) for name in shared]] for fit in (p0, p1))
+    return np.vstack([arm1 - arm0, _ensemble(p1, fold) - _ensemble(p0, fold)])
+
+
+def stabilized(
+    fits: Mapping[str, CrossFit], known_pi: Vector | None, data: Data, bounds: Bounds
+) -> tuple[pd.DataFrame, Adjustments]:
+    """The nuisances for every row, and what was done to them."""
+    cells = fits["p0"].cells
+    scored_of_row = cells.scored_of_row()
+    groups = _Groups.of(data, scored_of_row)
+    rows_in_cell = np.bincount(cells.of_row)
+    if known_pi is not None:
+        pi_of_cell, pi_of_scored = np.empty(len(cells)), np.empty(scored_of_row.max() + 2)
+        pi_of_cell[cells.of_row], pi_of_scored[scored_of_row] = known_pi, known_pi
+    by_cell = {name: np.empty(len(cells)) for name in dict.fromkeys(["pi", *fits])}
+    clipped, floored, floors, kept = dict.fromkeys(PROBABILITIES, 0), 0, [], []
+    for number in range(cells.plan.n_folds):
+        training, held_out = cells.scored_for(number), cells.held_out(number)
+        values = {name: _ensemble(fit, number) for name, fit in fits.items()}
+        if known_pi is not None:
+            values["pi"] = np.concatenate([pi_of_scored[:-1][training], pi_of_cell[held_out]])
+        fold = _Fold(values, groups.within(training), bounds)
+        fold.steady_first_stage(_contrasts(fits["p0"], fits["p1"], number))
+        if "e0" in values and K["order"] in "AW":
+            fold.steady_wald()
+        if {"e0", "e10", "e11"} <= values.keys() and K["order"] in "ABP":
+            fold.steady_att()
+        tail = slice(int(training.sum()), None)
+        for name, column in by_cell.items():
+            column[held_out] = values[name][tail]
+        for name, flags in fold.clipped.items():
+            clipped[name] += int(rows_in_cell[held_out][flags[tail]].sum())
+        floored += int(rows_in_cell[held_out][fold.floored[tail]].sum())
+        floors.append(fold.floor)
+        kept.append(fold.kept)
+    columns = {name: by_cell.pop(name)[cells.of_row] for name in list(by_cell)}
+    shares = {name: float(np.mean([each[name] for each in kept])) for name in kept[0]}
+    return pd.DataFrame(columns, index=data.covariates.index, copy=False), Adjustments(
+        clipped, floored, float(np.mean(floors)), shares
+    )

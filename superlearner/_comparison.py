@@ -1,0 +1,70 @@
+"""An outer cross-validation of the ensemble against each of its learners."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from superlearner._cross_fit import CrossFitter
+from superlearner._engine import Target
+from superlearner._folds import split_if_splitter
+from superlearner._inputs import checked_weights, label_codes, one_per_row, refuse_misaligned
+from superlearner._meta import log_loss
+from superlearner._types import Floats
+
+
+def compare_learners(
+    X: Any,
+    y: Any,
+    *,
+    folds: Any = 5,
+    learners: Any = "default",
+    binary: bool | None = None,
+    meta: str = "convex",
+    sample_weight: Any = None,
+    groups: Any = None,
+    device: str = "auto",
+    n_jobs: int | None = -1,
+    client: Any = None,
+    random_state: Any = 0,
+) -> pd.DataFrame:
+    """The held-out risk of the Super Learner, of picking the best learner, and of each learner (R's CV.SuperLearner).
+
+    Risk is the mean squared error, or the log loss with meta="logloss". `difference` is a row's risk less the Super
+    Learner's, with the standard error of the paired difference. Standard errors honour weights and groups, and treat
+    the fitted models as fixed. The arguments are those of `cross_fit`.
+    """
+    refuse_misaligned(X=X, y=y)
+    fitter = CrossFitter(X, sample_weight=sample_weight, groups=groups, device=device, n_jobs=n_jobs, client=client)
+    folds = split_if_splitter(folds, X, y, groups)
+    fit = fitter.fit({"y": Target(y, None, learners, binary, meta, fit_all=True)}, folds, random_state=random_state)[
+        "y"
+    ]
+    by_fold = [fit.held_out_predictions(fold) for fold in fit.risks.index]
+    best = fit.risks[fit.learners].to_numpy().argmin(axis=1)
+    candidates = [
+        ("super_learner", fit.cell_predictions),
+        ("best_learner", np.concatenate([held_out[chosen] for held_out, chosen in zip(by_fold, best, strict=True)])),
+        *zip(fit.learners, np.hstack(by_fold), strict=True),
+    ]
+    n_rows = len(fit.folds)
+    weight = checked_weights(sample_weight, n_rows)
+    share = np.full(n_rows, 1 / n_rows) if weight is None else weight / weight.sum()
+    outcome = np.where(share > 0, one_per_row(y, n_rows, "y", float), 0)
+    unit = np.arange(n_rows) if groups is None else label_codes(groups, n_rows, "groups")
+
+    def loss(by_cell: Floats) -> Floats:
+        predicted = by_cell[fit.cells.of_row]
+        return np.asarray(log_loss(outcome, predicted, np) if meta == "logloss" else (outcome - predicted) ** 2)
+
+    def mean_and_error(values: Floats) -> tuple[float, float]:
+        mean = float(share @ values)
+        return mean, float(np.linalg.norm(np.bincount(unit, share * (values - mean))))
+
+    reference = loss(fit.cell_predictions)
+    losses = (loss(by_cell) for _, by_cell in candidates)
+    return pd.DataFrame(
+        [(*mean_and_error(each), *mean_and_error(each - reference)) for each in losses],
+        index=[name for name, _ in candidates],
+        columns=["risk", "std_error", "difference", "difference_std_error"],
+    )

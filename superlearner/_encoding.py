@@ -1,0 +1,86 @@
+"""From a user's features to numbers and category codes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandas.api import types
+
+from superlearner._device import to_host
+from superlearner._types import Mask
+
+
+def as_frame(X: Any) -> pd.DataFrame:
+    """Any two-dimensional input as a pandas frame, without copying where it can."""
+    X = to_host(X)
+    if hasattr(X, "to_pandas"):
+        X = X.to_pandas()
+    if isinstance(X, dict):
+        X = pd.DataFrame(X)
+    if not isinstance(X, pd.DataFrame):
+        if hasattr(X, "toarray"):
+            raise TypeError("Sparse input is not supported. Pass categories as a column of a frame, not one-hot.")
+        matrix = np.asarray(X)
+        if matrix.ndim != 2:
+            raise ValueError(f"X must have rows and columns, but its shape is {matrix.shape}. Reshape your data.")
+        X = pd.DataFrame(matrix, copy=False)
+    return X.infer_objects() if any(types.is_object_dtype(dtype) for dtype in X.dtypes) else X
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """Remembers each column's kind: numeric (booleans too), or categorical with its levels."""
+
+    levels: tuple[pd.Index | None, ...]
+
+    @classmethod
+    def fit(cls, frame: pd.DataFrame, used: Mask | None) -> "Encoder":
+        """Levels are taken from the `used` rows, so that rows without weight leave no trace."""
+        return cls(tuple(_levels(column, used) for _, column in frame.items()))
+
+    @property
+    def n_levels(self) -> list[int]:
+        return [len(levels) for levels in self.levels if levels is not None]
+
+    def encode(self, frame: pd.DataFrame) -> tuple[list[NDArray[Any]], list[NDArray[Any]]]:
+        """The numeric columns, and the codes of the others. An unseen level has the code after the last level."""
+        numbers, codes = [], []
+        for (name, column), levels in zip(frame.items(), self.levels, strict=True):
+            if levels is None:
+                numbers.append(_numbers(name, column))
+                continue
+            found, seen = pd.factorize(column)
+            _refuse_missing(name, found < 0)
+            known = levels.get_indexer(np.asarray(seen, dtype=object))
+            codes.append(np.where(known < 0, len(levels), known).astype(np.int32)[found])
+        return numbers, codes
+
+
+def _levels(column: pd.Series, used: Mask | None) -> pd.Index | None:
+    if column.dtype.kind in "mMc":
+        raise ValueError(f"The column {column.name!r} has type {column.dtype}. Convert it to real numbers.")
+    if types.is_numeric_dtype(column):
+        return None
+    present = (column if used is None else column[used]).dropna().unique()
+    return pd.Index(sorted(present, key=str), dtype=object)
+
+
+def _numbers(name: Any, column: pd.Series) -> NDArray[Any]:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
+        return np.asarray(column)
+    try:
+        values: NDArray[Any] = column.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The column {name!r} was numeric in training, but is not now ({error}).") from error
+    _refuse_missing(name, ~np.isfinite(values))
+    return values
+
+
+def _refuse_missing(name: Any, bad: Mask) -> None:
+    if bad.any():
+        raise ValueError(
+            f"The column {name!r} has {bad.sum():,} missing (NaN) or infinite values, the first at position "
+            f"{bad.argmax()}. Impute them or drop those rows."
+        )

@@ -1,0 +1,232 @@
+"""The Super Learner as scikit-learn estimators."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
+
+from superlearner._design import build_design
+from superlearner._device import CPU, choose_device, is_on_gpu, to_host
+from superlearner._encoding import Encoder, as_frame
+from superlearner._engine import Engine, Target
+from superlearner._ensemble import Ensemble
+from superlearner._folds import make_folds, split_if_splitter
+from superlearner._inputs import one_per_row, refuse_misaligned, resolve_seed
+from superlearner._plan import whole_sample_plan
+from superlearner._threads import single_threaded
+from superlearner._types import Floats, Ints
+from superlearner.learners._base import Learner, Model
+
+
+@dataclass(frozen=True)
+class _Member:
+    weight: float
+    learner: Learner
+    model: Model
+
+
+def _has_text(X: Any) -> bool:
+    array = np.asarray(X) if isinstance(X, np.ndarray | list) else np.empty(0)
+    return array.dtype.kind in "OU" and any(isinstance(value, str) for value in array[:1].ravel())
+
+
+class _WholeSampleEngine(Engine):
+    def fit(self, target: Target, cv: Any, strata: Any, seed: int, collect: Any) -> Encoder:
+        cv = split_if_splitter(cv, self._frame, one_per_row(target.y, self._n_rows, "y"), self._groups)
+        folds = make_folds(self._n_rows, cv, strata=strata, groups=self._groups, random_state=seed)
+        self._run({"y": target}, whole_sample_plan(int(folds.max()) + 1), folds, seed, collect)
+        return self._design.encoder
+
+
+class _SuperLearner(BaseEstimator):
+    def __init__(
+        self,
+        learners: Any = "default",
+        cv: Any = 5,
+        meta: str = "convex",
+        device: str = "auto",
+        n_jobs: int | None = -1,
+        random_state: Any = 0,
+        *,
+        client: Any = None,
+        collapse: bool | str = "auto",
+        progress: bool | None = None,
+    ) -> None:
+        self.learners = learners
+        self.cv = cv
+        self.meta = meta
+        self.device = device
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.client = client
+        self.collapse = collapse
+        self.progress = progress
+
+    def __sklearn_clone__(self) -> Self:
+        """A Dask client is a live connection: a clone shares it, and a pickle leaves it behind."""
+        from sklearn.base import clone
+
+        settings = self.get_params(deep=False)
+        return type(self)(
+            **{name: value if name == "client" else clone(value, safe=False) for name, value in settings.items()}
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "client": None}
+
+    def _features(self, X: Any, reset: bool) -> pd.DataFrame:
+        X = to_host(X)
+        if hasattr(X, "columns") or isinstance(X, dict) or _has_text(X):
+            X = as_frame(X)
+            if len({isinstance(name, str) for name in X.columns}) > 1:
+                X = X.rename(columns=str)  # scikit-learn refuses names of mixed types
+        else:
+            X = check_array(X, estimator=self)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        return as_frame(X)
+
+    def _outcome(self, y: Any) -> NDArray[Any]:
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        outcome: NDArray[Any] = column_or_1d(to_host(y), warn=True)
+        return outcome
+
+    def _fit(self, X: Any, y: NDArray[Any], binary: bool, sample_weight: Any, groups: Any) -> Self:
+        frame = self._features(X, reset=True)
+        if not isinstance(X, pd.DataFrame):
+            sample_weight, groups = (np.asarray(v) if isinstance(v, pd.Series) else v for v in (sample_weight, groups))
+        engine = _WholeSampleEngine(
+            frame,
+            sample_weight=sample_weight,
+            groups=groups,
+            device=self.device,
+            n_jobs=self.n_jobs,
+            client=self.client,
+            collapse=self.collapse,
+            progress=self.progress,
+        )
+        target = Target(y, learners=self.learners, binary=binary, meta=self.meta)
+
+        def collect(ensemble: Ensemble) -> None:
+            self._keep(ensemble, frame.index)
+
+        self._encoder = engine.fit(target, self.cv, y if binary else None, resolve_seed(self.random_state), collect)
+        return self
+
+    def _keep(self, ensemble: Ensemble, index: pd.Index) -> None:
+        names, (stage,), weights = list(ensemble.library), ensemble.plan.stages, ensemble.weights[0]
+        by_cell = np.hstack([ensemble.device.get(ensemble.stacked(parts, part)) for part, parts in stage.inner.items()])
+        by_row = pd.DataFrame(by_cell.T[ensemble.cells.of_row], index=index, columns=ensemble.survivors, copy=False)
+        self.oof_predictions_ = by_row.reindex(columns=names)
+        self.weights_ = pd.Series(weights, index=names, name="weight")
+        self.cv_risk_ = pd.Series(ensemble.risks[0], index=names, name="cv_risk")
+        self.ensemble_risk_ = ensemble.ensemble_risks[0]
+        self.folds_: Ints = ensemble.cells.folds
+        self.devices_, self.failures_ = ensemble.devices, ensemble.failures
+        self.parameters_ = {
+            name: chosen[stage.final] for name, chosen in ensemble.parameters.items() if stage.final in chosen
+        }
+        self._members = [
+            _Member(float(weight), ensemble.library[name], ensemble.models[name])
+            for name, weight in zip(names, weights, strict=True)
+            if weight > 0
+        ]
+
+    def _predict(self, X: Any) -> Floats:
+        check_is_fitted(self, "_encoder")
+        frame = self._features(X, reset=False)
+        keep_frame = any(member.learner.needs_frame for member in self._members)
+        design, unit_of_row = build_design(frame, encoder=self._encoder, keep_frame=keep_frame)
+        # Input on the host is predicted on the host, so a model fitted on a GPU works on any machine.
+        device = choose_device(f"cuda:{X.device.id}", len(design)) if is_on_gpu(X) and self.device != "cpu" else CPU
+        units, total = np.arange(len(design)), np.zeros(len(design))
+        with single_threaded(), device.active():
+            for member in self._members if len(design) else ():
+                where = device if member.learner.uses_device else CPU
+                total += member.weight * where.get(member.model.predict(design, units, where))
+        if not np.isfinite(total).all():
+            raise ValueError(
+                "A learner predicted NaN or infinite values. Check X for values far outside the training range."
+            )
+        return total if unit_of_row is None else total[unit_of_row]
+
+    def summary(self) -> pd.DataFrame:
+        """Each learner's cross-validated risk, weight and device, what it chose from the data, and any failure."""
+        check_is_fitted(self, "_encoder")
+        notes = {
+            name: ", ".join(f"{k}={_short(v)}" for k, v in chosen.items()) for name, chosen in self.parameters_.items()
+        }
+        notes |= {name: f"failed: {why}" for name, why in self.failures_.items()}
+        columns = {"cv_risk": self.cv_risk_, "weight": self.weights_, "device": self.devices_, "notes": notes}
+        return pd.DataFrame(columns, index=self.weights_.index).fillna({"notes": ""})
+
+
+def _short(value: Any) -> str:
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+class SuperLearnerRegressor(RegressorMixin, _SuperLearner):
+    """A weighted average of learners, with weights chosen by cross-validation.
+
+    learners: a preset ("default", "fast", "paper"), or a list of built-in names, learner objects and
+        (name, scikit-learn estimator) pairs.
+    cv: a number of folds, a label for each row, (train, test) pairs, or a scikit-learn splitter.
+    meta: "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for a classifier "logloss".
+    device: "auto", "cpu", "cuda" or "cuda:N".
+    n_jobs: the most threads to keep busy; -1 for all cores. It never changes the result.
+    random_state: fixes the folds and every learner, also a user's estimator that has no seed of its own.
+    client: a dask.distributed Client to run the fits on.
+    collapse: whether to fit repeated rows of X as one; "auto" does so where it pays.
+    progress: whether to show a progress bar; by default, on a terminal.
+
+    Fitting sets `weights_` and `cv_risk_` (Series by learner), `oof_predictions_` (rows by learners),
+    `ensemble_risk_`, `folds_`, and the dicts `devices_`, `parameters_` and `failures_`.
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit. Weights reach every learner and the meta step; each of the `groups` stays within one fold."""
+        refuse_misaligned(X=X, y=y, sample_weight=sample_weight, groups=groups, cv=self.cv)
+        return self._fit(X, self._outcome(y), False, sample_weight, groups)
+
+    def predict(self, X: Any) -> Floats:
+        return self._predict(X)
+
+
+class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
+    """The Super Learner for a binary target, on stratified folds. It takes the arguments of `SuperLearnerRegressor`.
+
+    Learners predict the probability of `classes_[1]`. Risks are Brier scores, or log losses with meta="logloss".
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit. Weights reach every learner and the meta step; each of the `groups` stays within one fold."""
+        refuse_misaligned(X=X, y=y, sample_weight=sample_weight, groups=groups, cv=self.cv)
+        labels = check_array(self._outcome(y), ensure_2d=False, dtype=None, input_name="y")
+        check_classification_targets(labels)
+        classes, codes = np.unique(labels, return_inverse=True)
+        if len(classes) > 2:
+            raise ValueError(f"Only binary classification is supported, but y has {len(classes)} classes. Recode it.")
+        if len(classes) == 1 and classes.dtype.kind in "biuf" and classes[0] in (0, 1):
+            # A 0/1 target may be constant in one arm of a study; the caller still needs both columns.
+            classes, codes = np.array([0, 1], dtype=classes.dtype), labels.astype(int)
+        self.classes_ = classes
+        return self._fit(X, codes, True, sample_weight, groups)
+
+    def predict_proba(self, X: Any) -> Floats:
+        probability = np.clip(self._predict(X), 0, 1)
+        return np.column_stack([1 - probability, probability])[:, : len(self.classes_)]
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        labels: NDArray[Any] = self.classes_[likeliest]
+        return labels
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags

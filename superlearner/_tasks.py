@@ -1,0 +1,98 @@
+"""A fit as a self-contained task, which runs alike in a thread or on a Dask worker."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from threading import Event
+from typing import Any
+
+import numpy as np
+
+from superlearner._design import Design
+from superlearner._device import Device, DeviceError, out_of_memory
+from superlearner._extras import MissingExtraError
+from superlearner._sample import Sample
+from superlearner._types import Array, Ints, Parts
+from superlearner.learners._base import Learner, Model, Problem, Stopped, TrainingSet, fit_sets
+
+
+@dataclass(frozen=True, eq=False)
+class TargetData:
+    """The bulky inputs that all fits of one target share."""
+
+    sample: Sample
+    units: Sequence[Ints]  # for each part, the units of all its cells
+    scored_units: Sequence[Ints]  # and of those that choose the weights
+
+
+@dataclass(frozen=True)
+class Fit:
+    training: TrainingSet
+    predicts: Parts
+    keeps_model: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    learner: Learner
+    fits: tuple[Fit, ...]
+    seed: int
+    device: Device
+
+
+@dataclass
+class Outcome:
+    device: str
+    predictions: dict[tuple[Parts, int], Array] = field(default_factory=dict)  # by training set and predicted part
+    parameters: dict[Parts, dict[str, Any]] = field(default_factory=dict)
+    model: Model | None = None
+    failure: str | None = None
+
+
+def run_task(task: Task, design: Design, data: TargetData, stop: Event | None = None) -> Outcome:
+    """Fit and predict. A learner's own fault comes back as a failure; faults of the machine are raised."""
+    try:
+        with task.device.active():
+            return _fit_and_predict(task, Problem(design, data.sample, task.device, task.seed, stop), data)
+    except (DeviceError, MissingExtraError, Stopped):
+        raise
+    except Exception as error:
+        if task.device.is_out_of_memory(error):
+            raise out_of_memory(task.device, error) from error
+        if isinstance(error, MemoryError):
+            raise
+        first_line = str(error).strip().partition("\n")[0]
+        return Outcome(task.device.name, failure=f"{type(error).__name__}: {first_line[:300]}")
+
+
+def _fit_and_predict(task: Task, problem: Problem, data: TargetData) -> Outcome:
+    device, xp = task.device, task.device.xp
+    models = fit_sets(task.learner, problem, [fit.training for fit in task.fits])
+    outcome = Outcome(device.name)
+    requests: dict[tuple[int, bool], list[int]] = {}
+    for number, (fit, model) in enumerate(zip(task.fits, models, strict=True)):
+        outcome.parameters[fit.training.parts] = model.parameters
+        if fit.keeps_model:
+            outcome.model = model
+        for part in fit.predicts:
+            everything = not fit.training.only_for_weights or len(data.scored_units[part]) == len(data.units[part])
+            requests.setdefault((part, everything), []).append(number)
+    for (part, everything), numbers in requests.items():
+        problem.check_stop()
+        units = (data.units if everything else data.scored_units)[part]
+        predicted = predict_together([models[number] for number in numbers], problem.design, units, device)
+        for number, values in zip(numbers, predicted, strict=True):
+            if not bool(device.get(xp.all(xp.isfinite(values)))):
+                raise FloatingPointError("it predicted missing (NaN) or infinite values")
+            outcome.predictions[task.fits[number].training.parts, part] = values
+    return outcome
+
+
+def predict_together(models: Sequence[Model], design: Design, units: Ints, device: Device) -> list[Array]:
+    """Each model's predictions. Models of one kind share the work of preparing the units."""
+    if not len(units):
+        return [device.put(np.empty(0)) for _ in models]
+    predictions: dict[int, Array] = {}
+    for kind in dict.fromkeys(type(model) for model in models):
+        alike = [model for model in models if type(model) is kind]
+        predictions.update(zip(map(id, alike), kind.predict_many(alike, design, units, device), strict=True))
+    return [predictions[id(model)] for model in models]

@@ -1,0 +1,134 @@
+"""The features of the tree learners: one byte a column, binned once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from superlearner._design import Design
+from superlearner._device import Device
+from superlearner._sample import N_SLICES, Sample
+from superlearner._types import Array, Floats, Ints
+from superlearner.learners._base import Problem
+from superlearner.learners._levels import level_penalty
+
+# With fewer rows than this, trees give the mean.
+FEWEST_ROWS = 40
+_MOST_BINS = 255
+_MOST_ONE_HOT_LEVELS = 16
+_LEVEL_BINS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Numbers by weighted quantile, and narrow categories one-hot. No outcome enters, so all fits share them."""
+
+    edges: tuple[Floats, ...]
+    narrow: tuple[tuple[int, int], ...]  # categorical column, and its number of levels
+    wide: tuple[tuple[int, int], ...]
+
+    @classmethod
+    def of(cls, design: Design) -> "Bins":
+        return design.cached("bins", lambda: cls._build(design))
+
+    @classmethod
+    def _build(cls, design: Design) -> "Bins":
+        count = int(np.clip(2 * np.sqrt(design.weight.sum()), 32, _MOST_BINS))
+        values = [design.quantiles(column, count) for column in range(design.numbers.shape[1])]
+        categories = list(enumerate(design.encoder.n_levels))
+        return cls(
+            tuple((each[1:] + each[:-1]) / 2 for each in values),
+            tuple(each for each in categories if each[1] <= _MOST_ONE_HOT_LEVELS),
+            tuple(each for each in categories if each[1] > _MOST_ONE_HOT_LEVELS),
+        )
+
+    @property
+    def counts(self) -> list[int]:
+        """The number of bins in each column."""
+        dummies = sum(levels for _, levels in self.narrow)
+        return [len(edges) + 1 for edges in self.edges] + [2] * dummies + [_LEVEL_BINS] * len(self.wide)
+
+    def _all_units(self, design: Design, device: Device) -> Array:
+        xp, numbers, codes = device.xp, design.numbers_on(device), design.codes_on(device)
+        # The last edge, at infinity, keeps the search defined for a column with one value.
+        columns = [
+            xp.astype(xp.searchsorted(device.put(np.append(edges, np.inf)), numbers[:, column]), xp.uint8)
+            for column, edges in enumerate(self.edges)
+        ]
+        columns += [xp.astype(codes[:, column] == level, xp.uint8) for column, n in self.narrow for level in range(n)]
+        return xp.stack(columns, axis=1)
+
+    def shared_columns(self, design: Design, units: Ints, device: Device) -> list[Array]:
+        if not (self.edges or self.narrow):
+            return []
+        every = design.cached(("binned", device), lambda: self._all_units(design, device))
+        return [device.xp.take(every, device.put(units), axis=0)]
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The bins, and for each wide category a rank of its levels by their shrunken mean outcome in training."""
+
+    bins: Bins
+    ranks: tuple[Ints, ...]
+
+    def matrix(self, design: Design, units: Ints, device: Device, shared: Sequence[Array] | None = None) -> Any:
+        shared = self.bins.shared_columns(design, units, device) if shared is None else shared
+        ranked = [
+            ranks[design.codes[units, column]] for (column, _), ranks in zip(self.bins.wide, self.ranks, strict=True)
+        ]
+        return _join(shared, ranked, device)
+
+
+def _join(shared: Sequence[Array], ranked: Sequence[Ints], device: Device) -> Any:
+    pieces = [*shared, *(device.put(column[:, None]) for column in ranked)]
+    return device.to_xgboost(pieces[0] if len(pieces) == 1 else device.xp.concat(pieces, axis=1))
+
+
+@dataclass(frozen=True)
+class TreeRows:
+    matrix: Any  # on the device
+    y: Floats
+    weight: Floats
+
+
+def merged(sample: Sample) -> tuple[Ints, Floats, Floats]:
+    """Unit, mean outcome and weight, with the collapsed entries of one unit joined."""
+    if sample.scatter is None:
+        return sample.unit, sample.y, sample.weight
+    units, position = np.unique(sample.unit, return_inverse=True)
+    weight = np.bincount(position, sample.weight).astype(float)
+    return units, np.bincount(position, sample.weight * sample.y) / weight, weight
+
+
+def training_rows(problem: Problem, sample: Sample) -> tuple[Features, TreeRows]:
+    design, device, bins = problem.design, problem.device, Bins.of(problem.design)
+    if not bins.wide:
+        features, (units, y, weight) = Features(bins, ()), merged(sample)
+        return features, TreeRows(features.matrix(design, units, device), y, weight)
+    ranks, own = zip(
+        *(_rank_levels(design.codes[sample.unit, column], n, sample) for column, n in bins.wide), strict=True
+    )
+    matrix = _join(bins.shared_columns(design, sample.unit, device), own, device)
+    return Features(bins, ranks), TreeRows(matrix, sample.y, sample.weight)
+
+
+def _rank_levels(codes: Ints, n_levels: int, sample: Sample) -> tuple[Ints, Ints]:
+    """Each level's bin, and each entry's bin from the other slices alone, so that trees cannot read off its outcome."""
+    moments, key = sample.moments(), codes.astype(np.intp) * N_SLICES + sample.slice
+    total, weight = (
+        np.bincount(key, values, (n_levels + 1) * N_SLICES).reshape(-1, N_SLICES).astype(float)
+        for values in (sample.weight * (sample.y - moments.mean), sample.weight)
+    )
+    level_total, level_weight = total.sum(axis=1), weight.sum(axis=1)
+    # A finite penalty keeps the order of levels whose effect shows only together with another column.
+    penalty = min(level_penalty(level_total, level_weight, moments.scale**2), 100)
+    effects = level_total / (level_weight + penalty)
+    elsewhere = (level_total[:, None] - total) / (level_weight[:, None] - weight + penalty)
+    ordered = np.sort(effects)
+    cuts = np.linspace(0, n_levels - 1, _LEVEL_BINS - 1).astype(int)
+    edges = (ordered[cuts] + ordered[cuts + 1]) / 2
+    return np.searchsorted(edges, effects).astype(np.uint8), np.searchsorted(edges, elsewhere).astype(np.uint8).ravel()[
+        key
+    ]

@@ -1,0 +1,245 @@
+"""Gradient boosting through XGBoost and LightGBM, stopped early on a slice of the training rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from superlearner._design import Design
+from superlearner._device import Device
+from superlearner._sample import Moments
+from superlearner._types import Array, Ints
+from superlearner.learners._base import Constant, Learner, Model, Problem, TrainingSet
+from superlearner.learners._bins import FEWEST_ROWS, Features, TreeRows, merged, training_rows
+from superlearner.learners._xgboost import finished, new_booster, quantile_matrix
+
+# A fit that only helps to choose the weights trains on a random sample of at most this many entries.
+MOST_INNER_ENTRIES = 250_000
+_CHECK_EVERY, _PATIENCE = 5, 3
+_ROUNDS_WITHOUT_VALIDATION = 50
+
+
+@dataclass(frozen=True)
+class _Run:
+    """A booster in training."""
+
+    grow: Callable[[int], Any]  # add the round with this number
+    validation_loss: Callable[[], float]
+    model: Callable[[int], Model]  # of the first so many rounds
+
+
+@dataclass(frozen=True)
+class _Boosting(Learner, ABC):
+    learning_rate: float = 0.15
+    max_rounds: int = 600
+    min_leaf_rows: float = 20
+    l2: float = 1.0
+    feature_fraction: float = 1.0
+    early_stopping: bool = True
+
+    def check(self, *, binary: bool, weighted: bool) -> None:
+        self._check_ranges(
+            learning_rate=(1e-6, 1.0),
+            max_rounds=(1, np.inf),
+            min_leaf_rows=(1e-6, np.inf),
+            l2=(0.0, np.inf),
+            feature_fraction=(1e-6, 1.0),
+        )
+
+    def search_space(self) -> dict[str, Any]:
+        return {
+            "learning_rate": (0.03, 0.3, "log"),
+            "min_leaf_rows": (2.0, 200.0, "log"),
+            "l2": (0.1, 100.0, "log"),
+            "feature_fraction": (0.5, 1.0),
+        }
+
+    @abstractmethod
+    def _start(
+        self, problem: Problem, features: Features, rows: Sequence[TreeRows], moments: Moments, rng: np.random.Generator
+    ) -> _Run:
+        """Set up training on rows[0], with rows[1], if given, for validation."""
+
+    def _least_hessian(self, moments: Moments, binary: bool) -> float:
+        """Leaf sizes are set in summed weight, which counts rows also when they are collapsed."""
+        rows = min(self.min_leaf_rows, max(moments.weight / 10, 1))
+        # A row's logistic curvature is p(1 − p), and falls as the fit sharpens; hence the allowance.
+        return rows * moments.mean * (1 - moments.mean) / 4 if binary else rows
+
+    def fit_one(self, problem: Problem, training: TrainingSet) -> Model:
+        whole, rng = problem.sample, problem.rng(training.parts)
+        if whole.moments().weight < FEWEST_ROWS:
+            return Constant(whole.moments(training.parts).mean)
+        chosen = whole.in_parts(training.parts)
+        if training.only_for_weights and (count := np.count_nonzero(chosen)) > MOST_INNER_ENTRIES:
+            chosen &= rng.random(len(chosen), dtype=np.float32) < MOST_INNER_ENTRIES / count
+        rounds = self._known_rounds(training, whole.moments(training.parts).weight)
+        validates = chosen & (whole.slice == 0) & (rounds is None)
+        sample = whole.take(np.flatnonzero(chosen & ~validates))
+        if rounds is None and (not validates.any() or not len(sample) or sample.moments().is_constant):
+            rounds, sample = min(_ROUNDS_WITHOUT_VALIDATION, self.max_rounds), whole.take(np.flatnonzero(chosen))
+        moments = sample.moments()
+        if moments.is_constant:
+            return Constant(moments.mean)
+        features, fitted = training_rows(problem, sample)
+        rows = [fitted]
+        if rounds is None:
+            units, y, weight = merged(whole.take(np.flatnonzero(validates)))
+            rows.append(TreeRows(features.matrix(problem.design, units, problem.device), y, weight))
+        if not whole.binary:
+            rows = [replace(each, y=(each.y - moments.mean) / moments.scale) for each in rows]
+        run = self._start(problem, features, rows, moments, rng)
+        del rows, fitted, sample
+        rounds = self._grow(run, rounds, problem)
+        model = run.model(rounds)
+        model.parameters = {"rounds": rounds, "rows": round(moments.weight)}
+        return model
+
+    def _known_rounds(self, training: TrainingSet, rows: float) -> int | None:
+        """A final fit takes its rounds from the inner fits, and so need hold nothing out. More rows bear a few more."""
+        if not self.early_stopping:
+            return self.max_rounds
+        scaled = [hint["rounds"] * (rows / max(hint["rows"], 1)) ** 0.2 for hint in training.hints if "rounds" in hint]
+        return min(round(float(np.mean(scaled))), self.max_rounds) if scaled else None
+
+    def _grow(self, run: _Run, rounds: int | None, problem: Problem) -> int:
+        best_loss, best = np.inf, rounds or self.max_rounds
+        for done in range(1, best + 1):
+            problem.check_stop()
+            run.grow(done - 1)
+            if rounds is None and done % _CHECK_EVERY == 0:
+                if (loss := run.validation_loss()) < best_loss - 1e-6:
+                    best_loss, best = loss, done
+                elif done - best >= _PATIENCE * _CHECK_EVERY:
+                    break
+        return best
+
+
+@dataclass(frozen=True)
+class XGBoost(_Boosting):
+    """XGBoost's histogram boosting, on the CPU or a GPU.
+
+    max_rounds: the most rounds; with `early_stopping=False`, exactly so many.
+    min_leaf_rows: the least weight in a leaf, in rows.
+    l2: the ridge penalty on leaf values.
+    feature_fraction: the share of the columns that each split may use.
+    """
+
+    max_depth: int = 4
+
+    name = "xgboost"
+    uses_device = True
+    libraries = ("xgboost",)
+
+    def check(self, *, binary: bool, weighted: bool) -> None:
+        super().check(binary=binary, weighted=weighted)
+        self._check_ranges(max_depth=(1, 30))
+
+    def search_space(self) -> dict[str, Any]:
+        return super().search_space() | {"max_depth": (1, 10)}
+
+    def _start(
+        self, problem: Problem, features: Features, rows: Sequence[TreeRows], moments: Moments, rng: np.random.Generator
+    ) -> _Run:
+        binary = problem.sample.binary
+        train = quantile_matrix(problem, rows[0].matrix, rows[0].y, rows[0].weight)
+        held = [quantile_matrix(problem, each.matrix, each.y, each.weight, like=train) for each in rows[1:]]
+        settings = {
+            "objective": "reg:logistic" if binary else "reg:squarederror",
+            "eval_metric": "logloss" if binary else "rmse",
+            "base_score": float(np.clip(moments.mean, 1e-6, 1 - 1e-6)) if binary else 0.0,
+            "eta": self.learning_rate,
+            "max_depth": self.max_depth,
+            "min_child_weight": self._least_hessian(moments, binary),
+            "lambda": self.l2,
+            "colsample_bynode": self.feature_fraction,
+            "max_delta_step": 4 if binary else 0,  # a Newton step overshoots where events are rare
+        }
+        booster = new_booster(problem, settings, [train, *held], rng)
+
+        def validation_loss() -> float:
+            # Squared, the error of collapsed rows differs from that of plain ones by a constant alone.
+            return float(booster.eval(held[0]).rpartition(":")[2]) ** (1 if binary else 2)
+
+        def model(rounds: int) -> Model:
+            return finished(booster[:rounds], problem, features, *((0, 1) if binary else (moments.mean, moments.scale)))
+
+        return _Run(lambda number: booster.update(train, number), validation_loss, model)
+
+
+@dataclass(eq=False)
+class _LightGBMModel(Model):
+    booster: Any
+    rounds: int
+    features: Features
+    shift: float
+    factor: float
+
+    def predict(self, design: Design, units: Ints, device: Device) -> Array:
+        blocks = np.split(units, range(1 << 18, len(units), 1 << 18))
+        matrices = (self.features.matrix(design, block, device).astype(np.float32) for block in blocks)
+        output = [self.booster.predict(matrix, num_iteration=self.rounds, num_threads=1) for matrix in matrices]
+        return self.shift + self.factor * np.concatenate(output)
+
+
+@dataclass(frozen=True)
+class LightGBM(_Boosting):
+    """LightGBM's leaf-wise boosting, always on the CPU. It shares the settings of `XGBoost`, but for `num_leaves`."""
+
+    num_leaves: int = 15
+
+    name = "lightgbm"
+    libraries = ("lightgbm",)
+
+    def check(self, *, binary: bool, weighted: bool) -> None:
+        super().check(binary=binary, weighted=weighted)
+        self._check_ranges(num_leaves=(2, 131_072))
+
+    def search_space(self) -> dict[str, Any]:
+        return super().search_space() | {"num_leaves": (2, 255, "log")}
+
+    def _start(
+        self, problem: Problem, features: Features, rows: Sequence[TreeRows], moments: Moments, rng: np.random.Generator
+    ) -> _Run:
+        import lightgbm
+
+        binary = problem.sample.binary
+        settings = {
+            "objective": "cross_entropy" if binary else "l2",
+            "learning_rate": self.learning_rate,
+            "num_leaves": self.num_leaves,
+            # LightGBM's own row counts know nothing of weights, so only the summed hessian limits a leaf.
+            "min_data_in_leaf": 0,
+            "min_data_in_bin": 1,
+            "min_sum_hessian_in_leaf": self._least_hessian(moments, binary),
+            "min_gain_to_split": 1e-6,
+            "lambda_l2": self.l2,
+            "feature_fraction_bynode": self.feature_fraction,
+            "max_delta_step": 4 if binary else 0,
+            "feature_pre_filter": False,
+            "enable_bundle": False,
+            "use_missing": False,
+            "force_col_wise": True,
+            "deterministic": True,
+            "num_threads": 1,
+            "seed": int(rng.integers(2**31)),
+            "verbosity": -1,
+        }
+
+        def dataset(each: TreeRows, reference: Any = None) -> Any:
+            weight = None if (each.weight == 1).all() else each.weight
+            return lightgbm.Dataset(each.matrix.astype(np.float32), each.y, reference, weight, params=settings)
+
+        train = dataset(rows[0])
+        booster = lightgbm.Booster(settings, train)
+        for each in rows[1:]:
+            booster.add_valid(dataset(each, train), "validation")
+
+        def model(rounds: int) -> Model:
+            shift, factor = (0.0, 1.0) if binary else (moments.mean, moments.scale)
+            trees = lightgbm.Booster(model_str=booster.model_to_string(num_iteration=rounds))
+            return _LightGBMModel(trees, rounds, features, shift, factor)
+
+        return _Run(lambda number: booster.update(), lambda: float(booster.eval_valid()[0][2]), model)

@@ -1,0 +1,129 @@
+"""A random forest of histogram trees, grown by XGBoost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from superlearner._design import Design
+from superlearner._device import Device
+from superlearner._sample import Sample
+from superlearner._types import Array, Ints, Parts
+from superlearner.learners._base import Constant, Learner, Model, Problem, TrainingSet
+from superlearner.learners._bins import FEWEST_ROWS, training_rows
+from superlearner.learners._xgboost import Trees, finished, new_booster, quantile_matrix
+
+_MOST_SHARED_PARTS = 10
+_MOST_GROVE_ENTRIES = 100_000
+
+
+@dataclass(eq=False)
+class _Forest(Model):
+    groves: list[tuple[float, Model]]  # with their shares, which sum to 1
+
+    @classmethod
+    def predict_many(cls, models: Sequence[Any], design: Design, units: Ints, device: Device) -> list[Array]:
+        totals: list[Any] = [0.0] * len(models)
+        for grove in dict.fromkeys(grove for model in models for _, grove in model.groves):
+            predicted = grove.predict(design, units, device)
+            for number, model in enumerate(models):
+                for share in (share for share, own in model.groves if own is grove):
+                    totals[number] = totals[number] + share * predicted
+        return totals
+
+
+@dataclass(frozen=True)
+class RandomForest(Learner):
+    """A forest whose trees each grow on a bootstrap sample of one fold.
+
+    The forest of a training set is the union of its folds' trees, so each tree is grown once and serves every fit
+    that may see its fold. A binary target is fitted by squared error, so leaves hold proportions.
+
+    n_trees: about how many trees a forest that leaves out one fold has.
+    min_leaf_rows: the least rows in a leaf of one tree; by default it grows with the rows.
+    feature_fraction: the share of the columns that each split may use.
+    share_trees: False grows every forest on its whole training set, at several times the cost.
+    """
+
+    n_trees: int = 100
+    min_leaf_rows: float | None = None
+    feature_fraction: float = 0.5
+    max_depth: int = 14
+    share_trees: bool = True
+
+    name = "random_forest"
+    uses_device = True
+    libraries = ("xgboost",)
+
+    @property
+    def shares_work(self) -> bool:  # type: ignore[override]
+        return self.share_trees
+
+    def check(self, *, binary: bool, weighted: bool) -> None:
+        self._check_ranges(
+            n_trees=(1, np.inf), min_leaf_rows=(1e-6, np.inf), feature_fraction=(1e-6, 1.0), max_depth=(1, 30)
+        )
+
+    def search_space(self) -> dict[str, Any]:
+        return {"min_leaf_rows": (1.0, 200.0, "log"), "feature_fraction": (0.2, 1.0), "share_trees": [True, False]}
+
+    def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> list[Model]:
+        sample = problem.sample
+        if sample.moments().weight < FEWEST_ROWS:
+            return [Constant(sample.moments(training.parts).mean) for training in sets]
+        shared = self.share_trees and sample.n_parts <= _MOST_SHARED_PARTS
+        n_sources = sample.n_parts - 1 if shared else 1
+        grown: dict[Parts, list[tuple[float, Model]]] = {}
+        models: list[Model] = []
+        for training in sets:
+            sources = [(part,) for part in training.parts] if shared else [training.parts]
+            for parts in sources:
+                if parts not in grown:
+                    grown[parts] = self._groves(problem, parts, n_sources)
+            groves = [grove for parts in sources for grove in grown[parts]]
+            total = sum(weight for weight, _ in groves)
+            models.append(_Forest([(weight / total, grove) for weight, grove in groves]))
+        return models
+
+    def _groves(self, problem: Problem, parts: Parts, n_sources: int) -> list[tuple[float, Model]]:
+        """The trees of these parts. Many rows are dealt to several groves, so that a tree's cost stays bounded."""
+        sample, rng = problem.sample.within(parts), problem.rng(parts)
+        if not len(sample):
+            return []
+        n_trees = -(-self.n_trees // n_sources)
+        n_groves = min(n_trees, -(-len(sample) // _MOST_GROVE_ENTRIES))
+        hands = [sample]
+        if n_groves > 1:
+            hands = [sample.take(np.sort(each)) for each in np.array_split(rng.permutation(len(sample)), n_groves)]
+        return [
+            (hand.moments().weight, self._grove(problem, hand, round(n_trees / n_groves), n_sources, rng))
+            for hand in hands
+        ]
+
+    def _grove(
+        self, problem: Problem, sample: Sample, n_trees: int, n_sources: int, rng: np.random.Generator
+    ) -> Model | Trees:
+        moments, device = sample.moments(), problem.device
+        leaf = self.min_leaf_rows or max(np.sqrt(moments.weight) / 4, min(12 / n_sources, moments.weight / 8), 1)
+        if moments.is_constant or moments.weight < 2 * leaf:
+            return Constant(moments.mean)
+        features, rows = training_rows(problem, sample)
+        train = quantile_matrix(problem, rows.matrix)
+        settings = {
+            "base_score": 0.0,
+            "eta": 1,
+            "lambda": 0,
+            "max_depth": self.max_depth,
+            "min_child_weight": leaf,
+            "colsample_bynode": self.feature_fraction,
+        }
+        booster = new_booster(problem, settings, [train], rng)
+        pull = device.put(((moments.mean - rows.y) / moments.scale).astype(np.float32))
+        for tree in range(n_trees):
+            problem.check_stop()
+            # Row counts are drawn here, because XGBoost's own sampling would drop collapsed cells whole. The gradient
+            # ignores earlier trees, so each round is an independent regression tree.
+            counts = device.put(rng.poisson(rows.weight).astype(np.float32))
+            booster.boost(train, tree, grad=device.to_xgboost(counts * pull), hess=device.to_xgboost(counts))
+        return finished(booster, problem, features, moments.mean, moments.scale / n_trees)

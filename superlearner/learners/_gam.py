@@ -1,0 +1,93 @@
+"""An additive model of penalised cubic splines."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from superlearner._design import Design
+from superlearner._types import Floats, Ints
+from superlearner.learners._base import Learner, Model, Problem, TrainingSet
+from superlearner.learners._basis import Basis
+from superlearner.learners._glm import Quadratic, fit_glm
+
+_FIRST_UPDATES, _LATER_UPDATES = 10, 3
+
+
+class _Smoothness:
+    """One ridge penalty for each term, by the Fellner-Schall fixed point of the restricted likelihood (REML).
+
+    A term's penalty is the noise variance times its effective degrees of freedom, over its squared coefficients.
+    Straight-line parts and dummies are terms too, so a column that does not matter is shrunk away.
+    """
+
+    tolerance = 1e-1
+
+    def __init__(self, n_sets: int, term_widths: Sequence[int]) -> None:
+        self.widths = np.array(term_widths, dtype=int)
+        self.starts = np.cumsum(self.widths) - self.widths
+        self.penalty = np.full((n_sets, len(term_widths)), np.nan)
+        self.df = np.zeros(n_sets)
+
+    def solve(self, quadratic: Quadratic, sets: Ints, retune: bool) -> Floats:
+        H, c, n = quadratic.H, quadratic.c, quadratic.n[:, None]
+        penalty, updates = self.penalty[sets], _LATER_UPDATES * retune
+        if np.isnan(penalty).any():
+            penalty, updates = np.full(penalty.shape, 1.0 + len(self.widths)), _FIRST_UPDATES
+        identity = np.eye(c.shape[1])
+        for update in range(updates + 1):
+            ridge = np.repeat(penalty, self.widths, axis=1)
+            inverse = np.linalg.inv(H + ridge[:, :, None] * identity)
+            slopes = (inverse @ c[:, :, None])[:, :, 0]
+            df = np.add.reduceat(1 - ridge * np.diagonal(inverse, axis1=1, axis2=2), self.starts, axis=1)
+            if update == updates:
+                break
+            noise: Any = 1.0
+            if quadratic.y_scale is not None:
+                residual = n - (slopes * (c + ridge * slopes)).sum(axis=1, keepdims=True)
+                noise = np.maximum(residual, 0) / np.maximum(n - 1 - df.sum(axis=1, keepdims=True), 0.5)
+            size = np.add.reduceat(slopes**2, self.starts, axis=1)
+            # The constants are a faint prior that holds the penalty of a term with no information steady.
+            penalty = np.clip((noise * np.maximum(df, 0) + 1e-9) / (size + 1e-13 / n), 1e-9 * n + 1e-3, 1e4 * n)
+        self.penalty[sets], self.df[sets] = penalty, 1 + df.sum(axis=1)
+        return slopes
+
+    def value(self, slopes: Floats, sets: Ints) -> Floats:
+        return (np.repeat(self.penalty[sets], self.widths, axis=1) * slopes**2).sum(axis=1)
+
+    def chosen(self, number: int) -> dict[str, Any]:
+        return {"degrees_of_freedom": float(self.df[number])}
+
+
+def _default_splines(design: Design) -> int:
+    """More with more rows, and fewer with many columns, so that the Gram matrix stays small."""
+    curved = max(1, sum(len(design.distribution(column)[0]) > 2 for column in range(design.numbers.shape[1])))
+    by_rows = np.clip(2 * design.weight.sum() ** 0.25, 8, 24)
+    by_columns = max(140 / curved, min(400 / curved, 10))
+    return int(min(by_rows, max(by_columns, 4))) if curved <= 300 else 0
+
+
+@dataclass(frozen=True)
+class GAM(Learner):
+    """A sum of smooth functions of the columns, through a logit link for a binary target.
+
+    Each term's smoothness is chosen by REML. Beyond the training range a term goes on as a straight line.
+
+    n_splines: cubic B-splines for each numeric column; by default 4 to 24, by the numbers of rows and columns.
+    """
+
+    n_splines: int | None = None
+
+    name = "gam"
+    shares_work = uses_device = True
+
+    def check(self, *, binary: bool, weighted: bool) -> None:
+        self._check_ranges(n_splines=(4, 200))
+
+    def search_space(self) -> dict[str, Any]:
+        return {"n_splines": [5, 8, 12, 20, 32]}
+
+    def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> list[Model]:
+        basis = Basis.of(problem.design, self.n_splines or _default_splines(problem.design))
+        return fit_glm(problem, basis, _Smoothness(len(sets), basis.term_widths), sets)
