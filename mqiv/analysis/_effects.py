@@ -9,7 +9,7 @@ import pandas as pd
 from mqiv._export import Exhibit, figure, percent, plain
 from mqiv._inference import Estimate, critical_value, tidy_table
 from mqiv.analysis._base import Analysis
-from mqiv.analysis._joint import Joint, Matrix, correlation
+from mqiv.analysis._joint import Joint, Matrix, correlation, pool_splits
 
 MAX_EFFECTS = 500
 DRAWS = 100_000
@@ -111,6 +111,22 @@ class Effects(Analysis):
                 f"p = {figure(test.p_value)}."
             )
         return Exhibit(self.title, self.tidy(), tuple(notes))
+
+
+def pool_effects(
+    title: str,
+    estimand: str,
+    labels: tuple[str, ...],
+    splits: list[Joint],
+    contrasts: Matrix,
+    level: float,
+    n_draws: int,
+    random_state: int,
+) -> Effects:
+    """The effects over all splits. `contrasts` holds the combinations that are 0 if the effect does not vary."""
+    joint = pool_splits(splits)
+    critical = joint_critical_value(joint.covariance, level, n_draws, random_state)
+    return Effects(title, estimand, labels, joint, level, critical, wald_test(joint.transform(contrasts)))
 
 
 def distinct_labels(labels: list[str], argument: str) -> tuple[str, ...]:

@@ -15,8 +15,8 @@ from mqiv._inference import evaluate
 from mqiv._records import Fit
 from mqiv._scores import ESTIMANDS, Vector
 from mqiv.analysis._base import score_of
-from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, joint_critical_value, wald_test
-from mqiv.analysis._joint import Joint, Matrix, pool_splits, weighted
+from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, pool_effects
+from mqiv.analysis._joint import Joint, Matrix, weighted
 from mqiv.analysis._variables import FEWEST_TREATED, level_text, levels_of, treated_counts, variables
 
 _BLOCK_VALUES = 500_000
@@ -44,16 +44,9 @@ def projection(
         beta = inverse @ design.totals(weighted(gamma, data))
         standardised = Joint(beta, inverse @ design.residual_products(gamma, beta) @ inverse)
         splits.append(standardised.transform(design.to_original_units()))
-    joint = pool_splits(splits)
-    return Effects(
-        title=f"Best linear projection of {estimand} on {', '.join(column.name for column in columns)}",
-        estimand=estimand,
-        labels=labels,
-        joint=joint,
-        level=level,
-        critical_value=joint_critical_value(joint.covariance, level, n_draws, random_state),
-        heterogeneity=wald_test(joint.transform(np.eye(len(labels))[1:])),
-    )
+    title = f"Best linear projection of {estimand} on {', '.join(column.name for column in columns)}"
+    slopes = np.eye(len(labels))[1:]
+    return pool_effects(title, estimand, labels, splits, slopes, level, n_draws, random_state)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The effect on the treated within groups that the covariates define."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from mqiv._inference import evaluate
 from mqiv._records import Fit
 from mqiv._scores import ESTIMANDS
 from mqiv.analysis._base import score_of
-from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, joint_critical_value, wald_test
-from mqiv.analysis._joint import group_ratios, pool_splits
+from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, pool_effects
+from mqiv.analysis._joint import group_ratios
 from mqiv.analysis._variables import level_text, levels_of, quantile_bins, treated_counts, variables
 
 
@@ -35,20 +36,11 @@ def subgroups(
     columns = variables(by, data, "by")
     groups, labels = _cross(columns, bins, data)
     counts = treated_counts(groups, labels.__getitem__, data, ESTIMANDS[estimand].needs_treated_in_both_arms)
-    joint = pool_splits(
-        [group_ratios(evaluate(score, data, split.nuisances), data.a, groups, data) for split in fit.splits]
-    )
-    return Effects(
-        title=f"{estimand} by {', '.join(column.name for column in columns)}",
-        estimand=estimand,
-        labels=labels,
-        joint=joint,
-        level=level,
-        critical_value=joint_critical_value(joint.covariance, level, n_draws, random_state),
-        heterogeneity=wald_test(joint.transform(np.diff(np.eye(len(labels)), axis=0))),
-        overall=fit.estimates[estimand],
-        counts=tuple((rows, treated) for rows, treated in counts.tolist()),
-    )
+    splits = [group_ratios(evaluate(score, data, split.nuisances), data.a, groups, data) for split in fit.splits]
+    title = f"{estimand} by {', '.join(column.name for column in columns)}"
+    differences = np.diff(np.eye(len(labels)), axis=0)
+    effects = pool_effects(title, estimand, labels, splits, differences, level, n_draws, random_state)
+    return replace(effects, overall=fit.estimates[estimand], counts=tuple(map(tuple, counts.tolist())))
 
 
 def _cross(columns: list[pd.Series], bins: int | None, data: Data) -> tuple[NDArray[np.intp], tuple[str, ...]]:
