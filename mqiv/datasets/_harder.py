@@ -9,7 +9,7 @@ from mqiv.datasets._structural import Law, Structural, Units
 
 
 class FertilityLike(Structural):
-    """Sixty covariate cells, the rarest with one row in about 100,000; a first stage near 0.06; outcome noise of 18."""
+    """Sixty covariate cells, the rarest with one row in 125,000; a first stage near 0.06; outcome noise of 18."""
 
     covariates = ("yob", "black", "hisp", "other")
     confounding = -6.0
