@@ -13,7 +13,6 @@ from mqiv.batch._input import nuisance_columns
 from mqiv.batch._options import ESTIMATOR, FITTING, OPTIONS, ROLES, Settings, given
 
 _PASSED_ON = ("n_folds", "n_repeats", "folds", "meta", "stacking", "stabilize", "instrument_probability")
-_PRESETS = ("default", "fast", "paper")
 
 
 def check(table: pd.DataFrame, settings: Settings) -> None:
@@ -54,7 +53,7 @@ def _keywords(settings: Settings) -> dict[str, Any]:
 
 
 def _library(names: list[str], settings: Settings) -> Any:
-    library = names[0] if len(names) == 1 and names[0] in _PRESETS else names
+    library = names[0] if len(names) == 1 else names  # a preset stands alone, outside any list
     spelling = {"tune_trials": "n_trials", "tune_seconds": "timeout"}
     budget = {spelling[name]: value for name, value in given(settings, *spelling).items()}
     return superlearner.tuned_library(library, **budget) if budget else library

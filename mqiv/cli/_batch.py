@@ -1,6 +1,10 @@
 """`mqiv batch`."""
 
 import argparse
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 from mqiv.batch import _values
@@ -21,6 +25,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_options(parser, *RUNNING, title="running (these override the job file)")
 
 
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """A job scheduler stops a job with SIGTERM, which would otherwise leave the temporary fits behind."""
+    with ExitStack() as undo:
+        if threading.current_thread() is threading.main_thread():
+            undo.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
+        yield
+
+
 def run(args: argparse.Namespace) -> int:
     batch = read_batch(args.jobs)
     jobs = tuple(replace(job, settings=job.settings | settings_of(args)) for job in batch.jobs)
@@ -28,7 +41,8 @@ def run(args: argparse.Namespace) -> int:
 
     from mqiv.batch._runner import run_batch
 
-    records = run_batch(batch, note, check_only=args.check)
+    with _termination_as_interrupt():
+        records = run_batch(batch, note, check_only=args.check)
     if args.json:
         print_json({"jobs": [record.to_dict() for record in records]})
     return SOME_JOB_FAILED if any(record.status == "failed" for record in records) else 0

@@ -5,6 +5,7 @@ import io
 import os
 import re
 import sys
+import threading
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
@@ -24,6 +25,7 @@ COMMANDS = {
     "doctor": "Report versions, threads and devices, and test the GPU.",
 }
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
+_GRACE_SECONDS = 2
 
 
 class _Parser(argparse.ArgumentParser):
@@ -71,6 +73,13 @@ def _run(argv: Sequence[str]) -> int:
         return args.run(args)
 
 
+def _exit_soon() -> None:
+    """Python waits at exit for every thread, and a fit inside compiled code may run for minutes yet."""
+    timer = threading.Timer(_GRACE_SECONDS, os._exit, [INTERRUPTED])
+    timer.daemon = True
+    timer.start()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv` (by default the process's own), and return the exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -80,6 +89,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except KeyboardInterrupt:
         note("mqiv: interrupted")
+        if argv is None:
+            _exit_soon()
         return INTERRUPTED
     except BrokenPipeError:
         # Python flushes standard output again as it exits, and would complain again.
