@@ -30,10 +30,10 @@ class Plan:
 PLANS = {
     "table1": Plan("paper", SMOOTH, dict.fromkeys((600, 1200, 2400, 3600, 7200), 1000), (False, True)),
     "paper_library": Plan("paper", "paper", {600: 200, 2400: 200, 7200: 100}, (False, True)),
-    "fertility_like": Plan("fertility_like", SMOOTH, {200_000: 200}),
+    "fertility_like": Plan("fertility_like", (*SMOOTH, "lightgbm"), {200_000: 200}),
     "opposite_signs": Plan("opposite_signs", SMOOTH, {4000: 400}),
     "clustered": Plan("clustered", SMOOTH, {6000: 400}),
-    "small_first_stage": Plan("small_first_stage", SMOOTH, {200_000: 200}),
+    "small_first_stage": Plan("small_first_stage", SMOOTH, {200_000: 400}),
     "interactions": Plan("interactions", ("mean", "linear", "lightgbm"), {4000: 200}),
 }
 
@@ -65,12 +65,12 @@ def simulation(plan: Plan, record: Path, replications: int | None = None, **wher
 
 
 def _rounded(value: Any) -> Any:
-    """Six significant digits, which keeps the committed summaries short."""
+    """Six decimals, which keeps the committed summaries short."""
     if isinstance(value, dict):
         return {name: _rounded(each) for name, each in value.items()}
     if isinstance(value, list):
         return [_rounded(each) for each in value]
-    return float(f"{value:.6g}") if isinstance(value, float) else value
+    return round(value, 6) if isinstance(value, float) else value
 
 
 def main() -> None:

@@ -83,7 +83,7 @@ def att_against_targets(stored: Stored, exclusion: bool, n: int) -> dict[str, st
         "RMSE": _figure(att, "rmse"),
         "Oracle's RMSE": f"{cell['oracle_att']['rmse']:.3f}",
         "Bound": f"{bound:.3f}",
-        "Near the bound": f"{ratio:.2f}×, {_verdict(ratio <= 1.1)}",
+        "Near the bound": f"{ratio:.3f}×, {_verdict(ratio <= 1.1)}",
         "Coverage": f"{_figure(att, 'coverage')}, {_verdict(0.93 - slack <= att['coverage'] <= 0.97 + slack)}",
         "No wild draw": f"{largest:.1f}, {_verdict(largest <= _WILD and not att['failed'])}",
     }
