@@ -48,7 +48,7 @@ def _one_seed(data: pd.DataFrame, seed: int, raw: Path, n_jobs: int) -> dict[str
     path, versions = raw / f"fertility_{seed}.json", environment()["versions"]
     if not path.exists() or json.loads(path.read_bytes())["versions"] != versions:
         # Stabilising changes no learner's fit, so the two estimates share them all.
-        options = dict(ROLES, random_state=seed, n_jobs=n_jobs, checkpoint=superlearner.Checkpoint())
+        options: dict[str, Any] = dict(ROLES, random_state=seed, n_jobs=n_jobs, checkpoint=superlearner.Checkpoint())
         estimates = {
             "stabilized": _estimates(mqiv.estimate(data, **options)),
             "unstabilized": _estimates(mqiv.estimate(data, **options, stabilize=False)),
