@@ -16,7 +16,7 @@ from benchmarks._record import ROOT, environment, replace_section, write_results
 from benchmarks._tables import Results, table
 
 LEARNERS = ["mean", "elastic_net", "gam"]
-N_ROWS, CLUSTER_ROWS, REPLICATIONS = 2_400, 8, 60
+N_ROWS, CLUSTER_ROWS, REPLICATIONS = 2_400, 8, 300
 N_DRAWS, BIAS, ALPHA = 2_000, 0.5, 0.05
 
 

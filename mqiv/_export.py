@@ -46,7 +46,8 @@ class Text(str):
 
 def figure(value: float, digits: int = 4) -> str:
     """`digits` decimals, or scientific notation where those would hide the number."""
-    if value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e9:
+    smallest = 10.0 ** -(digits if digits < 4 else digits - 1)
+    if value == 0 or smallest <= abs(value) < 1e9:
         return f"{value + 0:.{digits}f}"
     return f"{value:.{min(digits, 2)}e}"
 

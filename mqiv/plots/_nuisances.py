@@ -51,8 +51,8 @@ def learner_risks(result: Fit, ax: "Axes | None" = None) -> "Axes":
     risks = _learner_table(result, "risks")
     best = risks.min(axis=1)
     excess = 100 * risks.sub(best, axis=0).div(best, axis=0).mask(risks.eq(best, axis=0), 0)
-    ax = _grid(excess, 1 / (1 + excess), lambda value: f"{value:.2f}" if value < 10 else f"{value:,.0f}", ax)
-    ax.set_xlabel("Cross-validated risk, in % above the best learner's (darker is better)")
+    ax = _grid(excess, 1 - 1 / (1 + excess), lambda value: f"{value:.2f}" if value < 10 else f"{value:,.0f}", ax)
+    ax.set_xlabel("Cross-validated risk, in % above the best learner's (darker is worse)")
     return ax
 
 

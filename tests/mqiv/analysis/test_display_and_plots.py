@@ -95,6 +95,7 @@ def test_small_and_large_numbers_are_not_rounded_away():
     latex = Exhibit("", pd.DataFrame({"estimate": [-2.5e-7, 3e12], "p_value": [1e-30, 0.004]})).latex(3)
     assert r"$-2.50\times10^{-7}$ & $<0.001$" in latex
     assert r"$3.00\times10^{12}$ & $0.004$" in latex
+    assert "| 0.09 |" in Exhibit("", pd.DataFrame({"std_error": [0.093]})).markdown(2)
 
 
 def test_bad_digits_are_refused(result):
