@@ -33,7 +33,7 @@ tbody th { font-weight: normal; }
 img { width: 30rem; max-width: 100%; vertical-align: top; margin: 0.5rem 0.5rem 0.5rem 0; }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: 0.15rem 1.2rem; }
 dt { color: #555; }
-dd { margin: 0; }
+dd { margin: 0; white-space: pre-line; }
 .warning { border-left: 4px solid #d55e00; background: #fdf3ec; padding: 0.5rem 0.8rem; }
 @media print { table, img { break-inside: avoid; } }
 """
@@ -131,7 +131,11 @@ def _learners(result: Result) -> list[str]:
 
 def _text(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "; ".join(f"{key}: {_text(each)}" for key, each in value.items())
+        # Nuisances that have the same library share a line.
+        keys: dict[str, list[str]] = {}
+        for key, each in value.items():
+            keys.setdefault(_text(each).replace("\n", "; "), []).append(key)
+        return "\n".join(f"{', '.join(names)}: {text}" for text, names in keys.items())
     return ", ".join(map(_text, value)) if isinstance(value, list | tuple) else str(value)
 
 

@@ -33,11 +33,12 @@ def load(settings: Settings) -> pd.DataFrame:
     conditions = _subset.parse(settings.get("subset", ()))
     supplied = [column for split in nuisance_columns(settings) for column in split.values()]
     numeric = [*columns("outcome", "weights", "instrument_probability"), *supplied]
-    binary, identifiers = columns("treatment", "instrument"), columns("cluster", "folds")
-    others = [*settings.get("covariates", ()), *(condition.column for condition in conditions)]
+    identifiers, selecting = columns("cluster", "folds"), [condition.column for condition in conditions]
+    # A subset may pick two levels of a treatment or instrument that has more.
+    binary = [name for name in columns("treatment", "instrument") if name not in selecting]
     table = read_table(
         settings["file"],
-        [*numeric, *binary, *identifiers, *others],
+        [*numeric, *binary, *identifiers, *settings.get("covariates", ()), *selecting],
         ReadOptions(**given(settings, *READING)),
         numeric=numeric,
         binary=binary,

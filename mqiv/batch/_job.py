@@ -1,5 +1,7 @@
 """One estimate from its settings."""
 
+import sys
+from contextlib import redirect_stdout
 from dataclasses import replace
 from typing import Any
 
@@ -32,7 +34,9 @@ def fit(table: pd.DataFrame, settings: Settings, client: Any = None, checkpoint:
         result = _from_columns(table, settings)
     else:
         checkpoint = settings.get("checkpoint") if checkpoint is None else checkpoint
-        result = mqiv.estimate(table, **_keywords(settings), client=client, checkpoint=checkpoint)
+        # Some learners print their complaints, and standard output is for results alone.
+        with redirect_stdout(sys.stderr):
+            result = mqiv.estimate(table, **_keywords(settings), client=client, checkpoint=checkpoint)
     return replace(result, settings=result.settings | given(settings, "subset")) if settings.get("subset") else result
 
 

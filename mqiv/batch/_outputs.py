@@ -95,7 +95,6 @@ def write_outputs(findings: Findings, settings: Settings) -> None:
             file.write(("\n\n".join(table.rstrip() for table in tables) + "\n").encode())
     if "report" in settings:
         write_report(result, settings["report"], analyses=findings.analyses.values(), level=level)
-    return findings
 
 
 def _export_nuisances(result: Result, path: Path) -> None:

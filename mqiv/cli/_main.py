@@ -73,6 +73,15 @@ def _run(argv: Sequence[str]) -> int:
         return args.run(args)
 
 
+def _discard_what_cannot_be_written() -> None:
+    """Python flushes both streams as it exits, and would report a closed pipe or a full disk in its own way."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 def _exit_soon() -> None:
     """Python waits at exit for every thread, and a fit inside compiled code may run for minutes yet."""
     timer = threading.Timer(_GRACE_SECONDS, os._exit, [INTERRUPTED])
@@ -86,17 +95,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = _run(sys.argv[1:] if argv is None else argv)
-        sys.stdout.flush()
+        print(end="", flush=True)
     except KeyboardInterrupt:
         note("mqiv: interrupted")
         if argv is None:
             _exit_soon()
         return INTERRUPTED
     except BrokenPipeError:
-        # Python flushes standard output again as it exits, and would complain again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return CLOSED_PIPE
     except USER_ERRORS as error:
         note(f"mqiv: error: {describe(error)}")
         return BAD_INPUT
+    finally:
+        _discard_what_cannot_be_written()
     return status

@@ -8,7 +8,6 @@ import pytest
 
 import mqiv
 
-
 pytestmark = pytest.mark.filterwarnings("ignore::mqiv.OverlapWarning")
 
 

@@ -93,6 +93,13 @@ def test_a_subset_is_applied_and_recorded(cli, people):
     assert found["settings"]["subset"] == ["region == north", "x2>0.1"]
 
 
+def test_a_subset_picks_two_arms_of_three(cli, people):
+    arm = people.z.map({0: "control", 1: "letter"}).mask(people.index % 9 == 0, "call")
+    people.assign(z=arm).to_csv("people.csv", index=False)
+    found = cli(f"{BASE} {QUICK} --subset 'z in control,letter' --instrument-level letter --json").json
+    assert found["estimates"] == in_python(people[arm != "call"]).to_dict()["estimates"]
+
+
 def test_exported_nuisances_give_the_estimate_back(cli, people):
     fitted = cli(f"{BASE} {QUICK} --n-repeats 2 --export-nuisances n.csv --json").json
     exported = pd.read_csv("n.csv", index_col="row", engine="pyarrow")
@@ -132,6 +139,14 @@ def test_tables_and_report_are_written(cli, people):
     assert Path("t.tex").read_text() == f"{result.to_latex(digits=5)}\n\n{sensitivity.to_latex(5)}\n"
     assert Path("t.md").read_text() == f"{result.to_markdown(digits=5)}\n\n{sensitivity.to_markdown(5)}\n"
     assert sensitivity._repr_html_() in Path("r.html").read_text(encoding="utf-8")
+
+
+def test_a_learner_that_prints_does_not_spoil_the_json(cli, people, monkeypatch):
+    real = mqiv.estimate
+    monkeypatch.setattr(mqiv, "estimate", lambda *rows, **options: print("did not converge") or real(*rows, **options))
+    run = cli(f"{BASE} {QUICK} --json")
+    assert run.json["n_rows"] == 600
+    assert "did not converge" in run.err
 
 
 def test_warnings_are_plain_lines_beside_strict_json(cli, people):
