@@ -44,10 +44,16 @@ class Bounds:
         low, high = self.ranges[name]
         return (values < low - NUMERICALLY_ZERO) | (values > high + NUMERICALLY_ZERO)
 
-    def uptake(self, pi: Vector, rho: Vector, g: Vector) -> tuple[Vector, Vector]:
-        """p₀ = ρ − πg and p₁ = ρ + (1−π)g, slid together into range so that their difference stays g if it can."""
+    def arms(self, pi: Vector, rho: Vector, g: Vector) -> tuple[Vector, Vector]:
+        """p₀ = ρ − πg and p₁ = ρ + (1−π)g; but an arm that treats no one, or everyone, stays where it is."""
         (low0, high0), (low1, high1) = self.ranges["p0"], self.ranges["p1"]
-        p0 = np.clip(rho - pi * g, np.maximum(low0, low1 - g), np.minimum(high0, high1 - g))
+        p0 = np.full(len(g), low0) if low0 == high0 else low1 - g if low1 == high1 else rho - pi * g
+        return p0, np.full(len(g), low1) if low1 == high1 else p0 + g
+
+    def uptake(self, pi: Vector, rho: Vector, g: Vector) -> tuple[Vector, Vector]:
+        """The `arms`, slid together into range so that their difference stays g if it can."""
+        (low0, high0), (low1, high1) = self.ranges["p0"], self.ranges["p1"]
+        p0 = np.clip(self.arms(pi, rho, g)[0], np.maximum(low0, low1 - g), np.minimum(high0, high1 - g))
         return self.clip("p0", p0), self.clip("p1", p0 + g)
 
 

@@ -17,7 +17,8 @@ from mqiv._records import Adjustments
 from mqiv._scores import Vector
 from superlearner import CrossFit, convex_weights
 
-K = dict(order="A", gc=1.0, dc=1.0, floor=True, rho=False)
+# The squared t statistic that a fitted variation in X must pass before any of it is kept.
+_FIRST_STAGE_HURDLE, _EFFECT_HURDLE = 1.0, 2.0
 # The t statistic that rows with the less common sign of first stage must show for that sign to be believed.
 _OPPOSITE_SIGN_T = 3.0
 
@@ -74,13 +75,19 @@ class _Groups:
         return float(slope), float(np.sqrt(squares @ regressor**2) / information)
 
 
-def _believed_share(slope: float, std_error: float, c: float = 1.0) -> float:
-    """How much of a fitted variation to keep: its calibration slope, discounted for the noise in that slope."""
-    return float(min(1.0, slope - c * std_error**2 / slope)) if slope > np.sqrt(c) * std_error else 0.0
+def _believed_share(slope: float, std_error: float, hurdle: float) -> float:
+    """How much of a fitted variation to keep, given the slope of out-of-fold responses on it (1 if it is all real).
+
+    None, unless the slope stands out from its noise. Then the share tends to the slope as the data grow, erring high:
+    shrinking real variation in two nuisances at once would bias the estimate, while keeping noise only widens it.
+    """
+    if slope <= np.sqrt(hurdle) * std_error:
+        return 0.0
+    return min(1.0, slope + std_error) * (1 - hurdle * (std_error / slope) ** 2)
 
 
 class _Fold:
-    """One fold's nuisances over its training cells, followed by its held-out cells."""
+    """One fold's nuisances over its training cells, followed by its held-out cells. The steps change `values`."""
 
     def __init__(self, values: dict[str, Vector], train: _Groups, bounds: Bounds) -> None:
         self.values, self.train, self.bounds = values, train, bounds
@@ -91,14 +98,16 @@ class _Fold:
         self.kept: dict[str, float] = {}
 
     def steady_first_stage(self, contrasts: Vector) -> None:
+        """Stack a constant and the learners' own contrasts by the loss (A − ρ − (Z − π)g)², then shrink and floor."""
         train = self.train
         constant, std_error = train.slope(self.a_residual, self.z_residual)
-        candidates = np.vstack([np.full(len(self.pi), constant), contrasts])
-        residuals = self.a_residual - self.z_residual * candidates[:, train.cell]
+        about_constant = self.a_residual - self.z_residual * constant
+        residuals = np.vstack([about_constant, self.a_residual - self.z_residual * contrasts[:, train.cell]])
         weights = convex_weights((residuals * train.weight) @ residuals.T)
-        variation = weights @ candidates - constant
-        share = _believed_share(*train.slope(residuals[0], self.z_residual * variation[train.cell]), K["gc"])
-        self.kept["first_stage"] = share * float(1 - weights[0])
+        variation = weights[1:] @ contrasts - weights[1:].sum() * constant
+        calibration = train.slope(about_constant, self.z_residual * variation[train.cell])
+        share = _believed_share(*calibration, _FIRST_STAGE_HURDLE)
+        self.kept["first_stage"] = share * float(weights[1:].sum())
         g = constant + share * variation
 
         size = float(np.average(np.abs(g[train.cell]), weights=train.weight))
@@ -107,8 +116,8 @@ class _Fold:
         self.floored = direction * g < self.floor
         g = np.where(self.floored, direction * self.floor, g)
 
-        self.clipped["p0"] = self.bounds.outside("p0", self.rho - self.pi * g)
-        self.clipped["p1"] = self.bounds.outside("p1", self.rho + (1 - self.pi) * g)
+        for name, wanted in zip(("p0", "p1"), self.bounds.arms(self.pi, self.rho, g), strict=True):
+            self.clipped[name] = self.bounds.outside(name, wanted)
         self.values["p0"], self.values["p1"] = self.bounds.uptake(self.pi, self.rho, g)
         self.g = self.values["p1"] - self.values["p0"]
 
@@ -118,44 +127,39 @@ class _Fold:
         slope, std_error = self.train.slope(self.a_residual, self.z_residual * unusual[self.train.cell])
         return np.where(unusual, -usual, usual) if -usual * slope > _OPPOSITE_SIGN_T * std_error else usual
 
-    def _shrunk(self, name: str, contrast: Vector, residual: Vector, y_factor: Vector | float) -> Vector:
-        train = self.train
-        lever = self.z_residual * self.g[train.cell]
-        response = residual + self.z_residual * contrast[train.cell]
-        constant = train.weight @ (lever * response) / (train.weight @ lever**2)
-        variation = contrast - constant * self.g
-        regressor = self.z_residual * variation[train.cell]
-        self.kept[name] = _believed_share(
-            *train.slope(response - constant * self.a_residual, regressor, y_factor), K["dc"]
-        )
-        return constant * self.g + self.kept[name] * variation
-
     def steady_wald(self) -> None:
-        v = self.values
-        contrast = v["e1"] - v["e0"]
-        self._set(
-            "e0", "e1", self._shrunk("wald", contrast, self.train.y - self.train.own(v["e0"], v["e1"]), 1.0), self.pi
-        )
-
-    def _set(self, low, high, contrast, share):
-        v = self.values
-        change = contrast - (v[high] - v[low])
-        v[low], v[high] = v[low] - share * change, v[high] + (1 - share) * change
+        """Shrink δ = (e₁ − e₀)/g, by moving e₀ and e₁ about their mean."""
+        v, train = self.values, self.train
+        contrast = self._shrunk("wald", v["e1"] - v["e0"], train.y - train.own(v["e0"], v["e1"]), 1.0)
+        self._set_contrast("e0", "e1", contrast, self.pi)
 
     def steady_att(self) -> None:
+        """Shrink δ* = (e₁ − e₀ − φ)/g, by moving e₁₀ and e₁₁, which rest on the fewest rows, about their mean."""
         v, train = self.values, self.train
         factor = train.a / train.own(v["p0"], v["p1"])
         residual = train.y - train.own(v["e0"], v["e1"]) - factor * (train.y - train.own(v["e10"], v["e11"]))
         contrast = self._shrunk("att", v["e1"] - v["e0"] - v["e11"] + v["e10"], residual, 1 - factor)
-        if K["order"] == "B":
-            self._set("e0", "e1", contrast + v["e11"] - v["e10"], self.pi)
-        else:
-            self._set(
-                "e10",
-                "e11",
-                v["e1"] - v["e0"] - contrast,
-                self.pi * v["p1"] / (self.pi * v["p1"] + (1 - self.pi) * v["p0"]),
-            )
+        arm1_share = self.pi * v["p1"] / (self.pi * v["p1"] + (1 - self.pi) * v["p0"])
+        self._set_contrast("e10", "e11", v["e1"] - v["e0"] - contrast, arm1_share)
+
+    def _shrunk(self, name: str, contrast: Vector, residual: Vector, y_factor: Vector | float) -> Vector:
+        """g times the effect contrast/g, once that is shrunk toward a constant. Nothing is divided by g.
+
+        The response below has mean (Z − π)·g·effect, given Z and X.
+        """
+        train = self.train
+        response = residual + self.z_residual * contrast[train.cell]
+        constant, _ = train.slope(response, self.z_residual * self.g[train.cell])
+        variation = contrast - constant * self.g
+        regressor = self.z_residual * variation[train.cell]
+        calibration = train.slope(response - constant * self.a_residual, regressor, y_factor)
+        self.kept[name] = _believed_share(*calibration, _EFFECT_HURDLE)
+        return constant * self.g + self.kept[name] * variation
+
+    def _set_contrast(self, arm0: str, arm1: str, contrast: Vector, arm1_share: Vector) -> None:
+        v = self.values
+        change = contrast - (v[arm1] - v[arm0])
+        v[arm0], v[arm1] = v[arm0] - arm1_share * change, v[arm1] + (1 - arm1_share) * change
 
 
 def _by_learner(fit: CrossFit, fold: int) -> Vector:
@@ -196,9 +200,9 @@ def stabilized(
             values["pi"] = np.concatenate([pi_of_scored[:-1][training], pi_of_cell[held_out]])
         fold = _Fold(values, groups.within(training), bounds)
         fold.steady_first_stage(_contrasts(fits["p0"], fits["p1"], number))
-        if "e0" in values and K["order"] in "AW":
+        if "e0" in values:
             fold.steady_wald()
-        if {"e0", "e10", "e11"} <= values.keys() and K["order"] in "ABP":
+        if {"e0", "e10", "e11"} <= values.keys():
             fold.steady_att()
         tail = slice(int(training.sum()), None)
         for name, column in by_cell.items():

@@ -126,4 +126,4 @@ class RandomForest(Learner):
             # ignores earlier trees, so each round is an independent regression tree.
             counts = device.put(rng.poisson(rows.weight).astype(np.float32))
             booster.boost(train, tree, grad=device.to_xgboost(counts * pull), hess=device.to_xgboost(counts))
-        return finished(booster, problem, features, moments.mean, moments.scale / n_trees)
+        return finished(booster[:n_trees], problem, features, moments.mean, moments.scale / n_trees)

@@ -76,7 +76,7 @@ class LinearModel(Model):
 
 
 def _expit(link: Array, xp: Any) -> Array:
-    return 1 / (1 + xp.exp(-xp.clip(link, -_LARGEST_LOGIT, _LARGEST_LOGIT)))
+    return 1 / (1 + xp.exp(xp.minimum(xp.maximum(-link, -_LARGEST_LOGIT), _LARGEST_LOGIT)))
 
 
 class _Passes:
