@@ -17,7 +17,7 @@ import psutil
 from benchmarks._record import ROOT
 
 T = TypeVar("T")
-SAMPLING_SECONDS = 0.1
+SAMPLING_SECONDS = 0.25
 _LIBRARIES = ("scipy.interpolate", "scipy.optimize", "scipy.stats", "sklearn.ensemble", "xgboost", "lightgbm")
 
 

@@ -39,8 +39,9 @@ def tuning(n_rows: int, n_trials: int, device: str) -> Results:
 
     X, y = deep_interaction(n_rows)
     folds = draw_folds(np.zeros(n_rows))
+    # A lone learner has weight 1, so short-stacking only skips inner fits that could change nothing.
     tuned, untuned = (
-        isolated(ours.engine, X, y, folds, learners=[learner], device=device)
+        isolated(ours.engine, X, y, folds, learners=[learner], stacking="short", device=device)
         for learner in (Tuned(TUNED_LEARNER, n_trials=n_trials), TUNED_LEARNER)
     )
     loss = paired_loss(y, tuned.predictions["y"], untuned.predictions["y"])

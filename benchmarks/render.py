@@ -61,7 +61,7 @@ def draw_scaling(stored: dict[str, Results], path: Path) -> None:
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.yaxis.set_major_formatter("{x:,g}")
     ax.grid(color="0.9")
-    ax.legend(fontsize="small", loc="upper left")
+    figure.legend(fontsize="small", loc="outside lower center", ncols=2, frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=130)
 
