@@ -35,8 +35,8 @@ def unusable(column: pd.Series) -> NDArray[np.bool_]:
 def as_numbers(column: pd.Series, role: str) -> NDArray[np.float64]:
     if not is_number(column):
         parsed = pd.to_numeric(column.astype(object), errors="coerce")
-        if not is_number(parsed) or parsed.isna().any():
-            where = _cell(column, int(parsed.isna().argmax()))
+        if not is_number(parsed) or unusable(parsed).any():
+            where = _cell(column, int(unusable(parsed).argmax()))
             raise DataError(f"The {role} {column.name!r} must be numeric, but {where}. Correct or remove that value.")
         column = parsed
     return column.to_numpy(dtype=float, copy=True)
@@ -68,7 +68,8 @@ def as_binary(column: pd.Series, role: str, level: Any) -> NDArray[np.bool_]:
     if level is None:
         if set(values) != {0, 1}:
             raise DataError(
-                f"The {role} {column.name!r} is coded {shown}, not as binary 0 and 1. Say which level is 1 with {option}."
+                f"The {role} {column.name!r} is coded {shown}, not as binary 0 and 1. "
+                f"Say which level is 1 with {option}."
             )
         level = 1
     matches = [value for value in values if value == level] or [value for value in values if spells(level, value)]
@@ -91,6 +92,8 @@ def as_covariate(column: pd.Series) -> pd.Series:
         column = column.infer_objects()
         if types.infer_dtype(column) == "decimal":
             column = column.astype(float)
+    if column.dtype.kind == "b":
+        return column.astype(bool)  # pandas does not count Arrow's booleans as numbers
     if is_number(column):
         if _counts_the_rows(column):
             raise DataError(
@@ -102,7 +105,13 @@ def as_covariate(column: pd.Series) -> pd.Series:
         raise DataError(
             f"The covariate {column.name!r} has type {column.dtype}. Convert it to numbers, such as days since a date."
         )
-    category = column.astype("category").cat.remove_unused_categories()
+    try:
+        category = column.astype("category").cat.remove_unused_categories()
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(
+            f"The covariate {column.name!r} must hold one number or label in each row, but {_cell(column, 0)}. "
+            "Split it into columns."
+        ) from error
     if not isinstance(column.dtype, pd.CategoricalDtype):
         _refuse_stray_word(category)
     levels = len(category.cat.categories)

@@ -1,14 +1,15 @@
 """From a user's table or arrays to checked arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, KeysView, Mapping, Set
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mqiv._columns import as_binary, as_covariate, as_numbers, as_weights, unusable
+from mqiv._columns import as_binary, as_covariate, as_numbers, as_weights, is_number, unusable
 from mqiv._errors import DataError, suggestion
 
 MAX_COVARIATES = 2_000
@@ -68,6 +69,8 @@ def column_names(table: Any) -> list[Any]:
     """The columns of a pandas or Polars frame, an Arrow table or a dict of arrays."""
     if isinstance(table, Mapping):
         return list(table)
+    if hasattr(table, "collect") and not hasattr(table, "__len__"):
+        raise DataError(f"A {type(table).__name__} holds no rows yet. Pass its .collect().")
     for attribute in ("column_names", "columns"):
         if hasattr(table, attribute):
             return list(getattr(table, attribute))
@@ -84,6 +87,11 @@ def column_values(table: Any, given: Any, role: str) -> Any:
 
 def _is_name(given: Any) -> bool:
     return isinstance(given, str | int | np.integer)
+
+
+def _identity(values: Any) -> Any:
+    """The same for two views of one array, as from asking a frame twice for a column's values."""
+    return (values.ctypes.data, values.strides) if isinstance(values, np.ndarray) else id(values)
 
 
 class _Gatherer:
@@ -104,33 +112,64 @@ class _Gatherer:
             values = given
             if name is None:
                 name = given.name if isinstance(given, pd.Series) and given.name is not None else role
-            self._claim(("array", id(given)), role, given)
+            if isinstance(given, list | tuple) and 0 < len(given) < 10 and all(map(self._is_known, given)):
+                raise DataError(f"The {role} takes one column, not the list {given!r}. Give one name or one array.")
+            self._claim(("array", _identity(given)), role, given)
         return self._series(values, role).rename(name)
 
+    def _is_known(self, given: Any) -> bool:
+        return isinstance(given, str) and given in self.known
+
     def covariates(self, given: Any) -> list[pd.Series]:
-        if given is None:
-            return []
-        if _is_name(given):
+        named = [] if given is None else self._split(given)
+        if len(named) > MAX_COVARIATES:
+            raise DataError(f"There are {len(named):,} covariates; the limit is {MAX_COVARIATES:,}. Choose fewer.")
+        return [self.column(values, "covariate", name) for name, values in named]
+
+    def _split(self, given: Any) -> list[tuple[Any, Any]]:
+        """Each covariate as its name (None if it brings its own) and its values or column name."""
+        if _is_name(given) or isinstance(given, pd.Series):
             given = [given]
+        elif isinstance(given, Iterator | KeysView):
+            given = list(given)
+        elif isinstance(given, Set):
+            given = sorted(given, key=str)  # a set's own order changes from run to run
         if isinstance(given, Mapping) or hasattr(given, "columns"):
             names = column_names(given)
             if len(set(names)) < len(names):
                 raise DataError("The covariates have repeated column names. Rename or remove the repeats.")
-            named = [(name, given[name]) for name in names]
-        elif isinstance(given, pd.Series):
-            named = [(None, given)]
-        elif isinstance(given, list | tuple | pd.Index) and all(isinstance(name, str) for name in given):
-            named = [(None, name) for name in given]
-        elif isinstance(given, list | tuple) and all(isinstance(column, pd.Series) for column in given):
-            named = [(f"x{j + 1}" if column.name is None else None, column) for j, column in enumerate(given)]
-        elif self.table is not None and len(given) <= len(self.known) and all(map(_is_name, given)):
-            named = [(None, name) for name in given]
-        else:
-            matrix = np.asarray(given)
-            named = [(f"x{j + 1}", column) for j, column in enumerate(matrix.reshape(len(matrix), -1).T)]
-        if len(named) > MAX_COVARIATES:
-            raise DataError(f"There are {len(named):,} covariates; the limit is {MAX_COVARIATES:,}. Choose fewer.")
-        return [self.column(values, "covariate", name) for name, values in named]
+            return [(name, given[name]) for name in names]
+        if hasattr(given, "toarray") or not hasattr(given, "__len__"):
+            raise DataError(
+                f"The covariates must be column names, a frame or a dense array, not {type(given).__name__}. "
+                "Give a category as one column, not one-hot."
+            )
+        if self._lists_columns(given):
+            return [
+                (None if _is_name(each) or getattr(each, "name", None) is not None else f"x{j + 1}", each)
+                for j, each in enumerate(given)
+            ]
+        if hasattr(given, "__cuda_array_interface__"):
+            given = given.get()
+        # Rows given as lists may mix numbers and text, and a masked array must keep its mask.
+        matrix = np.array(given, dtype=object) if isinstance(given, list | tuple) else given
+        matrix = matrix if np.ma.isMaskedArray(matrix) else np.asarray(matrix)
+        if len(matrix) != self.length:
+            raise DataError(
+                f"The covariates have shape {matrix.shape}, but the other columns have {self.length:,} rows. "
+                "Give one row for each, and one column for each covariate."
+            )
+        return [(f"x{j + 1}", column) for j, column in enumerate(matrix.reshape(len(matrix), -1).T)]
+
+    def _lists_columns(self, given: Any) -> bool:
+        """Whether the items are names and whole columns, rather than rows."""
+        if isinstance(given, list | tuple) and any(isinstance(each, pd.Series) for each in given):
+            return True
+        if len(given) == self.length:
+            return len(given) <= len(self.known) and all(_is_name(each) and each in self.known for each in given)
+        if isinstance(given, list | tuple) and any(np.shape(each) == (self.length,) for each in given):
+            return True
+        return all(isinstance(each, str) or (self.table is not None and _is_name(each)) for each in given)
 
     def look_up(self, name: Any, role: str) -> Any:
         if self.table is None:
@@ -194,7 +233,7 @@ def prepare(
     gatherer = _Gatherer(table)
     named = {role: gatherer.column(value, role) for role, value in given.items() if value is not None}
     features = gatherer.covariates(covariates)
-    _refuse_copies(named, features)
+    _refuse_copies(named)
 
     index = pd.RangeIndex(len(named["outcome"])) if gatherer.index is None else gatherer.index
     kept = _usable_rows([*named.values(), *features], index, missing)
@@ -222,24 +261,36 @@ def prepare(
         roles={role: str(named[role].name) if role in named else None for role in given},
         kept=kept,
     )
-    if data.n_clusters == 1:
+    _refuse_recoded_roles(data)
+    if data.clusters is not None and not np.ptp(data.clusters[data.cells < 4]):
         raise DataError(
-            f"The cluster {data.roles['cluster']!r} is the same in every row. Errors need several clusters."
+            f"The cluster {data.roles['cluster']!r} is the same in every row that counts. Errors need several clusters."
         )
     return data
 
 
-def _refuse_copies(named: dict[str, pd.Series], features: list[pd.Series]) -> None:
-    """Roles given as arrays have no names to compare, and a covariate that copies Y, A or Z leaves nothing to learn."""
-    for role in ("outcome", "treatment", "instrument"):
-        for feature in features:
-            if (
-                feature.iloc[:50].equals(named[role].iloc[:50])
-                and feature.equals(named[role])
-                and feature.nunique() > 1
-            ):
+def _refuse_copies(named: dict[str, pd.Series]) -> None:
+    """A frame gives a new Series each time that a column is asked for."""
+    for (role, column), (other_role, other) in combinations(named.items(), 2):
+        if column.name == other.name and column.equals(other):
+            raise DataError(
+                f"The column {column.name!r} is given in two roles: {role} and {other_role}. Use each column once."
+            )
+
+
+def _refuse_recoded_roles(data: Data) -> None:
+    """A covariate that copies Y, or is A or Z in any coding, leaves nothing to compare."""
+    for name, column in data.covariates.items():
+        values = (column if is_number(column) else column.cat.codes).to_numpy()
+        same = {"outcome": is_number(column) and values[0] == data.y[0] and np.array_equal(values, data.y)}
+        for role, flags in (("treatment", data.a), ("instrument", data.z)):
+            yes, no = values[flags.argmax()], values[flags.argmin()]
+            # The first rows nearly always settle it.
+            same[role] = all(np.array_equal(values[:n], np.where(flags[:n], yes, no)) for n in (100, None))
+        for role, is_same in same.items():
+            if is_same and (values != values[0]).any():
                 raise DataError(
-                    f"The covariate {feature.name!r} equals the {role}, so one column is in two roles. Leave it out."
+                    f"The covariate {name!r} is the {role} over again, so one column is in two roles. Leave it out."
                 )
 
 

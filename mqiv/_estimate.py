@@ -133,6 +133,8 @@ def _checked_job(given: dict[str, Any]) -> _Job:
     for name, least in (("n_folds", 2), ("n_repeats", 1)):
         if not isinstance(given[name], int | np.integer) or given[name] < least:
             raise ValueError(f"{name} must be a whole number from {least}, not {given[name]!r}.")
+    if given["stabilize"] not in (True, False):
+        raise ValueError(f"stabilize must be True or False, not {given['stabilize']!r}.")
     if given["stacking"] not in ("nested", "short"):
         raise ValueError(f'stacking must be "nested" or "short", not {given["stacking"]!r}.')
     check_resources(given["device"], given["n_jobs"], given["client"])
@@ -148,9 +150,8 @@ def _checked_job(given: dict[str, Any]) -> _Job:
         folds = _supplied_folds(column_values(given["data"], given["folds"], "folds"), data)
         n_folds = int(folds.max()) + 1
     if n_folds > (n_units := data.n_clusters or len(data)):
-        raise DataError(
-            f"{n_folds} folds need as many {'clusters' if data.n_clusters else 'rows'}, but there are {n_units}. Lower n_folds."
-        )
+        units = "clusters" if data.n_clusters else "rows"
+        raise DataError(f"{n_folds} folds need as many {units}, but there are {n_units}. Lower n_folds.")
     refuse_small_cells(data, names, n_folds)
 
     known_pi = None

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mqiv._data import Data
 from mqiv._errors import DataError, OverlapWarning, WeakFirstStageWarning, suggestion
@@ -31,9 +32,14 @@ def _cell_name(data: Data, cell: int) -> str:
     return f"(A={a}, Z={z}), that is {data.roles['treatment']}={a} with {data.roles['instrument']}={z},"
 
 
+def _cell_counts(data: Data) -> NDArray[np.intp]:
+    """The rows with a positive weight, by A and Z."""
+    return np.bincount(data.cells, minlength=5)[:4].reshape(2, 2)
+
+
 def needed_nuisances(data: Data, estimands: Sequence[str]) -> tuple[str, ...]:
     """The nuisances to fit, after refusing an estimand that an empty (A, Z) cell leaves unidentified."""
-    counts = np.bincount(data.cells, minlength=5)[:4].reshape(2, 2)
+    counts = _cell_counts(data)
     for role, totals in (("treatment", counts.sum(axis=1)), ("instrument", counts.sum(axis=0))):
         if not totals.all():
             raise DataError(f"The {role} does not vary among the rows with a positive weight. Check the weights.")
@@ -60,7 +66,8 @@ def refuse_small_cells(data: Data, nuisances: Sequence[str], n_folds: int) -> No
         count = int(rows.sum()) if data.clusters is None else int(np.count_nonzero(np.bincount(data.clusters[rows])))
         if 0 < count < n_folds:
             size = f"has only {count} row(s)" if data.clusters is None else f"occurs in only {count} cluster(s)"
-            fewer_folds = f"lower n_folds (--n-folds) to {count}, " if count > 1 else ""
+            # Two folds are no remedy: each is cut again to choose the weights.
+            fewer_folds = f"lower n_folds (--n-folds) to {count}, " if count > 2 else ""
             raise DataError(
                 f"The cell {_cell_name(data, cell)} {size}, too few for {n_folds} folds. "
                 f'Add data, {fewer_folds}or ask for estimands=["wald"] alone.'
@@ -81,7 +88,10 @@ def warn_if_fragile(fit: Fit) -> None:
     pi = worst.nuisances["pi"].to_numpy()
     extreme = int(np.count_nonzero((pi < _EXTREME_PI) | (pi > 1 - _EXTREME_PI)))
     clipped = worst.adjustments.clipped
-    if any(clipped.values()) or extreme > 0.01 * len(pi):
+    # An arm that treats no one, or everyone, is part of the design and no lack of overlap.
+    counts = _cell_counts(fit.data)
+    varying = ["pi", *(f"p{z}" for z in (0, 1) if counts[:, z].all())]
+    if any(clipped[name] for name in varying) or extreme > 0.01 * len(pi):
         warnings.warn(
             f"Poor overlap: P(Z=1|X) runs from {pi.min():.3f} to {pi.max():.3f}, and is within {_EXTREME_PI} of 0 or 1 "
             f"in {extreme:,} of {len(pi):,} rows. Rows clipped: "

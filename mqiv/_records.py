@@ -76,7 +76,16 @@ class Fit:
     @cached_property
     def split_estimates(self) -> dict[str, list[Estimate]]:
         """Each estimand's estimate in each split."""
-        return {name: self._ratios(ESTIMANDS[name].score, self.data.a) for name in self.estimands}
+        # Where the treated all have one outcome an estimand may be exactly 0, and rounding error must not be tested.
+        treated = self.data.y[self.data.cells // 2 == 1]
+        rounding = 0.0 if np.ptp(treated) else 1e-12 * abs(treated[0])
+        return {
+            name: [
+                Estimate(0.0, 0.0) if abs(each.estimate) + each.std_error <= rounding else each
+                for each in self._ratios(ESTIMANDS[name].score, self.data.a)
+            ]
+            for name in self.estimands
+        }
 
     @property
     def estimates(self) -> dict[str, Estimate]:

@@ -14,7 +14,7 @@ from mqiv._identification import choose_estimands, needed_nuisances, warn_if_fra
 from mqiv._inference import evaluate, ratio
 from mqiv._records import Adjustments, Split
 from mqiv._result import Result
-from mqiv._scores import Vector
+from mqiv._scores import NUISANCES, Vector
 
 
 def estimate_from_predictions(
@@ -73,6 +73,8 @@ def finish(data: Data, splits: Sequence[Split], estimands: tuple[str, ...], sett
 
 
 def _predictions(table: Any, name: str, data: Data) -> Vector:
+    if isinstance(table, np.ndarray):
+        raise DataError(f"The nuisances need names. Pass a frame or a dict with the columns {', '.join(NUISANCES)}.")
     if name not in column_names(table):
         raise DataError(f"The nuisances have no column {name!r}. Add it, or choose estimands that do not need it.")
     return checked_predictions(table[name], name, data)

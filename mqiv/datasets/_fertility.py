@@ -32,25 +32,34 @@ def load_fertility(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
 
 def _locate(path: str | os.PathLike[str] | None) -> Path:
     if path is not None:
-        return Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
+        given = Path(path).expanduser()
+        return given / FILE_NAME if given.is_dir() else given
     if (folder := os.environ.get("MQIV_DATA_DIR")) and Path(folder, FILE_NAME).is_file():
         return Path(folder, FILE_NAME)
     cached = user_cache_path("mqiv") / FILE_NAME
     if not (cached.is_file() and hashlib.sha256(cached.read_bytes()).hexdigest() == SHA256):
         content = _download()
-        cached.parent.mkdir(parents=True, exist_ok=True)
-        with atomic_write(cached) as file:
-            file.write(content)
+        try:
+            cached.parent.mkdir(parents=True, exist_ok=True)
+            with atomic_write(cached) as file:
+                file.write(content)
+        except OSError as error:
+            raise DataError(
+                f"The fertility data could not be saved in {cached.parent} ({error}). {_remedy()}"
+            ) from error
     return cached
 
 
+def _remedy() -> str:
+    return f"Get {FILE_NAME} from {URL}, then pass its path or set MQIV_DATA_DIR to its folder."
+
+
 def _download() -> bytes:
-    remedy = f"Get {FILE_NAME} from {URL}, then pass its path or set MQIV_DATA_DIR to its folder."
     try:
         with urlopen(URL, timeout=30) as response:
             content: bytes = response.read()
     except (OSError, HTTPException) as error:
-        raise DataError(f"The fertility data could not be downloaded ({error}). {remedy}") from error
+        raise DataError(f"The fertility data could not be downloaded ({error}). {_remedy()}") from error
     if (found := hashlib.sha256(content).hexdigest()) != SHA256:
-        raise DataError(f"The downloaded fertility data have the SHA-256 hash {found}, not {SHA256}. {remedy}")
+        raise DataError(f"The downloaded fertility data have the SHA-256 hash {found}, not {SHA256}. {_remedy()}")
     return content
