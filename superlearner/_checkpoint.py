@@ -32,10 +32,7 @@ class Checkpoint:
             _prepare(self.folder)
 
     def load(self, key: str) -> Outcome | None:
-        if self.folder is None:
-            outcome = self._memory.get(key)
-        else:
-            outcome = _read_if_sound(self.folder / f"{key}.npz", key)
+        outcome = self._memory.get(key) if self.folder is None else _read_if_sound(self.folder / f"{key}.npz", key)
         self.reused += outcome is not None
         return outcome and replace(outcome, predictions=dict(outcome.predictions))
 

@@ -34,12 +34,11 @@ def compare_learners(
     Learner's, with the standard error of the paired difference. Standard errors honour weights and groups, and treat
     the fitted models as fixed. The arguments are those of `cross_fit`.
     """
-    refuse_misaligned(X=X, y=y)
+    refuse_misaligned(X=X, y=y, sample_weight=sample_weight, groups=groups, folds=folds)
     fitter = CrossFitter(X, sample_weight=sample_weight, groups=groups, device=device, n_jobs=n_jobs, client=client)
     folds = split_if_splitter(folds, X, y, groups)
-    fit = fitter.fit({"y": Target(y, None, learners, binary, meta, fit_all=True)}, folds, random_state=random_state)[
-        "y"
-    ]
+    target = Target(y, None, learners, binary, meta, fit_all=True)
+    fit = fitter.fit({"y": target}, folds, random_state=random_state)["y"]
     by_fold = [fit.held_out_predictions(fold) for fold in fit.risks.index]
     best = fit.risks[fit.learners].to_numpy().argmin(axis=1)
     candidates = [

@@ -10,7 +10,7 @@ import pandas as pd
 from superlearner._engine import Engine, Target
 from superlearner._ensemble import Ensemble
 from superlearner._folds import make_folds, split_if_splitter
-from superlearner._inputs import refuse_misaligned, resolve_seed
+from superlearner._inputs import one_per_row, refuse_misaligned, resolve_seed
 from superlearner._plan import cross_fit_plan
 from superlearner._types import Floats, Ints
 
@@ -87,6 +87,10 @@ class CrossFit:
 class CrossFitter(Engine):
     """Cross-fits several targets on the same features, preparing them once. The arguments are those of `cross_fit`."""
 
+    @property
+    def n_rows(self) -> int:
+        return self._n_rows
+
     def fit(
         self,
         targets: Mapping[str, Target],
@@ -134,6 +138,7 @@ def cross_fit(
 
     The other arguments are those of `SuperLearnerRegressor`.
     """
+    refuse_misaligned(X=X, y=y, subset=subset, sample_weight=sample_weight, groups=groups, folds=folds)
     fitter = CrossFitter(
         X,
         sample_weight=sample_weight,
@@ -147,4 +152,5 @@ def cross_fit(
     )
     folds = split_if_splitter(folds, X, y, groups)
     targets = {"y": Target(y, subset, learners, binary, meta)}
-    return fitter.fit(targets, folds, strata=subset, stacking=stacking, random_state=random_state)["y"]
+    strata = None if subset is None else one_per_row(subset, fitter.n_rows, "subset")
+    return fitter.fit(targets, folds, strata=strata, stacking=stacking, random_state=random_state)["y"]

@@ -1,6 +1,7 @@
 """From a user's features to numbers and category codes."""
 
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -11,22 +12,33 @@ from pandas.api import types
 from superlearner._device import to_host
 from superlearner._types import Mask
 
+_FROM_ARRAY = "superlearner.from_array"
+_NUMBERS_AS_OBJECTS = ("decimal", "floating", "integer", "mixed-integer-float", "boolean")
+
 
 def as_frame(X: Any) -> pd.DataFrame:
     """Any two-dimensional input as a pandas frame, without copying where it can."""
     X = to_host(X)
     if hasattr(X, "to_pandas"):
         X = X.to_pandas()
+    if not isinstance(X, pd.DataFrame) and hasattr(X, "toarray"):
+        raise ValueError("Sparse input is not supported. Pass categories as a column of a frame, not one-hot.")
     if isinstance(X, dict):
         X = pd.DataFrame(X)
     if not isinstance(X, pd.DataFrame):
-        if hasattr(X, "toarray"):
-            raise TypeError("Sparse input is not supported. Pass categories as a column of a frame, not one-hot.")
         matrix = np.asarray(X)
+        if matrix.dtype.kind == "U":  # NumPy would turn the numbers in a list of mixed rows into text
+            matrix = np.asarray(X, dtype=object)
         if matrix.ndim != 2:
             raise ValueError(f"X must have rows and columns, but its shape is {matrix.shape}. Reshape your data.")
         X = pd.DataFrame(matrix, copy=False)
+        X.attrs[_FROM_ARRAY] = True
     return X.infer_objects() if any(types.is_object_dtype(dtype) for dtype in X.dtypes) else X
+
+
+def as_given(frame: pd.DataFrame) -> Any:
+    """Rows of a frame from `as_frame`, as an array again if they came as one."""
+    return frame.to_numpy() if frame.attrs.get(_FROM_ARRAY) else frame.reset_index(drop=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +71,20 @@ class Encoder:
 
 
 def _levels(column: pd.Series, used: Mask | None) -> pd.Index | None:
-    if column.dtype.kind in "mMc":
-        raise ValueError(f"The column {column.name!r} has type {column.dtype}. Convert it to real numbers.")
-    if types.is_numeric_dtype(column):
+    held = types.infer_dtype(column) if types.is_object_dtype(column) else None
+    if column.dtype.kind in "mMc" or held in ("date", "datetime", "timedelta", "complex"):
+        raise ValueError(f"The column {column.name!r} has type {held or column.dtype}. Convert it to real numbers.")
+    if types.is_numeric_dtype(column) or held in _NUMBERS_AS_OBJECTS:
         return None
     present = (column if used is None else column[used]).dropna().unique()
+    if held is not None and any(isinstance(value, Number) for value in present):
+        word = next((value for value in present if not isinstance(value, Number)), None)
+        if word is None:
+            return None
+        raise ValueError(
+            f"The column {column.name!r} mixes numbers with other values, such as {word!r}. "
+            'Convert it to numbers, or with astype("category").'
+        )
     return pd.Index(sorted(present, key=str), dtype=object)
 
 

@@ -129,8 +129,8 @@ class Engine:
         sample, cell_of_entry = cells.collapsed_sample(rows, y, self._weight, binary)
         if any(sample.moments(parts).weight == 0 for parts in cells.plan.inner_fits()):
             raise ValueError(
-                f"The {len(rows):,} training row(s) of {name} lie in too few of the {cells.plan.n_folds} folds, so some "
-                "fits would have no data. Stratify the folds on the subset, or add data."
+                f"The {len(rows):,} training row(s) of {name} lie in too few of the {cells.plan.n_folds} folds, "
+                "so some fits would have no data. Stratify the folds on the subset, or add data."
             )
         plain = None
         if any(learner.needs_rows for learner in library.values()):
@@ -168,4 +168,6 @@ def check_resources(device: str, n_jobs: int | None, client: Any = None) -> None
     thread_count(n_jobs)
     if client is not None and not hasattr(client, "scatter"):
         raise ValueError(f"client must be a dask.distributed Client, not {client!r}. Connect with Client(address).")
+    if getattr(client, "asynchronous", False):
+        raise ValueError("client must be a blocking Client. Connect without asynchronous=True.")
     choose_device(device, 0, client)

@@ -1,11 +1,13 @@
 """The Super Learner as scikit-learn estimators."""
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
@@ -69,19 +71,16 @@ class _SuperLearner(BaseEstimator):
 
     def __sklearn_clone__(self) -> Self:
         """A Dask client is a live connection: a clone shares it, and a pickle leaves it behind."""
-        from sklearn.base import clone
-
-        settings = self.get_params(deep=False)
-        return type(self)(
-            **{name: value if name == "client" else clone(value, safe=False) for name, value in settings.items()}
-        )
+        twin: Self = BaseEstimator.__sklearn_clone__(copy(self))
+        twin.client = self.client
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "client": None}
 
     def _features(self, X: Any, reset: bool) -> pd.DataFrame:
         X = to_host(X)
-        if hasattr(X, "columns") or isinstance(X, dict) or _has_text(X):
+        if hasattr(X, "columns") or (isinstance(X, dict) and not issparse(X)) or _has_text(X):
             X = as_frame(X)
             if len({isinstance(name, str) for name in X.columns}) > 1:
                 X = X.rename(columns=str)  # scikit-learn refuses names of mixed types
@@ -98,8 +97,8 @@ class _SuperLearner(BaseEstimator):
 
     def _fit(self, X: Any, y: NDArray[Any], binary: bool, sample_weight: Any, groups: Any) -> Self:
         frame = self._features(X, reset=True)
-        if not isinstance(X, pd.DataFrame):
-            sample_weight, groups = (np.asarray(v) if isinstance(v, pd.Series) else v for v in (sample_weight, groups))
+        # Their indexes were checked against X as given; the frame made from an array has one of its own.
+        sample_weight, groups = (np.asarray(v) if isinstance(v, pd.Series) else v for v in (sample_weight, groups))
         engine = _WholeSampleEngine(
             frame,
             sample_weight=sample_weight,
@@ -141,7 +140,9 @@ class _SuperLearner(BaseEstimator):
         check_is_fitted(self, "_encoder")
         frame = self._features(X, reset=False)
         keep_frame = any(member.learner.needs_frame for member in self._members)
-        design, unit_of_row = build_design(frame, encoder=self._encoder, keep_frame=keep_frame)
+        # Unseen levels share one code, but a learner that reads the frame may tell them apart.
+        collapse: bool | str = False if keep_frame else "auto"
+        design, unit_of_row = build_design(frame, encoder=self._encoder, collapse=collapse, keep_frame=keep_frame)
         # Input on the host is predicted on the host, so a model fitted on a GPU works on any machine.
         device = choose_device(f"cuda:{X.device.id}", len(design)) if is_on_gpu(X) and self.device != "cpu" else CPU
         units, total = np.arange(len(design)), np.zeros(len(design))

@@ -31,7 +31,7 @@ def split_if_splitter(folds: Any, X: Any, y: Any, groups: Any) -> Any:
 def _drawn(n_rows: int, n_folds: Any, strata: Any, group: Ints | None, rng: np.random.Generator) -> Ints:
     if not isinstance(n_folds, int | np.integer) or n_folds < 2:
         raise ValueError(f"The number of folds must be a whole number from 2, not {n_folds!r}.")
-    n_units = n_rows if group is None else int(group.max()) + 1
+    n_folds, n_units = int(n_folds), n_rows if group is None else int(group.max()) + 1
     if n_units < n_folds:
         found = f"n_samples={n_rows}" if group is None else f"{n_units} groups (clusters)"
         raise ValueError(f"Cannot make {n_folds} folds from {found}. Use fewer folds or more data.")
@@ -89,6 +89,8 @@ def _labels_of_pairs(pairs: Any, n_rows: int) -> Ints:
             raise ValueError(f"Fold {fold} is not a (train, test) pair of row positions ({error}).") from error
         if not np.array_equal(np.sort(np.concatenate([train, test])), rows):
             raise ValueError(f"Fold {fold} must train on exactly the rows that it does not test. Use K-fold splits.")
+        if not len(test):
+            raise ValueError(f"Fold {fold} tests no rows. Leave it out.")
         labels[test] = fold
         times_tested[test] += 1
     if (times_tested != 1).any():

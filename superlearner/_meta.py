@@ -20,7 +20,7 @@ def check_meta(meta: str, binary: bool) -> None:
 
 
 def _inside(probability: Array, xp: Any) -> Array:
-    return xp.clip(probability, _SMALLEST_PROBABILITY, 1 - _SMALLEST_PROBABILITY)
+    return xp.minimum(xp.maximum(probability, _SMALLEST_PROBABILITY), 1 - _SMALLEST_PROBABILITY)
 
 
 def log_loss(y: Array, probability: Array, xp: Any) -> Array:
@@ -28,16 +28,25 @@ def log_loss(y: Array, probability: Array, xp: Any) -> Array:
     return -y * xp.log(p) - (1 - y) * xp.log1p(-p)
 
 
-def _nnls(gram: Floats, moment: Floats) -> Floats:
-    """The u ≥ 0 that minimises uᵀ·gram·u − 2·momentᵀu."""
+def _root(gram: Floats) -> Floats:
+    """A matrix whose columns have these inner products."""
+    size = np.sqrt(np.diag(gram))
+    divisor = np.where(size > 0, size, 1)
+    # Each column is scaled by its own size, so that a large one cannot drown the rest in rounding.
+    values, vectors = np.linalg.eigh(gram / np.outer(divisor, divisor))
+    values[values < 1e-14 * values[-1]] = 0
+    root: Floats = np.sqrt(values)[:, None] * vectors.T * size
+    return root
+
+
+def _nnls(matrix: Floats, target: Floats) -> Floats:
+    """The u ≥ 0 that minimises ‖matrix·u − target‖."""
     from scipy.optimize import nnls
 
-    values, vectors = np.linalg.eigh(gram)
-    kept = values > 1e-14 * max(values[-1], 0)
-    if not kept.any():
-        return np.zeros(len(moment))
-    root, basis = np.sqrt(values[kept]), vectors[:, kept].T
-    solution: Floats = nnls(root[:, None] * basis, basis @ moment / root, maxiter=100 * len(moment))[0]
+    size = np.linalg.norm(matrix, axis=0)
+    size[size == 0] = 1
+    reach = np.linalg.norm(target) or 1
+    solution: Floats = nnls(matrix / size, target / reach, maxiter=100 * len(size))[0] * reach / size
     return solution
 
 
@@ -49,9 +58,8 @@ def convex_weights(residual_gram: Floats) -> Floats:
     size = np.sqrt(np.diag(residual_gram))
     if size.min() <= 0:
         return np.eye(len(size))[size.argmin()]
-    # Each candidate is scaled by its own error, so that a wild one cannot drown the rest in rounding.
-    share = size.min() / size
-    weights = share * _nnls(residual_gram / np.outer(size, size) + np.outer(share, share), share)
+    matrix = np.vstack([_root(residual_gram) / size.min(), np.ones(len(size))])
+    weights = _nnls(matrix, np.eye(len(matrix))[-1])
     weights[weights < 1e-10 * weights.sum()] = 0
     return weights / weights.sum()
 
@@ -86,12 +94,20 @@ class Stack:
         if meta == "best":
             return np.eye(len(risks))[risks.argmin()], risks
         if meta == "nnls":
-            weights = _nnls(self._gram(self.predictions, self.weight), self._mean(self.predictions * self.y))
+            weights = self._nnls_coefficients()
             # If every coefficient is 0 there is nothing to rescale, and the convex weights take over.
             if weights.sum() > 0:
                 return weights / weights.sum(), risks
         weights = convex_weights(self._gram(self.predictions - self.y, self.weight) + self.scatter)
         return self._minimise_log_loss(weights) if meta == "logloss" else weights, risks
+
+    def _nnls_coefficients(self) -> Floats:
+        """Each learner is written as its residual plus y, because a large mean would swamp its own Gram matrix."""
+        rows = self.device.xp.concat([self.predictions - self.y, self.y[None, :]])
+        root = _root(self._gram(rows, self.weight))
+        # Rounding would leave a trace of a learner that predicts only zeros, and NNLS would blow it up.
+        predicts = self._mean(self.predictions**2) > 1e-12 * (root[:, -1] ** 2).sum()
+        return _nnls((root[:, :-1] + root[:, -1:]) * predicts, root[:, -1])
 
     def _minimise_log_loss(self, start: Floats) -> Floats:
         """Newton's method on the simplex: each step is a convex least-squares problem."""

@@ -2,13 +2,16 @@
 
 import logging
 import time
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from superlearner._extras import require
+from superlearner._device import DeviceError
+from superlearner._extras import MissingExtraError, require
 from superlearner._library import as_learner, named_learners
 from superlearner._sample import Sample
 from superlearner.learners import Learner, Sklearn
@@ -82,17 +85,13 @@ class Tuned(Learner):
         # Slice 0 is never held out here, so that boosting can still stop early on it.
         share = np.where(sample.slice == 0, _ROUNDS, (sample.slice - 1) % _ROUNDS)
         inner = replace(problem, sample=replace(sample, part=share, n_parts=_ROUNDS + 1))
-        settings, n_trials, n_pruned = self._search(inner, int(problem.rng(training.parts).integers(2**31)))
+        settings, counts = self._search(inner, int(problem.rng(training.parts).integers(2**31)))
         # The inner fits' hints belong to other settings.
         (model,) = fit_sets(self._with(settings), problem, [replace(training, hints=())])
-        shown = {
-            key: value if isinstance(value, bool | int | float | str | None) else repr(value)
-            for key, value in settings.items()
-        }
-        model.parameters = model.parameters | shown | {"trials": n_trials, "pruned": n_pruned}
+        model.parameters = model.parameters | {key: _plain(value) for key, value in settings.items()} | counts
         return model
 
-    def _search(self, problem: Problem, seed: int) -> tuple[dict[str, Any], int, int]:
+    def _search(self, problem: Problem, seed: int) -> tuple[dict[str, Any], dict[str, int]]:
         optuna = require("optuna", "tune")
         logging.getLogger("optuna.storages._in_memory").addFilter(_is_not_about_our_study)
         study = optuna.create_study(
@@ -102,19 +101,37 @@ class Tuned(Learner):
         )
         deadline = time.monotonic() + (self.timeout or np.inf)
         best: dict[str, Any] = {}
-        best_loss, n_trials, n_pruned = _validate(self.learner, problem, None), 0, 0
-        while n_trials != self.n_trials and time.monotonic() < deadline:
-            trial, n_trials = study.ask(), n_trials + 1
+        best_loss, counts = _validate(self.learner, problem, None), {"trials": 0, "pruned": 0, "failed": 0}
+        while counts["trials"] != self.n_trials and time.monotonic() < deadline:
+            trial = study.ask()
+            counts["trials"] += 1
             settings = _suggest(self._space(), trial)
-            loss = _validate(self._with(settings), problem, trial)
+            try:
+                candidate = self._with(settings)
+                candidate.check(binary=problem.sample.binary, weighted=False)
+                loss = _validate(candidate, problem, trial)
+            except (ValueError, ArithmeticError) as error:
+                counts["failed"] += 1
+                is_the_machine = isinstance(error, DeviceError | MissingExtraError)
+                if is_the_machine or problem.device.is_out_of_memory(error) or counts["failed"] == self.n_trials:
+                    raise
+                warnings.warn(f"A tuning trial of {self.name} failed and was skipped: {error}", stacklevel=2)
+                study.tell(trial, state=optuna.trial.TrialState.FAIL)
+                continue
             if not np.isfinite(loss):
                 study.tell(trial, state=optuna.trial.TrialState.PRUNED)
-                n_pruned += 1
+                counts["pruned"] += 1
                 continue
             study.tell(trial, loss)
             if loss < best_loss:
                 best, best_loss = settings, loss
-        return best, n_trials, n_pruned
+        return best, counts
+
+
+def _plain(value: Any) -> Any:
+    """A setting as a JSON value."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, bool | int | float | str | None) else repr(value)
 
 
 def _validate(learner: Learner, problem: Problem, trial: Any) -> float:
@@ -143,8 +160,9 @@ def _distribution(setting: str, values: Any) -> Any:
         return values
     if isinstance(values, list) and values:
         return kinds.CategoricalDistribution(range(len(values)))  # by position, so that choices may be any objects
-    if isinstance(values, tuple) and len(values) >= 2 and values[2:] in ((), ("log",)):
-        is_whole = all(isinstance(bound, int) for bound in values[:2])
+    is_range = isinstance(values, tuple) and len(values) >= 2 and values[2:] in ((), ("log",))
+    if is_range and all(isinstance(bound, Real) for bound in values[:2]):
+        is_whole = all(isinstance(bound, Integral) for bound in values[:2])
         return (kinds.IntDistribution if is_whole else kinds.FloatDistribution)(*values[:2], log=len(values) == 3)
     raise ValueError(f'the space of {setting!r} must be a list, (low, high) or (low, high, "log"), not {values!r}.')
 

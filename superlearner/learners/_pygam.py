@@ -12,6 +12,26 @@ from superlearner._types import Array, Floats, Ints
 from superlearner.learners._base import Learner, Model, Problem, TrainingSet
 from superlearner.learners._basis import Basis
 
+_MOST_ITERATIONS = 40
+# pyGAM leaves straight lines unpenalised, so a separable target has no optimum until a ridge penalty is added.
+_RIDGES = (0.0, 1e-2, 1.0)
+
+
+class _NotConverged(ArithmeticError):
+    pass
+
+
+def _watch(pygam: Any) -> Any:
+    """A callback that ends a fit before pyGAM, which would only print, runs out of iterations."""
+
+    def on_loop_end(gam: Any) -> None:
+        if len(gam.logs_["diffs"]) >= _MOST_ITERATIONS:
+            raise _NotConverged
+
+    callback = pygam.callbacks.CallBack(name="watch")
+    callback.on_loop_end = on_loop_end
+    return callback
+
 
 def _columns(basis: Basis, design: Design, units: Ints) -> Floats:
     """Standardised numbers, then dummies: pyGAM's own factor terms refuse an unseen level."""
@@ -60,17 +80,23 @@ class PyGAM(Learner):
             raise ValueError('a category has too many levels for pyGAM; the built-in "gam" takes it')
         sample = problem.sample.within(training.parts)
         columns = _columns(basis, problem.design, sample.unit)
-        terms = [
-            pygam.s(j, n_splines=self.n_splines, lam=self.lam)
-            if len(np.unique(column)) > 2
-            else pygam.l(j, lam=self.lam)
-            for j, column in enumerate(columns.T)
-        ]
-        gam = (pygam.LogisticGAM if sample.binary else pygam.LinearGAM)(
-            pygam.terms.TermList(*terms), callbacks=["diffs"]
-        )
-        gam.fit(columns, sample.y, weights=np.array(sample.weight))
-        # pyGAM only prints when it does not converge.
-        if not gam.logs_["diffs"][-1] < gam.tol:
-            raise ArithmeticError("pyGAM did not converge")
-        return _Fitted(gam, basis, columns.min(axis=0), columns.max(axis=0))
+        curved = [len(np.unique(column)) > 2 for column in columns.T]
+        for ridge in _RIDGES:
+            terms = [self._term(pygam, column, is_curved, ridge) for column, is_curved in enumerate(curved)]
+            kind = pygam.LogisticGAM if sample.binary else pygam.LinearGAM
+            gam = kind(pygam.terms.TermList(*terms), max_iter=_MOST_ITERATIONS + 1)
+            gam.callbacks = ["diffs", _watch(pygam)]  # LinearGAM's constructor drops its callbacks
+            try:
+                with np.errstate(all="ignore"):
+                    gam.fit(columns, sample.y, weights=np.array(sample.weight))
+            except (_NotConverged, pygam.utils.OptimizationError):
+                continue
+            gam.callbacks = []  # pyGAM wraps them in closures, which cannot be pickled
+            parameters = {"ridge": ridge} if ridge else {}
+            return _Fitted(gam, basis, columns.min(axis=0), columns.max(axis=0), parameters=parameters)
+        raise ArithmeticError('pyGAM did not converge; the built-in "gam" is steadier')
+
+    def _term(self, pygam: Any, column: int, is_curved: bool, ridge: float) -> Any:
+        if not is_curved:
+            return pygam.l(column, lam=self.lam + ridge)
+        return pygam.s(column, n_splines=self.n_splines, penalties=["derivative", "l2"], lam=[self.lam, ridge])

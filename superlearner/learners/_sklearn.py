@@ -7,6 +7,7 @@ import numpy as np
 
 from superlearner._design import Design
 from superlearner._device import Device
+from superlearner._encoding import as_given
 from superlearner._types import Array, Ints
 from superlearner.learners._base import Learner, Model, Problem, TrainingSet
 
@@ -17,14 +18,15 @@ _READS_COLUMNS = {
     "OneHotEncoder",
     "OrdinalEncoder",
     "TargetEncoder",
-    "TableVectorizer",
+    "_SuperLearner",
 }
 _MOST_DENSE_DUMMIES = 256
+_PROBED_ROWS = 200
 
 
 def _inputs(design: Design, units: Ints, raw: bool) -> Any:
     if raw and design.frame is not None:
-        return design.frame.iloc[units]
+        return as_given(design.frame.iloc[units])
     numbers, n_levels = design.numbers[units], design.encoder.n_levels
     if not n_levels:
         return numbers
@@ -36,29 +38,15 @@ def _inputs(design: Design, units: Ints, raw: bool) -> Any:
     return sparse.csr_matrix(sparse.hstack([sparse.csr_array(numbers), *dummies]))
 
 
-def _weight_arguments(estimator: Any) -> list[str]:
-    """The keywords of `fit` that carry sample weights to the final step, and to each earlier one that takes them."""
-    from sklearn.pipeline import Pipeline
-    from sklearn.utils.validation import has_fit_parameter
+def _is_scikit_learn(estimator: Any) -> bool:
+    return type(estimator).__module__.startswith("sklearn.")
 
-    if isinstance(estimator, Pipeline):
-        by_step = [
-            [f"{name}__{key}" for key in _weight_arguments(step)]
-            for name, step in estimator.steps
-            if hasattr(step, "fit")
-        ]
-        return [key for keys in by_step for key in keys] if by_step[-1] else []
-    if has_fit_parameter(estimator, "sample_weight"):
-        return ["sample_weight"]
-    # Searches and target transformers of scikit-learn hand their keywords on to the estimator inside.
-    kinds = {kind.__name__ for kind in type(estimator).__mro__}
-    if "BaseSearchCV" in kinds:
-        return _weight_arguments(estimator.estimator)
-    if "TransformedTargetRegressor" in kinds and estimator.regressor is not None:
-        return _weight_arguments(estimator.regressor)
-    if kinds & {"_BaseStacking", "_BaseVoting", "BaseBagging"}:
-        return ["sample_weight"]
-    return []
+
+def _reads_columns(estimator: Any) -> bool:
+    if any(kind.__name__ in _READS_COLUMNS for kind in type(estimator).__mro__):
+        return True
+    # A transformer from elsewhere may well pick its columns by name.
+    return hasattr(estimator, "transform") and not hasattr(estimator, "predict") and not _is_scikit_learn(estimator)
 
 
 def _settings(estimator: Any) -> dict[str, Any]:
@@ -84,11 +72,11 @@ class _Fitted(Model):
 
 @dataclass(frozen=True)
 class Sklearn(Learner):
-    """A user's estimator. It is cloned for each fit, kept to one thread, seeded if it has no seed, and given plain rows.
+    """A user's estimator. Each fit clones it, keeps it to one thread, seeds it if need be, and gives it plain rows.
 
-    raw: True gives it the frame as you passed it. False gives it a numeric matrix: the numeric columns, then one-hot
+    raw: True gives it X as you passed it. False gives it a numeric matrix: the numeric columns, then one-hot
         categories (sparse past 256 levels). By default an estimator gets the frame if it holds a ColumnTransformer,
-        a FunctionTransformer or an encoder.
+        a FunctionTransformer, an encoder, or a transformer from outside scikit-learn.
     """
 
     estimator: Any
@@ -104,47 +92,61 @@ class Sklearn(Learner):
     def needs_frame(self) -> bool:  # type: ignore[override]
         if self.raw is not None:
             return self.raw
-        held = [self.estimator, *_settings(self.estimator).values()]
-        return any(
-            type(each).__name__ in _READS_COLUMNS or type(each).__name__.startswith("SuperLearner") for each in held
-        )
+        return any(_reads_columns(each) for each in (self.estimator, *_settings(self.estimator).values()))
 
     def check(self, *, binary: bool, weighted: bool) -> None:
         from sklearn.base import is_classifier
+
+        from superlearner.learners._weights import unweighted_model
 
         if hasattr(self.estimator, "__sklearn_tags__") and is_classifier(self.estimator):
             if not binary:
                 raise ValueError("it is a classifier, but the target is continuous. Give that target a regressor.")
             if not hasattr(self.estimator, "predict_proba"):
                 raise ValueError("it has no predict_proba. Wrap it in CalibratedClassifierCV.")
-        if weighted and not _weight_arguments(self.estimator):
-            raise ValueError("its fit takes no sample_weight, and weights are never dropped. Use one that takes them.")
+        if weighted and (model := unweighted_model(self.estimator)) is not None:
+            raise ValueError(
+                f"the fit of {type(model).__name__} takes no sample_weight, and weights are never dropped. "
+                "Use an estimator that takes them."
+            )
 
     def fit_one(self, problem: Problem, training: TrainingSet) -> Model:
-        from sklearn import get_config
+        from sklearn import config_context
         from sklearn.base import clone
 
+        from superlearner.learners._weights import pass_weights_through
+
         sample, estimator = problem.sample.within(training.parts), clone(self.estimator, safe=False)
-        seed = int(problem.rng(training.parts).integers(2**31))
-        changes = {}
-        for key, value in _settings(estimator).items():
-            setting = key.rpartition("__")[2]
-            if setting == "random_state" and value is None:
-                changes[key] = seed
-            # None already means one thread in scikit-learn itself, but every core in the boosting libraries.
-            elif setting in _THREAD_SETTINGS and (value is not None or not _is_scikit_learn(estimator, key)):
-                changes[key] = 1
-        if changes:
-            estimator.set_params(**changes)
+        _seed_and_confine(estimator, int(problem.rng(training.parts).integers(2**31)))
         weights = {}
         if sample.given_weight is not None:
-            keys = ["sample_weight"] if get_config()["enable_metadata_routing"] else _weight_arguments(estimator)
-            weights = dict.fromkeys(keys, sample.given_weight)
+            pass_weights_through([estimator, *_settings(estimator).values()])
+            weights["sample_weight"] = sample.given_weight
         y = sample.y.astype(int) if sample.binary else sample.y
-        estimator.fit(_inputs(problem.design, sample.unit, self.needs_frame), y, **weights)
-        return _Fitted(estimator, self.needs_frame, sample.binary)
+        # scikit-learn's configuration belongs to a thread, so following the caller's would make n_jobs matter.
+        with config_context(enable_metadata_routing=False):
+            estimator.fit(_inputs(problem.design, sample.unit, self.needs_frame), y, **weights)
+        model = _Fitted(estimator, self.needs_frame, sample.binary)
+        # A fit on every part has no held-out rows that would show it to be broken.
+        if len(training.parts) == sample.n_parts:
+            probe = model.predict(problem.design, sample.unit[:_PROBED_ROWS], problem.device)
+            if not np.isfinite(probe).all():
+                raise FloatingPointError("it predicted missing (NaN) or infinite values")
+        return model
 
 
-def _is_scikit_learn(estimator: Any, key: str) -> bool:
-    owner = _settings(estimator).get(key.rpartition("__")[0], estimator)
-    return type(owner).__module__.startswith("sklearn.")
+def _seed_and_confine(estimator: Any, seed: int) -> None:
+    """Seed whatever in the estimator has no seed, and keep it to one thread."""
+    settings, changes = _settings(estimator), {}
+    for key, value in settings.items():
+        owner, _, setting = key.rpartition("__")
+        if setting == "random_state" and value is None:
+            changes[key] = seed
+        elif setting in _THREAD_SETTINGS:
+            # None already means one thread in scikit-learn itself, but every core in the boosting libraries.
+            if value is not None or not _is_scikit_learn(settings.get(owner, estimator)):
+                changes[key] = 1
+        elif hasattr(value, "get_n_splits") and getattr(value, "random_state", seed) is None:
+            value.random_state = seed  # a splitter has no set_params
+    if changes:
+        estimator.set_params(**changes)
