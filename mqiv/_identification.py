@@ -57,21 +57,22 @@ def needed_nuisances(data: Data, estimands: Sequence[str]) -> tuple[str, ...]:
 
 
 def refuse_small_cells(data: Data, nuisances: Sequence[str], n_folds: int) -> None:
-    """Every fold needs rows of each cell, once a nuisance is fitted within cells."""
-    if not {"e10", "e11"} & set(nuisances):
-        return
+    """Every fold needs rows of each arm, and of each cell once a nuisance is fitted within cells."""
     cells = data.cells
-    for cell in range(4):
-        rows = cells == cell
+    parts: list[tuple[str, NDArray[np.bool_], list[str]]] = [
+        (f"arm {data.roles['instrument']}={z}", (cells == z) | (cells == 2 + z), []) for z in (0, 1)
+    ]
+    if {"e10", "e11"} & set(nuisances):
+        wald_alone = ['ask for estimands=["wald"] alone']
+        parts += [(f"cell {_cell_name(data, cell)}", cells == cell, wald_alone) for cell in range(4)]
+    for name, rows, other_remedies in parts:
         count = int(rows.sum()) if data.clusters is None else int(np.count_nonzero(np.bincount(data.clusters[rows])))
         if 0 < count < n_folds:
             size = f"has only {count} row(s)" if data.clusters is None else f"occurs in only {count} cluster(s)"
             # Two folds are no remedy: each is cut again to choose the weights.
-            fewer_folds = f"lower n_folds (--n-folds) to {count}, " if count > 2 else ""
-            raise DataError(
-                f"The cell {_cell_name(data, cell)} {size}, too few for {n_folds} folds. "
-                f'Add data, {fewer_folds}or ask for estimands=["wald"] alone.'
-            )
+            fewer_folds = [f"lower n_folds (--n-folds) to {count}"] if count > 2 else []
+            remedies = ", or ".join(["Add data", *fewer_folds, *other_remedies])
+            raise DataError(f"The {name} {size}, too few for {n_folds} folds. {remedies}.")
 
 
 def warn_if_fragile(fit: Fit) -> None:
