@@ -27,7 +27,7 @@ class Bounds:
 
         A rare treatment is thus not clipped wholesale, and an arm with no treated row keeps p = 0 exactly.
         """
-        if not 0 < clip < 0.5:
+        if not isinstance(clip, float | np.floating) or not 0 < clip < 0.5:
             raise ValueError(f"clip must lie between 0 and 0.5, such as 0.01, not {clip!r}.")
         shares = {"pi": data.mean(data.z), "p0": data.mean(data.a, ~data.z), "p1": data.mean(data.a, data.z)}
         return cls(

@@ -5,7 +5,7 @@ contrast and floored, and each conditional effect is shrunk toward a constant. T
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,8 @@ class _Groups:
     weight: Vector
     y: Vector  # the weighted mean
     scatter: Vector  # the weighted sum of squares about it
-    rows_per_row: float  # above 1 if these rows are a sample of the training rows
+    sampled_share: float  # of the training rows; below 1 on large data
+    design_effect: float  # by which unequal weights inflate a variance
 
     @classmethod
     def of(cls, data: Data, cell_of_row: NDArray[np.integer]) -> "_Groups":
@@ -45,22 +46,13 @@ class _Groups:
         mean = np.bincount(key, w * y) / np.where(weight > 0, weight, 1)
         scatter = np.bincount(key, w * (y - mean[key]) ** 2).astype(float)
         keys = np.flatnonzero(weight)
-        return cls(
-            keys // 4, keys // 2 % 2 * 1.0, keys % 2 == 1, weight[keys], mean[keys], scatter[keys], 1 / sampled.mean()
-        )
+        columns = keys // 4, keys // 2 % 2 * 1.0, keys % 2 == 1, weight[keys], mean[keys], scatter[keys]
+        return cls(*columns, sampled_share=float(sampled.mean()), design_effect=float(w @ w / w.sum()))
 
     def within(self, cells: NDArray[np.bool_]) -> "_Groups":
         kept = cells[self.cell]
-        renumbered = (np.cumsum(cells) - 1)[self.cell[kept]]
-        return _Groups(
-            renumbered,
-            self.a[kept],
-            self.z[kept],
-            self.weight[kept],
-            self.y[kept],
-            self.scatter[kept],
-            self.rows_per_row,
-        )
+        columns = {name: getattr(self, name)[kept] for name in ("a", "z", "weight", "y", "scatter")}
+        return replace(self, cell=(np.cumsum(cells) - 1)[self.cell[kept]], **columns)
 
     def own(self, arm0: Vector, arm1: Vector) -> Vector:
         return np.where(self.z, arm1[self.cell], arm0[self.cell])
@@ -72,7 +64,7 @@ class _Groups:
             return 0.0, np.inf
         slope = self.weight @ (response * regressor) / information
         squares = self.weight * (response - slope * regressor) ** 2 + y_factor**2 * self.scatter
-        return float(slope), float(np.sqrt(squares @ regressor**2) / information)
+        return float(slope), float(np.sqrt(self.design_effect * squares @ regressor**2) / information)
 
 
 def _believed_share(slope: float, std_error: float, hurdle: float) -> float:
@@ -111,7 +103,7 @@ class _Fold:
         g = constant + share * variation
 
         size = float(np.average(np.abs(g[train.cell]), weights=train.weight))
-        self.floor = first_stage_floor(size, std_error / np.sqrt(train.rows_per_row))
+        self.floor = first_stage_floor(size, std_error * np.sqrt(train.sampled_share))
         direction = self._direction(g, 1.0 if constant >= 0 else -1.0)
         self.floored = direction * g < self.floor
         g = np.where(self.floored, direction * self.floor, g)

@@ -97,6 +97,10 @@ def build_design(
     numbers, codes = encoder.encode(frame)
     limit = _MOST_DISTINCT_SHARE * n_rows if collapse == "auto" else n_rows
     unit_of_row = _distinct_rows(numbers + codes, n_rows, limit) if collapse else None
+    if unit_of_row is not None and weight is not None and not weight.all():
+        # Units are numbered as if rows without weight came last, so that those rows change no random draw.
+        order = pd.unique(np.concatenate([unit_of_row[weight > 0], unit_of_row]))
+        unit_of_row = np.argsort(order).astype(np.int32)[unit_of_row]
     rows: Any = slice(None)
     if unit_of_row is None:
         unit_weight = np.ones(n_rows) if weight is None else weight

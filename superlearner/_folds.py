@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from superlearner._device import to_host
 from superlearner._inputs import label_codes, resolve_seed
 from superlearner._types import Ints
 
@@ -15,7 +16,7 @@ def make_folds(n_rows: int, folds: Any = 5, *, strata: Any = None, groups: Any =
         either is labelled does not matter. Or folds to check: a label for each row, (train, test) pairs, or a
         scikit-learn splitter, which gets the strata as its target.
     """
-    group = None if groups is None else label_codes(groups, n_rows, "groups")
+    folds, group = to_host(folds), None if groups is None else label_codes(groups, n_rows, "groups")
     if folds is None or np.isscalar(folds):
         return _drawn(
             n_rows, 5 if folds is None else folds, strata, group, np.random.default_rng(resolve_seed(random_state))

@@ -43,11 +43,11 @@ class Bins:
             tuple(each for each in categories if each[1] > _MOST_ONE_HOT_LEVELS),
         )
 
-    @property
-    def counts(self) -> list[int]:
-        """The number of bins in each column."""
+    def every_bin(self) -> Ints:
+        """A tiny matrix that holds each bin of each column, from which the tree libraries take their cuts."""
         dummies = sum(levels for _, levels in self.narrow)
-        return [len(edges) + 1 for edges in self.edges] + [2] * dummies + [_LEVEL_BINS] * len(self.wide)
+        counts = np.array([len(edges) + 1 for edges in self.edges] + [2] * dummies + [_LEVEL_BINS] * len(self.wide))
+        return np.minimum(np.arange(counts.max())[:, None], counts - 1).astype(np.uint8)
 
     def _all_units(self, design: Design, device: Device) -> Array:
         xp, numbers, codes = device.xp, design.numbers_on(device), design.codes_on(device)
@@ -91,6 +91,7 @@ class TreeRows:
     matrix: Any  # on the device
     y: Floats
     weight: Floats
+    units: Ints  # ascending and distinct, unless there are wide categories
 
 
 def merged(sample: Sample) -> tuple[Ints, Floats, Floats]:
@@ -106,12 +107,12 @@ def training_rows(problem: Problem, sample: Sample) -> tuple[Features, TreeRows]
     design, device, bins = problem.design, problem.device, Bins.of(problem.design)
     if not bins.wide:
         features, (units, y, weight) = Features(bins, ()), merged(sample)
-        return features, TreeRows(features.matrix(design, units, device), y, weight)
+        return features, TreeRows(features.matrix(design, units, device), y, weight, units)
     ranks, own = zip(
         *(_rank_levels(design.codes[sample.unit, column], n, sample) for column, n in bins.wide), strict=True
     )
     matrix = _join(bins.shared_columns(design, sample.unit, device), own, device)
-    return Features(bins, ranks), TreeRows(matrix, sample.y, sample.weight)
+    return Features(bins, ranks), TreeRows(matrix, sample.y, sample.weight, sample.unit)
 
 
 def _rank_levels(codes: Ints, n_levels: int, sample: Sample) -> tuple[Ints, Ints]:

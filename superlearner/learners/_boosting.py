@@ -1,4 +1,4 @@
-"""Gradient boosting through XGBoost and LightGBM, stopped early on a slice of the training rows."""
+"""Gradient boosting, stopped early on a slice of the training rows, and its XGBoost form."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -7,10 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from superlearner._design import Design
-from superlearner._device import Device
 from superlearner._sample import Moments
-from superlearner._types import Array, Ints
 from superlearner.learners._base import Constant, Learner, Model, Problem, TrainingSet
 from superlearner.learners._bins import FEWEST_ROWS, Features, TreeRows, merged, training_rows
 from superlearner.learners._xgboost import finished, new_booster, quantile_matrix
@@ -22,7 +19,7 @@ _ROUNDS_WITHOUT_VALIDATION = 50
 
 
 @dataclass(frozen=True)
-class _Run:
+class Run:
     """A booster in training."""
 
     grow: Callable[[int], Any]  # add the round with this number
@@ -31,7 +28,7 @@ class _Run:
 
 
 @dataclass(frozen=True)
-class _Boosting(Learner, ABC):
+class Boosting(Learner, ABC):
     learning_rate: float = 0.15
     max_rounds: int = 600
     min_leaf_rows: float = 20
@@ -59,14 +56,15 @@ class _Boosting(Learner, ABC):
     @abstractmethod
     def _start(
         self, problem: Problem, features: Features, rows: Sequence[TreeRows], moments: Moments, rng: np.random.Generator
-    ) -> _Run:
+    ) -> Run:
         """Set up training on rows[0], with rows[1], if given, for validation."""
 
     def _least_hessian(self, moments: Moments, binary: bool) -> float:
         """Leaf sizes are set in summed weight, which counts rows also when they are collapsed."""
         rows = min(self.min_leaf_rows, max(moments.weight / 10, 1))
         # A row's logistic curvature is p(1 − p), and falls as the fit sharpens; hence the allowance.
-        return rows * moments.mean * (1 - moments.mean) / 4 if binary else rows
+        hessian = rows * moments.mean * (1 - moments.mean) / 4 if binary else rows
+        return hessian * (1 - 1e-4)  # so that rounding does not decide on a leaf of exactly that many rows
 
     def fit_one(self, problem: Problem, training: TrainingSet) -> Model:
         whole, rng = problem.sample, problem.rng(training.parts)
@@ -87,7 +85,7 @@ class _Boosting(Learner, ABC):
         rows = [fitted]
         if rounds is None:
             units, y, weight = merged(whole.take(np.flatnonzero(validates)))
-            rows.append(TreeRows(features.matrix(problem.design, units, problem.device), y, weight))
+            rows.append(TreeRows(features.matrix(problem.design, units, problem.device), y, weight, units))
         if not whole.binary:
             rows = [replace(each, y=(each.y - moments.mean) / moments.scale) for each in rows]
         run = self._start(problem, features, rows, moments, rng)
@@ -104,7 +102,7 @@ class _Boosting(Learner, ABC):
         scaled = [hint["rounds"] * (rows / max(hint["rows"], 1)) ** 0.2 for hint in training.hints if "rounds" in hint]
         return min(round(float(np.mean(scaled))), self.max_rounds) if scaled else None
 
-    def _grow(self, run: _Run, rounds: int | None, problem: Problem) -> int:
+    def _grow(self, run: Run, rounds: int | None, problem: Problem) -> int:
         best_loss, best = np.inf, rounds or self.max_rounds
         for done in range(1, best + 1):
             problem.check_stop()
@@ -118,7 +116,7 @@ class _Boosting(Learner, ABC):
 
 
 @dataclass(frozen=True)
-class XGBoost(_Boosting):
+class XGBoost(Boosting):
     """XGBoost's histogram boosting, on the CPU or a GPU.
 
     max_rounds: the most rounds; with `early_stopping=False`, exactly so many.
@@ -142,7 +140,7 @@ class XGBoost(_Boosting):
 
     def _start(
         self, problem: Problem, features: Features, rows: Sequence[TreeRows], moments: Moments, rng: np.random.Generator
-    ) -> _Run:
+    ) -> Run:
         binary = problem.sample.binary
         train = quantile_matrix(problem, rows[0].matrix, rows[0].y, rows[0].weight)
         held = [quantile_matrix(problem, each.matrix, each.y, each.weight, like=train) for each in rows[1:]]
@@ -166,80 +164,4 @@ class XGBoost(_Boosting):
         def model(rounds: int) -> Model:
             return finished(booster[:rounds], problem, features, *((0, 1) if binary else (moments.mean, moments.scale)))
 
-        return _Run(lambda number: booster.update(train, number), validation_loss, model)
-
-
-@dataclass(eq=False)
-class _LightGBMModel(Model):
-    booster: Any
-    rounds: int
-    features: Features
-    shift: float
-    factor: float
-
-    def predict(self, design: Design, units: Ints, device: Device) -> Array:
-        blocks = np.split(units, range(1 << 18, len(units), 1 << 18))
-        matrices = (self.features.matrix(design, block, device).astype(np.float32) for block in blocks)
-        output = [self.booster.predict(matrix, num_iteration=self.rounds, num_threads=1) for matrix in matrices]
-        return self.shift + self.factor * np.concatenate(output)
-
-
-@dataclass(frozen=True)
-class LightGBM(_Boosting):
-    """LightGBM's leaf-wise boosting, always on the CPU. It shares the settings of `XGBoost`, but for `num_leaves`."""
-
-    num_leaves: int = 15
-
-    name = "lightgbm"
-    libraries = ("lightgbm",)
-
-    def check(self, *, binary: bool, weighted: bool) -> None:
-        super().check(binary=binary, weighted=weighted)
-        self._check_ranges(num_leaves=(2, 131_072))
-
-    def search_space(self) -> dict[str, Any]:
-        return super().search_space() | {"num_leaves": (2, 255, "log")}
-
-    def _start(
-        self, problem: Problem, features: Features, rows: Sequence[TreeRows], moments: Moments, rng: np.random.Generator
-    ) -> _Run:
-        import lightgbm
-
-        binary = problem.sample.binary
-        settings = {
-            "objective": "cross_entropy" if binary else "l2",
-            "learning_rate": self.learning_rate,
-            "num_leaves": self.num_leaves,
-            # LightGBM's own row counts know nothing of weights, so only the summed hessian limits a leaf.
-            "min_data_in_leaf": 0,
-            "min_data_in_bin": 1,
-            "min_sum_hessian_in_leaf": self._least_hessian(moments, binary),
-            "min_gain_to_split": 1e-6,
-            "lambda_l2": self.l2,
-            "feature_fraction_bynode": self.feature_fraction,
-            "max_delta_step": 4 if binary else 0,
-            "feature_pre_filter": False,
-            "enable_bundle": False,
-            "use_missing": False,
-            "force_col_wise": True,
-            "deterministic": True,
-            "num_threads": 1,
-            "seed": int(rng.integers(2**31)),
-            "verbosity": -1,
-        }
-
-        def dataset(each: TreeRows, reference: Any = None) -> Any:
-            weight = None if (each.weight == 1).all() else each.weight
-            return lightgbm.Dataset(each.matrix.astype(np.float32), each.y, reference, weight, params=settings)
-
-        train = dataset(rows[0])
-        booster = lightgbm.Booster(settings, train)
-        for each in rows[1:]:
-            booster.add_valid(dataset(each, train), "validation")
-
-        def model(rounds: int) -> Model:
-            shift, factor = (0.0, 1.0) if binary else (moments.mean, moments.scale)
-            trees = lightgbm.Booster(model_str=booster.model_to_string(num_iteration=rounds))
-            return _LightGBMModel(trees, rounds, features, shift, factor)
-
-        return _Run(lambda number: booster.update(), lambda: float(booster.eval_valid()[0][2]), model)
+        return Run(lambda number: booster.update(train, number), validation_loss, model)

@@ -16,21 +16,32 @@ from superlearner.learners._xgboost import Trees, finished, new_booster, quantil
 
 _MOST_SHARED_PARTS = 10
 _MOST_GROVE_ENTRIES = 100_000
+_MOST_LEAVES = 400
 
 
 @dataclass(eq=False)
 class _Forest(Model):
     groves: list[tuple[float, Model]]  # with their shares, which sum to 1
+    binary: bool
 
     @classmethod
     def predict_many(cls, models: Sequence[Any], design: Design, units: Ints, device: Device) -> list[Array]:
         totals: list[Any] = [0.0] * len(models)
-        for grove in dict.fromkeys(grove for model in models for _, grove in model.groves):
-            predicted = grove.predict(design, units, device)
+        groves = list(dict.fromkeys(grove for model in models for _, grove in model.groves))
+        grown = Trees.predict_each([grove for grove in groves if isinstance(grove, Trees)], design, units, device)
+        for grove in groves:
+            predicted = next(grown) if isinstance(grove, Trees) else grove.predict(design, units, device)
             for number, model in enumerate(models):
                 for share in (share for share, own in model.groves if own is grove):
                     totals[number] = totals[number] + share * predicted
-        return totals
+        xp = device.xp
+        return [xp.minimum(xp.maximum(total, 0.0), 1.0) for total in totals] if models[0].binary else totals
+
+
+def _default_leaf_rows(rows: float, n_units: int, n_sources: int) -> float:
+    """Leaves grow as the root of the rows, and faster if trees would pass a few hundred leaves and cost too much."""
+    affordable = rows / _MOST_LEAVES if n_units > _MOST_LEAVES else 0
+    return float(max(np.sqrt(rows) / 4, affordable, min(12 / n_sources, rows / 8), 1))
 
 
 @dataclass(frozen=True)
@@ -49,7 +60,7 @@ class RandomForest(Learner):
     n_trees: int = 100
     min_leaf_rows: float | None = None
     feature_fraction: float = 0.5
-    max_depth: int = 14
+    max_depth: int = 12
     share_trees: bool = True
 
     name = "random_forest"
@@ -83,7 +94,7 @@ class RandomForest(Learner):
                     grown[parts] = self._groves(problem, parts, n_sources)
             groves = [grove for parts in sources for grove in grown[parts]]
             total = sum(weight for weight, _ in groves)
-            models.append(_Forest([(weight / total, grove) for weight, grove in groves]))
+            models.append(_Forest([(weight / total, grove) for weight, grove in groves], sample.binary))
         return models
 
     def _groves(self, problem: Problem, parts: Parts, n_sources: int) -> list[tuple[float, Model]]:
@@ -101,14 +112,14 @@ class RandomForest(Learner):
             for hand in hands
         ]
 
-    def _grove(
-        self, problem: Problem, sample: Sample, n_trees: int, n_sources: int, rng: np.random.Generator
-    ) -> Model | Trees:
+    def _grove(self, problem: Problem, sample: Sample, n_trees: int, n_sources: int, rng: np.random.Generator) -> Model:
         moments, device = sample.moments(), problem.device
-        leaf = self.min_leaf_rows or max(np.sqrt(moments.weight) / 4, min(12 / n_sources, moments.weight / 8), 1)
-        if moments.is_constant or moments.weight < 2 * leaf:
+        if moments.is_constant:
             return Constant(moments.mean)
         features, rows = training_rows(problem, sample)
+        leaf = self.min_leaf_rows or _default_leaf_rows(moments.weight, len(rows.units), n_sources)
+        if moments.weight < 2 * leaf:
+            return Constant(moments.mean)
         train = quantile_matrix(problem, rows.matrix)
         settings = {
             "base_score": 0.0,

@@ -1,6 +1,6 @@
 """The boundary to XGBoost, which grows both the boosted trees and the forest."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,8 @@ from superlearner.learners._base import Model, Problem
 from superlearner.learners._bins import Bins, Features
 
 _MAX_BIN = 256
+# A booster keeps the buffer of its last prediction for life, and a forest has many boosters.
+_MOST_PREDICTED_ROWS = 1 << 18
 
 
 def quantile_matrix(
@@ -24,8 +26,7 @@ def quantile_matrix(
     device = problem.device
 
     def reference() -> Any:
-        counts = np.array(Bins.of(problem.design).counts)
-        every_bin = np.minimum(np.arange(counts.max())[:, None], counts - 1).astype(np.uint8)
+        every_bin = Bins.of(problem.design).every_bin()
         return xgboost.QuantileDMatrix(device.to_xgboost(device.put(every_bin)), max_bin=_MAX_BIN, nthread=1)
 
     ref = problem.design.cached(("xgboost cuts", device), reference) if like is None else like
@@ -43,9 +44,10 @@ def new_booster(problem: Problem, settings: dict[str, Any], matrices: Sequence[A
         "seed": int(rng.integers(2**31)),
         # Otherwise boosters that take turns on a thread would share one stream of random numbers.
         "seed_per_iteration": True,
-        "validate_parameters": False,
     }
     booster = xgboost.Booster(fixed | settings, matrices)
+    # Our matrices have no feature names, and comparing them in every round takes most of a small fit's time.
+    vars(booster)["_assign_dmatrix_features"] = lambda matrix: None
     confirm_xgboost_device(booster, problem.device)
     return booster
 
@@ -62,12 +64,24 @@ class Trees(Model):
 
     @classmethod
     def predict_many(cls, models: Sequence[Any], design: Design, units: Ints, device: Device) -> list[Array]:
-        shared = models[0].features.bins.shared_columns(design, units, device)
-        return [model._predict(model.features.matrix(design, units, device, shared), device) for model in models]
+        return list(cls.predict_each(models, design, units, device))
+
+    @staticmethod
+    def predict_each(models: Sequence["Trees"], design: Design, units: Ints, device: Device) -> Iterator[Array]:
+        """One model's predictions at a time, from binned rows that are gathered once."""
+        shared = models[0].features.bins.shared_columns(design, units, device) if models else []
+        for model in models:
+            yield model._predict(model.features.matrix(design, units, device, shared), device)
 
     def _predict(self, matrix: Any, device: Device) -> Array:
-        output = self._booster_on(device.xgboost_name).inplace_predict(matrix, validate_features=False)
-        return self.shift + self.factor * device.xp.astype(device.put(output), device.xp.float64)
+        xp, booster = device.xp, self._booster_on(device.xgboost_name)
+        if booster is not self.booster:
+            confirm_xgboost_device(booster, device)
+        blocks = [
+            device.put(booster.inplace_predict(matrix[start : start + _MOST_PREDICTED_ROWS], validate_features=False))
+            for start in range(0, len(matrix), _MOST_PREDICTED_ROWS)
+        ]
+        return self.shift + self.factor * xp.astype(xp.concat(blocks), xp.float64)
 
     def _booster_on(self, name: str) -> Any:
         if name == self.fitted_on:

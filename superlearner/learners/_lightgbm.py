@@ -1,0 +1,111 @@
+"""Gradient boosting through LightGBM."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from superlearner._design import Design
+from superlearner._device import CPU, Device
+from superlearner._sample import Moments
+from superlearner._types import Array, Ints
+from superlearner.learners._base import Model, Problem
+from superlearner.learners._bins import Features, TreeRows
+from superlearner.learners._boosting import Boosting, Run
+
+_FIXED = {
+    # LightGBM's own row counts know nothing of weights, so only the summed hessian limits a leaf.
+    "min_data_in_leaf": 0,
+    "min_data_in_bin": 1,
+    "feature_pre_filter": False,
+    "enable_bundle": False,
+    "use_missing": False,
+    "force_col_wise": True,
+    "deterministic": True,
+    "num_threads": 1,
+    "verbosity": -1,
+}
+
+
+def _dataset(problem: Problem, features: Features, rows: TreeRows) -> Any:
+    """LightGBM's form of the rows. Binning costs as much as 25 rounds, so if it can it is cut from all units'."""
+    import lightgbm
+
+    design = problem.design
+
+    def binned(matrix: Any, reference: Any = None) -> Any:
+        labels = np.zeros(len(matrix), dtype=np.float32)
+        return lightgbm.Dataset(matrix.astype(np.float32), labels, reference, params=_FIXED).construct()
+
+    cuts = design.cached("lightgbm cuts", lambda: binned(features.bins.every_bin()))
+    if features.bins.wide:
+        dataset = binned(rows.matrix, cuts)
+    else:
+        whole = design.cached("lightgbm", lambda: binned(features.matrix(design, np.arange(len(design)), CPU), cuts))
+        dataset = whole.subset([])
+        dataset.used_indices = rows.units  # already sorted; subset() would sort them again, as a Python list
+        dataset.construct()
+    return dataset.set_label(rows.y).set_weight(rows.weight)
+
+
+@dataclass(eq=False)
+class _Trees(Model):
+    booster: Any
+    rounds: int
+    features: Features
+    shift: float
+    factor: float
+
+    def predict(self, design: Design, units: Ints, device: Device) -> Array:
+        blocks = np.split(units, range(1 << 18, len(units), 1 << 18))
+        matrices = (self.features.matrix(design, block, device).astype(np.float32) for block in blocks)
+        output = [self.booster.predict(matrix, num_iteration=self.rounds, num_threads=1) for matrix in matrices]
+        return self.shift + self.factor * np.concatenate(output)
+
+
+@dataclass(frozen=True)
+class LightGBM(Boosting):
+    """LightGBM's leaf-wise boosting, always on the CPU. It shares the settings of `XGBoost`, but for `num_leaves`."""
+
+    num_leaves: int = 15
+
+    name = "lightgbm"
+    libraries = ("lightgbm",)
+
+    def check(self, *, binary: bool, weighted: bool) -> None:
+        super().check(binary=binary, weighted=weighted)
+        self._check_ranges(num_leaves=(2, 131_072))
+
+    def search_space(self) -> dict[str, Any]:
+        return super().search_space() | {"num_leaves": (2, 255, "log")}
+
+    def _start(
+        self, problem: Problem, features: Features, rows: Sequence[TreeRows], moments: Moments, rng: np.random.Generator
+    ) -> Run:
+        import lightgbm
+
+        binary = problem.sample.binary
+        settings = {
+            "objective": "cross_entropy" if binary else "l2",
+            "learning_rate": self.learning_rate,
+            "num_leaves": self.num_leaves,
+            "min_sum_hessian_in_leaf": self._least_hessian(moments, binary),
+            "min_gain_to_split": 1e-6,
+            "lambda_l2": self.l2,
+            "feature_fraction_bynode": self.feature_fraction,
+            "max_delta_step": 4 if binary else 0,
+            "seed": int(rng.integers(2**31)),
+            **_FIXED,
+        }
+        train = _dataset(problem, features, rows[0])
+        booster = lightgbm.Booster(settings, train)
+        for each in rows[1:]:
+            booster.add_valid(_dataset(problem, features, each), "validation")
+
+        def model(rounds: int) -> Model:
+            shift, factor = (0.0, 1.0) if binary else (moments.mean, moments.scale)
+            trees = lightgbm.Booster(model_str=booster.model_to_string(num_iteration=rounds))
+            return _Trees(trees, rounds, features, shift, factor)
+
+        return Run(lambda number: booster.update(), lambda: float(booster.eval_valid()[0][2]), model)
