@@ -66,6 +66,10 @@ def _describe(value: Any) -> Any:
         return value.__func__, getattr(value, "__self__", None)
     if inspect.ismodule(value):
         return value.__name__, _library_version(value.__name__)
+    if isinstance(value, np.vectorize):
+        return value.pyfunc, value.otypes, value.signature
+    if hasattr(value, "__wrapped__"):  # such as a cached function
+        return type(value), value.__wrapped__
     if is_dataclass(value):
         kept = [each.name for each in fields(value) if each.repr or not each.name.startswith("_")]
         return type(value), [getattr(value, name) for name in kept]
@@ -81,7 +85,7 @@ def _library_version(module: str) -> str | None:
     name = module.partition(".")[0]
     if name in sys.stdlib_module_names:
         return sys.version
-    package = sys.modules.get(name)
+    package = None if name == "__main__" else sys.modules.get(name)
     folders = Path(getattr(package, "__file__", None) or "").parts
     is_installed = name == __package__ or "site-packages" in folders or "dist-packages" in folders
     return str(getattr(package, "__version__", "")) if is_installed else None
