@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from superlearner._folds import make_folds
     from superlearner._inputs import resolve_seed
     from superlearner._library import resolve_library
+    from superlearner._machine import examine_machine
     from superlearner._meta import convex_weights
     from superlearner._tuning import Tuned, tuned_library
 
@@ -40,6 +41,7 @@ __all__ = [
     "compare_learners",
     "convex_weights",
     "cross_fit",
+    "examine_machine",
     "learners",
     "make_folds",
     "require",
@@ -60,6 +62,7 @@ _MODULES = {
     "_folds": ("make_folds",),
     "_inputs": ("resolve_seed",),
     "_library": ("resolve_library",),
+    "_machine": ("examine_machine",),
     "_meta": ("convex_weights",),
     "_tuning": ("Tuned", "tuned_library"),
 }

@@ -2,20 +2,28 @@
 
 import json
 import re
+import sys
 import warnings
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cache
+from threading import RLock
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from superlearner._types import Array
+from superlearner._workers import await_worker
 
 # Published XGBoost timings put the break-even with a many-core CPU between 100,000 and a million rows.
 AUTO_GPU_ROWS = 500_000
 _INSTALL = 'pip install ".[cuda12]" or ".[cuda13]", to match the CUDA version that nvidia-smi shows'
+_OUT_OF_MEMORY = r"OutOfMemoryError|cudaErrorMemoryAllocation|Memory allocation error|out[ _]of[ _]memory|ALLOC_FAILED"
+_CUDA_FAULT = r"cudaError[A-Z]|CUDA_ERROR_|CUBLAS_STATUS_|NVRTC_ERROR_|thrust::system"
+
+_USABLE: set[int] = set()
+_TURNS: dict[str, Any] = {}
 
 
 class DeviceError(ValueError):
@@ -50,10 +58,18 @@ class Device:
         """A context in which the calling thread works on this device."""
         return nullcontext()
 
+    def for_task(self) -> AbstractContextManager[Any]:
+        """The context of one task, in whichever thread and process it runs."""
+        return self.active()
+
     def release(self) -> None:
         """Hand cached memory back."""
 
     def is_out_of_memory(self, error: BaseException) -> bool:
+        return False
+
+    def is_fault(self, error: BaseException) -> bool:
+        """Whether the device is to blame for an error, and not the learner."""
         return False
 
     @property
@@ -88,11 +104,24 @@ class CudaDevice(Device):
         with self.active():
             return cupy.asarray(array)
 
-    def active(self) -> AbstractContextManager[Any]:
+    @contextmanager
+    def active(self) -> Iterator[None]:
         import cupy
 
-        context: AbstractContextManager[Any] = cupy.cuda.Device(self.ordinal)
-        return context
+        # Device and stream are per thread. XGBoost's stream waits for the null stream, but not for one of the user's.
+        with cupy.cuda.Device(self.ordinal), cupy.cuda.Stream.null:
+            yield
+
+    @contextmanager
+    def for_task(self) -> Iterator[None]:
+        # Tasks take turns also on a worker with several threads: they share XGBoost's cuts and the GPU's memory.
+        with _TURNS.setdefault(self.name, RLock()):
+            # A Dask worker may have joined since the GPUs were checked.
+            if problem := gpu_problem(self.ordinal):
+                raise DeviceError(f"A fit cannot run on {self.name}: {problem}")
+            self.release()  # XGBoost allocates for itself, and cannot use what CuPy's pool holds idle
+            with self.active():
+                yield
 
     def release(self) -> None:
         import cupy
@@ -101,8 +130,12 @@ class CudaDevice(Device):
             cupy.get_default_memory_pool().free_all_blocks()
 
     def is_out_of_memory(self, error: BaseException) -> bool:
-        signs = ("OutOfMemoryError", "cudaErrorMemoryAllocation", "out of memory", "ALLOC_FAILED", "bad_alloc")
-        return any(sign in f"{type(error).__name__} {error}" for sign in signs)
+        return bool(re.search(_OUT_OF_MEMORY, f"{type(error).__name__} {error}", re.IGNORECASE))
+
+    def is_fault(self, error: BaseException) -> bool:
+        # CuPy loads cuBLAS and its compiler on first use, so a missing one shows as an error of loading.
+        from_cuda = type(error).__module__.startswith(("cupy", "cuda")) or isinstance(error, ImportError | OSError)
+        return from_cuda or bool(re.search(_CUDA_FAULT, str(error)))
 
 
 def is_on_gpu(array: Any) -> bool:
@@ -127,46 +160,82 @@ def confirm_xgboost_device(booster: Any, device: Device) -> None:
         )
 
 
-@cache
 def gpu_problem(ordinal: int = 0) -> str | None:
     """What keeps this GPU from being used, with the remedy, or None if it works."""
+    # Only success is remembered: a GPU that is full now may be free for the next call.
+    if ordinal not in _USABLE:
+        if problem := _driver_problem(ordinal) or _build_problem() or _trial_problem(CudaDevice(f"cuda:{ordinal}")):
+            return problem
+        _USABLE.add(ordinal)
+    return None
+
+
+def _driver_problem(ordinal: int) -> str | None:
     try:
         import cupy
-    except ImportError as error:
-        return f"CuPy is missing or does not import ({error}). Install it: {_INSTALL}."
+
+        driver, needed = cupy.cuda.runtime.driverGetVersion() // 1000, cupy.cuda.runtime.runtimeGetVersion() // 1000
+    except Exception as error:  # removing one of two CuPy wheels leaves a package that imports, but is empty
+        return f"CuPy is missing or does not import ({_brief(error)}). Install it: {_INSTALL}."
+    if not driver:
+        return "there is no NVIDIA driver. Install it, and check it with nvidia-smi."
+    if driver < needed:
+        return f"the NVIDIA driver is for CUDA {driver} and CuPy for {needed}. Update the driver, or {_INSTALL}."
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
-        return f"the NVIDIA driver is missing, too old for this CuPy, or sees no GPU ({error}). Check nvidia-smi."
-    if ordinal >= count:
-        return f"there is no GPU {ordinal}: the driver shows {count}, numbered from 0."
-    device = CudaDevice(f"cuda:{ordinal}")
+        return f"the NVIDIA driver shows no GPU ({_brief(error)}). Check nvidia-smi and CUDA_VISIBLE_DEVICES."
+    return None if ordinal < count else f"there is no GPU {ordinal}: the driver shows {count}, numbered from 0."
+
+
+def _build_problem() -> str | None:
+    import cupy
+    import xgboost
+
+    build, wanted = xgboost.build_info(), cupy.cuda.runtime.runtimeGetVersion() // 1000
+    # All XGBoost wheels write the same files, so only a forced install is sure to leave the right ones.
+    wheel = "xgboost<3.4" if wanted == 12 else "xgboost>=3.4" if sys.version_info >= (3, 12) else "xgboost-cu13"
+    remedy = f'Mend it with pip install --force-reinstall --no-deps "{wheel}"'
+    if not build["USE_CUDA"]:
+        return f"this XGBoost build has no CUDA (it needs Linux or Windows, and not xgboost-cpu). {remedy}."
+    if (found := build["CUDA_VERSION"][0]) != wanted:
+        return f"the CUDA versions differ: XGBoost is built for {found} and CuPy for {wanted}. {remedy}."
+    return None
+
+
+def _trial_problem(device: CudaDevice) -> str | None:
+    import xgboost
+
     try:
         with device.active():
+            # A product needs cuBLAS and a sum the kernel compiler. Systems are solved on the host, without cuSOLVER.
             probe = device.put(np.eye(2))
             device.get(probe @ probe + probe)
     except Exception as error:
-        return f"CuPy cannot compute on the GPU ({error}). It needs its CUDA libraries: {_INSTALL}."
-    return _xgboost_problem(device, cupy.cuda.runtime.runtimeGetVersion() // 1000)
-
-
-def _xgboost_problem(device: CudaDevice, cupy_cuda: int) -> str | None:
-    import xgboost
-
-    build = xgboost.build_info()
-    if not build["USE_CUDA"]:
-        return f"this XGBoost build has no CUDA. Uninstall xgboost-cpu and xgboost, then {_INSTALL}."
-    if (xgboost_cuda := build["CUDA_VERSION"][0]) != cupy_cuda:
-        return (
-            f"the CUDA versions differ: XGBoost is built for {xgboost_cuda} and CuPy for {cupy_cuda}. Run {_INSTALL}."
-        )
+        if device.is_out_of_memory(error):
+            return f"the GPU's memory is full ({_brief(error)}). See nvidia-smi for what holds it."
+        return f"CuPy cannot compute on the GPU ({_brief(error)}). It needs its CUDA libraries: {_INSTALL}."
     try:
         with warnings.catch_warnings(action="ignore"):
             rows = xgboost.DMatrix(np.eye(2), np.arange(2.0), nthread=1)
-            confirm_xgboost_device(xgboost.train({"device": device.name, "nthread": 1}, rows, 1), device)
-    except (DeviceError, xgboost.core.XGBoostError) as error:
-        return f"XGBoost cannot train on it ({error})"
-    return None
+            used = xgboost_device(xgboost.train({"device": device.name, "nthread": 1}, rows, 1))
+    except xgboost.core.XGBoostError as error:
+        return f"XGBoost cannot train on the GPU ({_brief(error)}). Its build may not support this model of GPU."
+    return None if used == device.name else f"XGBoost sees no GPU and ran on {used}. Update the NVIDIA driver."
+
+
+def _brief(error: BaseException) -> str:
+    return " ".join(str(error).partition("Stack trace")[0].split())[:300]
+
+
+def gpu_names() -> list[str]:
+    """A line for each GPU that CuPy sees, usable or not."""
+    if _driver_problem(0):
+        return []
+    import cupy
+
+    gpus = [cupy.cuda.runtime.getDeviceProperties(ordinal) for ordinal in range(cupy.cuda.runtime.getDeviceCount())]
+    return [f"cuda:{n} {gpu['name'].decode()}, {gpu['totalGlobalMem'] / 2**30:.0f} GiB" for n, gpu in enumerate(gpus)]
 
 
 def choose_device(request: str | Device, n_rows: int, client: Any = None) -> Device:
@@ -178,6 +247,8 @@ def choose_device(request: str | Device, n_rows: int, client: Any = None) -> Dev
     if request == "cpu" or (request == "auto" and n_rows < AUTO_GPU_ROWS):
         return CPU
     ordinal = int(request.partition(":")[2] or 0)
+    if client is not None:
+        await_worker(client)
     problems = [gpu_problem(ordinal)] if client is None else client.run(gpu_problem, ordinal).values()
     problem = next(filter(None, problems), None)
     if problem is None:
@@ -190,6 +261,13 @@ def choose_device(request: str | Device, n_rows: int, client: Any = None) -> Dev
 
 def out_of_memory(device: Device, error: BaseException) -> DeviceMemoryError:
     return DeviceMemoryError(
-        f"The GPU {device.name} ran out of memory ({str(error).strip()[:200]}). Free it, use fewer covariates or "
+        f"The GPU {device.name} ran out of memory ({_brief(error)}). Free it, use fewer covariates or "
         'learners="fast", or set device="auto" or "cpu".'
+    )
+
+
+def device_fault(device: Device, error: BaseException) -> DeviceError:
+    return DeviceError(
+        f"The GPU {device.name} failed ({type(error).__name__}: {_brief(error)}). "
+        'Run `mqiv doctor`, or set device="cpu".'
     )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from superlearner._design import Design
-from superlearner._device import Device, DeviceError, out_of_memory
+from superlearner._device import Device, DeviceError, device_fault, out_of_memory
 from superlearner._extras import MissingExtraError
 from superlearner._sample import Sample
 from superlearner._types import Array, Ints, Parts
@@ -51,15 +51,19 @@ class Outcome:
 def run_task(task: Task, design: Design, data: TargetData, stop: Event | None = None) -> Outcome:
     """Fit and predict. A learner's own fault comes back as a failure; faults of the machine are raised."""
     try:
-        with task.device.active():
+        with task.device.for_task():
             return _fit_and_predict(task, Problem(design, data.sample, task.device, task.seed, stop), data)
     except (DeviceError, MissingExtraError, Stopped):
         raise
     except Exception as error:
         if task.device.is_out_of_memory(error):
             raise out_of_memory(task.device, error) from error
+        if task.device.is_fault(error):
+            raise device_fault(task.device, error) from error
         if isinstance(error, MemoryError):
             raise
+        if "std::bad_alloc" in str(error):  # how XGBoost and LightGBM say that the host's memory is full
+            raise MemoryError from error
         first_line = str(error).strip().partition("\n")[0]
         return Outcome(task.device.name, failure=f"{type(error).__name__}: {first_line[:300]}")
 

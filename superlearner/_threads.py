@@ -8,6 +8,7 @@ from threading import Lock
 from typing import Any
 
 import numpy as np
+import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, which can be limited only once it is there)
 from threadpoolctl import ThreadpoolController
 
 

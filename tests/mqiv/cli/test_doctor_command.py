@@ -1,0 +1,92 @@
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import xgboost
+
+from superlearner import _device, _machine, examine_machine
+from tests.superlearner.devices.strict_device import StrictDevice
+
+
+@pytest.fixture
+def no_cupy(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(_device, "_USABLE", set())
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """Puts a device in the place of GPU 0, and compares only the linear learner."""
+
+    def install(kind):
+        monkeypatch.setattr(_device, "gpu_problem", lambda ordinal: None)
+        monkeypatch.setattr(_device, "CudaDevice", kind)
+        monkeypatch.setattr(_machine, "BUILT_IN", {"linear": _machine.BUILT_IN["linear"]})
+
+    return install
+
+
+def test_without_a_gpu_it_reports_versions_threads_and_the_missing_piece(cli, no_cupy):
+    run = cli("doctor --n-jobs 3")
+    assert run.status == 0
+    assert np.__version__ in run.out and xgboost.__version__ in run.out
+    assert "No usable GPU: CuPy is missing" in run.out and "speed-up" not in run.out
+    report = cli("doctor --n-jobs 3 --json").json
+    assert (report["threads"], report["device"], report["comparisons"]) == (3, None, [])
+    assert report["versions"]["numpy"] == np.__version__
+
+
+@pytest.mark.parametrize(("flags", "message"), [("--device cuda", "CuPy is missing"), ("--rows 10", "from 5,000")])
+def test_a_request_that_cannot_be_met_exits_with_2(cli, no_cupy, flags, message):
+    run = cli(f"doctor {flags}")
+    assert run.status == 2 and message in run.err
+
+
+def test_wheels_that_overwrite_each_other_are_noted(cli, no_cupy, monkeypatch):
+    monkeypatch.setattr(_machine, "_installed", {"xgboost": "3.2.0", "xgboost-cpu": "3.2.0"}.get)
+    assert "xgboost and xgboost-cpu are installed together" in cli("doctor").out
+
+
+def test_every_device_learner_is_compared_on_both_kinds_of_target():
+    machine = examine_machine(StrictDevice(), n_rows=5000, n_jobs=1)
+    assert [(each.learner, each.target) for each in machine.comparisons] == [
+        (learner, target)
+        for learner in ("linear", "elastic_net", "gam", "random_forest", "xgboost")
+        for target in ("continuous", "binary")
+    ]
+    assert machine.agrees
+    for each in machine.comparisons:
+        assert each.gap < 1e-7
+        assert each.speed_up == each.cpu_seconds / each.device_seconds
+
+
+def test_a_sound_gpu_passes(cli, gpu):
+    gpu(StrictDevice)
+    run = cli("doctor --rows 5000 --n-jobs 1")
+    assert run.status == 0 and "against cuda:0, on 5,000 rows" in run.out and run.out.count("  agrees") == 2
+
+
+def test_a_gpu_that_computes_wrongly_is_caught(cli, gpu):
+    @dataclass(frozen=True)
+    class SlightlyOff(StrictDevice):
+        def get(self, array):
+            values = super().get(array)
+            return values * 1.001 if values.ndim == 1 else values
+
+    gpu(SlightlyOff)
+    run = cli("doctor --rows 5000 --n-jobs 1")
+    assert run.status == 1 and run.out.count("DIFFERS") == 2 and "Do not rely on this GPU" in run.out
+
+
+def test_a_learner_that_fails_on_the_gpu_is_reported(cli, gpu):
+    @dataclass(frozen=True)
+    class Broken(StrictDevice):
+        def get(self, array):
+            raise RuntimeError("no kernel image")
+
+    gpu(Broken)
+    assert "FAILED" in cli("doctor --rows 5000 --n-jobs 1").out
+    run = cli("doctor --rows 5000 --n-jobs 1 --json")
+    assert run.status == 1
+    assert all("no kernel image" in each["failure"] and not each["agrees"] for each in run.json["comparisons"])
