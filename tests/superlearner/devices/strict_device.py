@@ -46,7 +46,8 @@ class StrictDevice(Device):
     def to_xgboost(self, array):
         """XGBoost reads a GPU's arrays in place, so this is no transfer. It does need a type and layout it knows."""
         values = _copied_out(array)
-        assert values.dtype in (np.uint8, np.float32) and values.flags.c_contiguous and values.size
+        assert values.dtype in (np.uint8, np.int16, np.float32), f"check that XGBoost reads {values.dtype} on a GPU"
+        assert values.flags.c_contiguous and values.size
         return values
 
 

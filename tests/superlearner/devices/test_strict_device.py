@@ -90,10 +90,10 @@ def test_x_is_sent_once_for_all_learners_targets_and_splits():
     targets = {"y": Target(X[:, 0] + rng.normal(size=900), learners=QUICK), "a": Target(X[:, 1] > 0, learners=QUICK)}
     fitter = CrossFitter(X, device=device, n_jobs=2)
     for seed in range(2):
-        fitter.fit(targets, 3, random_state=seed)
+        assert not any(fit.failures for fit in fitter.fit(targets, 3, random_state=seed).values())
     matrices = [array for array in device.sent if array.ndim == 2 and array.size and len(array) >= 300]
     assert [array.shape for array in matrices if np.isin(array, X).any()] == [X.shape]
-    assert not [array.shape for array in matrices if array.dtype == np.uint8]  # the bins are made on the device
+    assert not [array.shape for array in matrices if array.dtype.kind in "iu"]  # the bins are made on the device
     assert not [array.shape for array in device.fetched if array.ndim == 2 and max(array.shape) >= 300]
 
 
@@ -108,7 +108,7 @@ def test_predictions_stay_on_the_device_until_they_are_collected(monkeypatch):
         keep(*arguments)
 
     monkeypatch.setattr(SuperLearnerRegressor, "_keep", note_and_keep)
-    SuperLearnerRegressor(QUICK, cv=3, device=device, n_jobs=1).fit(X, np.sin(X[:, 0]))
+    assert not SuperLearnerRegressor(QUICK, cv=3, device=device, n_jobs=1).fit(X, np.sin(X[:, 0])).failures_
     assert seen == ["collected"]
 
 
