@@ -102,8 +102,8 @@ class Cells:
         if self._unit_of_row is None:
             return self.sample(rows, y, weight, binary), self.of_row[rows]
         key = self.of_row[rows].astype(np.intp) * N_SLICES + self._slice[rows]
-        values, w = y[rows], 1.0 if weight is None else weight[rows]
-        total = np.bincount(key, None if weight is None else w).astype(float)
+        values, w = y[rows], np.ones(len(rows)) if weight is None else weight[rows]
+        total = np.bincount(key, w).astype(float)
         entries = np.flatnonzero(total)
         mean = np.bincount(key, w * values) / np.where(total > 0, total, 1)
         scatter = np.bincount(key, w * (values - mean[key]) ** 2).astype(float)

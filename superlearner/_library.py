@@ -4,11 +4,11 @@ from difflib import get_close_matches
 from typing import Any
 
 from superlearner._meta import check_meta
-from superlearner.learners import BUILT_IN, Learner, Sklearn
+from superlearner.learners import BUILT_IN, Learner, Sklearn, XGBoost
 
-PRESETS = {
+PRESETS: dict[str, tuple[str | Learner, ...]] = {
     "default": ("mean", "elastic_net", "gam", "random_forest", "xgboost", "lightgbm"),
-    "fast": ("mean", "elastic_net", "gam", "xgboost"),
+    "fast": ("mean", "elastic_net", "gam", XGBoost(learning_rate=0.2)),
     "paper": ("elastic_net", "random_forest", "xgboost", "gam"),
 }
 

@@ -1,4 +1,4 @@
-"""The features of the tree learners: one byte a column, binned once."""
+"""The features of the tree learners: binned once."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,9 +13,10 @@ from superlearner._types import Array, Floats, Ints
 from superlearner.learners._base import Problem
 from superlearner.learners._levels import level_penalty
 
-# With fewer rows than this, trees give the mean.
-FEWEST_ROWS = 40
-_MOST_BINS = 255
+# With fewer rows than this, trees have too little to split and to validate on, and give the mean.
+FEWEST_ROWS = 64
+# Fine bins place a step precisely. The more columns, the fewer bins each can afford.
+MOST_BINS, _BINS_OF_ALL_COLUMNS, _AFFORDABLE_BINS = 1023, 5000, 255
 _MOST_ONE_HOT_LEVELS = 16
 _LEVEL_BINS = 64
 
@@ -34,8 +35,10 @@ class Bins:
 
     @classmethod
     def _build(cls, design: Design) -> "Bins":
-        count = int(np.clip(2 * np.sqrt(design.weight.sum()), 32, _MOST_BINS))
-        values = [design.quantiles(column, count) for column in range(design.numbers.shape[1])]
+        n_columns = design.numbers.shape[1]
+        most = np.clip(_BINS_OF_ALL_COLUMNS // max(n_columns, 1), _AFFORDABLE_BINS, MOST_BINS)
+        count = int(np.clip(design.weight.sum() / 10, 32, most))
+        values = [design.quantiles(column, count) for column in range(n_columns)]
         categories = list(enumerate(design.encoder.n_levels))
         return cls(
             tuple((each[1:] + each[:-1]) / 2 for each in values),
@@ -43,20 +46,25 @@ class Bins:
             tuple(each for each in categories if each[1] > _MOST_ONE_HOT_LEVELS),
         )
 
-    def every_bin(self) -> Ints:
-        """A tiny matrix that holds each bin of each column, from which the tree libraries take their cuts."""
+    def every_bin(self, most: int = MOST_BINS) -> Ints:
+        """A tiny matrix that holds each bin of each column, from which the tree libraries take their cuts.
+
+        A column with more than `most` bins shows evenly spaced ones, so that neighbouring bins are joined.
+        """
         dummies = sum(levels for _, levels in self.narrow)
         counts = np.array([len(edges) + 1 for edges in self.edges] + [2] * dummies + [_LEVEL_BINS] * len(self.wide))
-        return np.minimum(np.arange(counts.max())[:, None], counts - 1).astype(np.uint8)
+        shown = np.minimum(counts, most)
+        steps = np.minimum(np.arange(shown.max())[:, None], shown - 1)
+        return (steps * (counts - 1) // np.maximum(shown - 1, 1)).astype(np.int16)
 
     def _all_units(self, design: Design, device: Device) -> Array:
         xp, numbers, codes = device.xp, design.numbers_on(device), design.codes_on(device)
         # The last edge, at infinity, keeps the search defined for a column with one value.
         columns = [
-            xp.astype(xp.searchsorted(device.put(np.append(edges, np.inf)), numbers[:, column]), xp.uint8)
+            xp.astype(xp.searchsorted(device.put(np.append(edges, np.inf)), numbers[:, column]), xp.int16)
             for column, edges in enumerate(self.edges)
         ]
-        columns += [xp.astype(codes[:, column] == level, xp.uint8) for column, n in self.narrow for level in range(n)]
+        columns += [xp.astype(codes[:, column] == level, xp.int16) for column, n in self.narrow for level in range(n)]
         return xp.stack(columns, axis=1)
 
     def shared_columns(self, design: Design, units: Ints, device: Device) -> list[Array]:
@@ -130,6 +138,6 @@ def _rank_levels(codes: Ints, n_levels: int, sample: Sample) -> tuple[Ints, Ints
     ordered = np.sort(effects)
     cuts = np.linspace(0, n_levels - 1, _LEVEL_BINS - 1).astype(int)
     edges = (ordered[cuts] + ordered[cuts + 1]) / 2
-    return np.searchsorted(edges, effects).astype(np.uint8), np.searchsorted(edges, elsewhere).astype(np.uint8).ravel()[
+    return np.searchsorted(edges, effects).astype(np.int16), np.searchsorted(edges, elsewhere).astype(np.int16).ravel()[
         key
     ]

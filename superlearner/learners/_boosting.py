@@ -1,9 +1,10 @@
 """Gradient boosting, stopped early on a slice of the training rows, and its XGBoost form."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,7 +15,10 @@ from superlearner.learners._xgboost import finished, new_booster, quantile_matri
 
 # A fit that only helps to choose the weights trains on a random sample of at most this many entries.
 MOST_INNER_ENTRIES = 250_000
-_CHECK_EVERY, _PATIENCE = 5, 3
+# It also takes steps this many times longer, up to this rate, to find the right amount of boosting sooner.
+_INNER_HASTE, _FASTEST_INNER_RATE = 4, 0.2
+_CHECK_EVERY = 5
+_PATIENCE = 2.0  # rounds without gain, times the learning rate
 _ROUNDS_WITHOUT_VALIDATION = 50
 
 
@@ -29,18 +33,22 @@ class Run:
 
 @dataclass(frozen=True)
 class Boosting(Learner, ABC):
-    learning_rate: float = 0.15
-    max_rounds: int = 600
+    learning_rate: float = 0.06
+    max_rounds: int = 1000
     min_leaf_rows: float = 20
-    l2: float = 1.0
+    l1: float | None = None
+    l2: float = 5.0
     feature_fraction: float = 1.0
     early_stopping: bool = True
+
+    _continuous_l1: ClassVar[float] = 1.5
 
     def check(self, *, binary: bool, weighted: bool) -> None:
         self._check_ranges(
             learning_rate=(1e-6, 1.0),
             max_rounds=(1, np.inf),
             min_leaf_rows=(1e-6, np.inf),
+            l1=(0.0, np.inf),
             l2=(0.0, np.inf),
             feature_fraction=(1e-6, 1.0),
         )
@@ -49,6 +57,7 @@ class Boosting(Learner, ABC):
         return {
             "learning_rate": (0.03, 0.3, "log"),
             "min_leaf_rows": (2.0, 200.0, "log"),
+            "l1": (0.0, 10.0),
             "l2": (0.1, 100.0, "log"),
             "feature_fraction": (0.5, 1.0),
         }
@@ -66,10 +75,23 @@ class Boosting(Learner, ABC):
         hessian = rows * moments.mean * (1 - moments.mean) / 4 if binary else rows
         return hessian * (1 - 1e-4)  # so that rounding does not decide on a leaf of exactly that many rows
 
+    def _l1_penalty(self, moments: Moments, binary: bool) -> float:
+        """In standard deviations of the target; a continuous one is standardised already."""
+        if self.l1 is None:  # a binary target's signal is too faint to spare any
+            return 0.0 if binary else self._continuous_l1
+        return self.l1 * moments.scale if binary else self.l1
+
     def fit_one(self, problem: Problem, training: TrainingSet) -> Model:
+        hasty = min(_INNER_HASTE * self.learning_rate, _FASTEST_INNER_RATE)
+        if training.only_for_weights and self.early_stopping and hasty > self.learning_rate:
+            rounds = math.ceil(self.max_rounds * self.learning_rate / hasty)
+            return replace(self, learning_rate=hasty, max_rounds=rounds)._fit(problem, training)
+        return self._fit(problem, training)
+
+    def _fit(self, problem: Problem, training: TrainingSet) -> Model:
         whole, rng = problem.sample, problem.rng(training.parts)
         if whole.moments().weight < FEWEST_ROWS:
-            return Constant(whole.moments(training.parts).mean)
+            return Constant(whole.moments(training.parts).mean, parameters={"rounds": 0})
         chosen = whole.in_parts(training.parts)
         if training.only_for_weights and (count := np.count_nonzero(chosen)) > MOST_INNER_ENTRIES:
             chosen &= rng.random(len(chosen), dtype=np.float32) < MOST_INNER_ENTRIES / count
@@ -92,25 +114,30 @@ class Boosting(Learner, ABC):
         del rows, fitted, sample
         rounds = self._grow(run, rounds, problem)
         model = run.model(rounds)
-        model.parameters = {"rounds": rounds, "rows": round(moments.weight)}
+        model.parameters = {"rounds": rounds, "learning_rate": float(self.learning_rate), "rows": round(moments.weight)}
         return model
 
     def _known_rounds(self, training: TrainingSet, rows: float) -> int | None:
         """A final fit takes its rounds from the inner fits, and so need hold nothing out. More rows bear a few more."""
         if not self.early_stopping:
             return self.max_rounds
-        scaled = [hint["rounds"] * (rows / max(hint["rows"], 1)) ** 0.2 for hint in training.hints if "rounds" in hint]
-        return min(round(float(np.mean(scaled))), self.max_rounds) if scaled else None
+        lengths = [
+            hint["rounds"] * hint["learning_rate"] * (rows / max(hint["rows"], 1)) ** 0.2
+            for hint in training.hints
+            if "rows" in hint
+        ]
+        return min(math.ceil(np.mean(lengths) / self.learning_rate), self.max_rounds) if lengths else None
 
     def _grow(self, run: Run, rounds: int | None, problem: Problem) -> int:
         best_loss, best = np.inf, rounds or self.max_rounds
+        patience = np.clip(_PATIENCE / self.learning_rate, 10, 50)
         for done in range(1, best + 1):
             problem.check_stop()
             run.grow(done - 1)
             if rounds is None and done % _CHECK_EVERY == 0:
                 if (loss := run.validation_loss()) < best_loss - 1e-6:
                     best_loss, best = loss, done
-                elif done - best >= _PATIENCE * _CHECK_EVERY:
+                elif done - best >= patience:
                     break
         return best
 
@@ -121,11 +148,12 @@ class XGBoost(Boosting):
 
     max_rounds: the most rounds; with `early_stopping=False`, exactly so many.
     min_leaf_rows: the least weight in a leaf, in rows.
-    l2: the ridge penalty on leaf values.
+    l1, l2: the lasso and ridge penalties on leaf values; l1 is in standard deviations of the target, and by
+        default applies to a continuous target only.
     feature_fraction: the share of the columns that each split may use.
     """
 
-    max_depth: int = 4
+    max_depth: int = 5
 
     name = "xgboost"
     uses_device = True
@@ -151,6 +179,7 @@ class XGBoost(Boosting):
             "eta": self.learning_rate,
             "max_depth": self.max_depth,
             "min_child_weight": self._least_hessian(moments, binary),
+            "alpha": self._l1_penalty(moments, binary),
             "lambda": self.l2,
             "colsample_bynode": self.feature_fraction,
             "max_delta_step": 4 if binary else 0,  # a Newton step overshoots where events are rare

@@ -17,6 +17,7 @@ from superlearner.learners._xgboost import Trees, finished, new_booster, quantil
 _MOST_SHARED_PARTS = 10
 _MOST_GROVE_ENTRIES = 100_000
 _MOST_LEAVES = 400
+_MOST_BINS = 128  # deep trees spend their time scanning bins
 
 
 @dataclass(eq=False)
@@ -82,7 +83,7 @@ class RandomForest(Learner):
     def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> list[Model]:
         sample = problem.sample
         if sample.moments().weight < FEWEST_ROWS:
-            return [Constant(sample.moments(training.parts).mean) for training in sets]
+            return [Constant(sample.moments(training.parts).mean, parameters={"trees": 0}) for training in sets]
         shared = self.share_trees and sample.n_parts <= _MOST_SHARED_PARTS
         n_sources = sample.n_parts - 1 if shared else 1
         grown: dict[Parts, list[tuple[float, Model]]] = {}
@@ -120,7 +121,7 @@ class RandomForest(Learner):
         leaf = self.min_leaf_rows or _default_leaf_rows(moments.weight, len(rows.units), n_sources)
         if moments.weight < 2 * leaf:
             return Constant(moments.mean)
-        train = quantile_matrix(problem, rows.matrix)
+        train = quantile_matrix(problem, rows.matrix, most_bins=_MOST_BINS)
         settings = {
             "base_score": 0.0,
             "eta": 1,

@@ -11,13 +11,14 @@ from superlearner._device import CPU, Device
 from superlearner._sample import Moments
 from superlearner._types import Array, Ints
 from superlearner.learners._base import Model, Problem
-from superlearner.learners._bins import Features, TreeRows
+from superlearner.learners._bins import MOST_BINS, Features, TreeRows
 from superlearner.learners._boosting import Boosting, Run
 
 _FIXED = {
     # LightGBM's own row counts know nothing of weights, so only the summed hessian limits a leaf.
     "min_data_in_leaf": 0,
     "min_data_in_bin": 1,
+    "max_bin": MOST_BINS + 1,
     "feature_pre_filter": False,
     "enable_bundle": False,
     "use_missing": False,
@@ -72,6 +73,7 @@ class LightGBM(Boosting):
 
     name = "lightgbm"
     libraries = ("lightgbm",)
+    _continuous_l1 = 3.0
 
     def check(self, *, binary: bool, weighted: bool) -> None:
         super().check(binary=binary, weighted=weighted)
@@ -92,6 +94,7 @@ class LightGBM(Boosting):
             "num_leaves": self.num_leaves,
             "min_sum_hessian_in_leaf": self._least_hessian(moments, binary),
             "min_gain_to_split": 1e-6,
+            "lambda_l1": self._l1_penalty(moments, binary),
             "lambda_l2": self.l2,
             "feature_fraction_bynode": self.feature_fraction,
             "max_delta_step": 4 if binary else 0,

@@ -12,6 +12,7 @@ from superlearner.learners._basis import Basis
 from superlearner.learners._glm import Quadratic, fit_glm
 
 _PATH = np.geomspace(1, 1e-4, 24)
+_MOST_EXACT_SLOPES = 50
 
 
 class _TinyRidge:
@@ -25,7 +26,7 @@ class _TinyRidge:
     def solve(self, quadratic: Quadratic, sets: Ints, retune: bool) -> Floats:
         self.ridge[sets] = 1e-11 * quadratic.n + (1e-6 if quadratic.y_scale is None else 0)
         penalised = quadratic.H + self.ridge[sets, None, None] * np.eye(quadratic.c.shape[1])
-        return np.linalg.solve(penalised, quadratic.c[:, :, None])[:, :, 0]
+        return np.asarray(np.linalg.solve(penalised, quadratic.c[:, :, None])[:, :, 0], dtype=float)
 
     def value(self, slopes: Floats, sets: Ints) -> Floats:
         return self.ridge[sets] * (slopes**2).sum(axis=1)
@@ -105,11 +106,20 @@ class _ElasticPenalty:
         return {"alpha": float(self.alpha[number])}
 
 
+def _degrees_of_freedom(H: Floats, path: Floats, ridge: Floats) -> Floats:
+    """Sets by penalties: the trace of the ridge fit on the slopes that are not 0."""
+    active, ridge = (path != 0).transpose(0, 2, 1), ridge[:, :, None]
+    if H.shape[1] > _MOST_EXACT_SLOPES:  # treat the columns as uncorrelated, which errs toward a larger penalty
+        removed = ridge / (np.diagonal(H, axis1=1, axis2=2)[:, None, :] + ridge)
+    else:
+        penalised = H[:, None] * (active[..., None] & active[..., None, :]) + ridge[..., None] * np.eye(H.shape[1])
+        removed = ridge * np.diagonal(np.linalg.inv(penalised), axis1=2, axis2=3)
+    return (active * (1 - removed)).sum(axis=2)
+
+
 def _corrected_aic(quadratic: Quadratic, path: Floats, l2: Floats) -> Floats:
-    """Sets by penalties. Each slope in the model counts for as much as the ridge part leaves of it."""
     n = quadratic.n[:, None]
-    information = np.diagonal(quadratic.H, axis1=1, axis2=2)[:, :, None]
-    df = 1 + ((path != 0) * information / (information + (n * l2)[:, None, :] + 1e-30)).sum(axis=1)
+    df = 1 + _degrees_of_freedom(quadratic.H, path, n * (l2 + 1e-10))
     deviance = (path * (quadratic.H @ path - 2 * quadratic.c[:, :, None])).sum(axis=1)
     if quadratic.y_scale is not None:
         deviance = n * np.log(np.maximum(1 + deviance / n, 1e-12))

@@ -10,15 +10,20 @@ from superlearner._design import Design
 from superlearner._device import Device, confirm_xgboost_device
 from superlearner._types import Array, Floats, Ints
 from superlearner.learners._base import Model, Problem
-from superlearner.learners._bins import Bins, Features
+from superlearner.learners._bins import MOST_BINS, Bins, Features
 
-_MAX_BIN = 256
+_MAX_BIN = MOST_BINS + 1
 # A booster keeps the buffer of its last prediction for life, and a forest has many boosters.
 _MOST_PREDICTED_ROWS = 1 << 18
 
 
 def quantile_matrix(
-    problem: Problem, matrix: Any, y: Floats | None = None, weight: Floats | None = None, like: Any = None
+    problem: Problem,
+    matrix: Any,
+    y: Floats | None = None,
+    weight: Floats | None = None,
+    like: Any = None,
+    most_bins: int = MOST_BINS,
 ) -> Any:
     """XGBoost's form of binned rows. Cuts come from a tiny matrix that holds every bin, so nothing is sketched."""
     import xgboost
@@ -26,10 +31,10 @@ def quantile_matrix(
     device = problem.device
 
     def reference() -> Any:
-        every_bin = Bins.of(problem.design).every_bin()
+        every_bin = Bins.of(problem.design).every_bin(most_bins)
         return xgboost.QuantileDMatrix(device.to_xgboost(device.put(every_bin)), max_bin=_MAX_BIN, nthread=1)
 
-    ref = problem.design.cached(("xgboost cuts", device), reference) if like is None else like
+    ref = problem.design.cached(("xgboost cuts", most_bins, device), reference) if like is None else like
     return xgboost.QuantileDMatrix(matrix, label=y, weight=weight, ref=ref, max_bin=_MAX_BIN, nthread=1)
 
 

@@ -15,7 +15,7 @@ from superlearner import CrossFitter, SuperLearnerClassifier, SuperLearnerRegres
 from superlearner.learners import ElasticNet, LightGBM, RandomForest, XGBoost
 from tests.superlearner.engine_helpers import continuous, discrete, outcome
 
-BOOSTERS = [XGBoost(max_rounds=40), LightGBM(max_rounds=40)]
+BOOSTERS = [XGBoost(learning_rate=0.15, max_rounds=40), LightGBM(learning_rate=0.15, max_rounds=40)]
 DETERMINISTIC = ["mean", "linear", "elastic_net", "gam", *BOOSTERS]
 FOREST = RandomForest(n_trees=12)
 both_targets = pytest.mark.parametrize("binary", [False, True], ids=["continuous", "binary"])
