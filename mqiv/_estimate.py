@@ -16,7 +16,7 @@ from mqiv._nuisances import describe_libraries, nuisance_targets, report
 from mqiv._records import Split
 from mqiv._result import Result
 from mqiv._scores import Vector
-from mqiv._stabilize import stabilized
+from mqiv._stabilize import least_selection_share, stabilized
 from mqiv._supplied import checked_predictions, finish, make_safe
 from superlearner import CrossFitter, Target, check_resources, make_folds, resolve_seed
 
@@ -115,7 +115,14 @@ class _Job:
     def fit_split(self, fitter: CrossFitter, seed: int) -> Split:
         data, settings = self.data, self.settings
         folds = settings["n_folds"] if self.folds is None else self.folds
-        fits = fitter.fit(self.targets, folds, strata=data.cells, stacking=settings["stacking"], random_state=seed)
+        fits = fitter.fit(
+            self.targets,
+            folds,
+            strata=data.cells,
+            stacking=settings["stacking"],
+            least_selection_share=least_selection_share(data),
+            random_state=seed,
+        )
         if settings["stabilize"]:
             nuisances, adjustments = stabilized(fits, self.known_pi, data, self.bounds)
         else:

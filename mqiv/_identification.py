@@ -13,6 +13,7 @@ from mqiv._scores import ESTIMANDS, NUISANCES
 
 _WEAK_F = 10
 _EXTREME_PI = 0.02
+_MOST_FLOORED_SHARE = 0.05
 
 
 def choose_estimands(estimands: str | Sequence[str] | None) -> tuple[str, ...]:
@@ -82,6 +83,14 @@ def warn_if_fragile(fit: Fit) -> None:
             f"Weak first stage: the instrument moves uptake by {strength.estimate:.4f} (standard error "
             f"{strength.std_error:.4f}, F = {max(strength.statistic, 0) ** 2:.1f}, below {_WEAK_F}). The usual "
             "intervals may mislead; report the weak-instrument-robust set, result.robust_set().",
+            WeakFirstStageWarning,
+            stacklevel=4,
+        )
+    elif (floored := max(split.adjustments.floored for split in fit.splits)) > _MOST_FLOORED_SHARE * len(fit.data):
+        warnings.warn(
+            f"Weak first stage in part of the sample: it is near 0, and was floored, in {floored:,} of "
+            f"{len(fit.data):,} rows. Their effect is largely taken from the other rows, and the intervals do not "
+            "allow for that. Estimate without them, or report result.robust_set(), which gives them little weight.",
             WeakFirstStageWarning,
             stacklevel=4,
         )

@@ -50,7 +50,7 @@ def nuisance_targets(data: Data, names: Sequence[str], learners: Any, meta: str,
 
 
 def _has_classifier(learners: Any) -> bool:
-    """A 0/1 outcome is regressed like any other, so that recoding it only rescales the result, unless that cannot be."""
+    """A 0/1 outcome is regressed like any other, so that recoding only rescales the result; a classifier is not."""
     try:
         resolve_library(learners, binary=False, weighted=False)
     except ValueError:

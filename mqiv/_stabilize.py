@@ -1,157 +1,18 @@
-"""Steadying the ratios in the scores, with choices made on each fold's training rows alone.
-
-The scores divide differences of separately fitted ensembles by one another. In turn, the first stage is stacked as a
-contrast and floored, and each conditional effect is shrunk toward a constant. The nuisances are then rebuilt to match.
-"""
+"""From the engine's cross-fits to stabilised nuisances for every row, fold by fold."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from mqiv._bounds import PROBABILITIES, Bounds, first_stage_floor
+from mqiv._bounds import PROBABILITIES, Bounds
 from mqiv._data import Data
 from mqiv._records import Adjustments
 from mqiv._scores import Vector
-from superlearner import CrossFit, convex_weights
+from mqiv._steadying import Fold, Groups
+from superlearner import CrossFit
 
-# The squared t statistic that a fitted variation in X must pass before any of it is kept.
-_FIRST_STAGE_HURDLE, _EFFECT_HURDLE = 1.0, 2.0
-# The t statistic that rows with the less common sign of first stage must show for that sign to be believed.
-_OPPOSITE_SIGN_T = 3.0
-
-
-@dataclass(frozen=True)
-class _Groups:
-    """Training rows that share a cell, A and Z. Every loss here depends on them only through these sums."""
-
-    cell: NDArray[np.intp]
-    a: Vector
-    z: NDArray[np.bool_]
-    weight: Vector
-    y: Vector  # the weighted mean
-    scatter: Vector  # the weighted sum of squares about it
-    sampled_share: float  # of the training rows; below 1 on large data
-    design_effect: float  # by which unequal weights inflate a variance
-
-    @classmethod
-    def of(cls, data: Data, cell_of_row: NDArray[np.integer]) -> "_Groups":
-        sampled = cell_of_row >= 0
-        rows = np.flatnonzero(sampled if data.weights is None else sampled & (data.weights > 0))
-        key = 4 * cell_of_row[rows].astype(np.intp) + 2 * data.a[rows] + data.z[rows]
-        w, y = np.ones(len(rows)) if data.weights is None else data.weights[rows], data.y[rows]
-        weight = np.bincount(key, w).astype(float)
-        mean = np.bincount(key, w * y) / np.where(weight > 0, weight, 1)
-        scatter = np.bincount(key, w * (y - mean[key]) ** 2).astype(float)
-        keys = np.flatnonzero(weight)
-        columns = keys // 4, keys // 2 % 2 * 1.0, keys % 2 == 1, weight[keys], mean[keys], scatter[keys]
-        return cls(*columns, sampled_share=float(sampled.mean()), design_effect=float(w @ w / w.sum()))
-
-    def within(self, cells: NDArray[np.bool_]) -> "_Groups":
-        kept = cells[self.cell]
-        columns = {name: getattr(self, name)[kept] for name in ("a", "z", "weight", "y", "scatter")}
-        return replace(self, cell=(np.cumsum(cells) - 1)[self.cell[kept]], **columns)
-
-    def own(self, arm0: Vector, arm1: Vector) -> Vector:
-        return np.where(self.z, arm1[self.cell], arm0[self.cell])
-
-    def slope(self, response: Vector, regressor: Vector, y_factor: Vector | float = 0.0) -> tuple[float, float]:
-        """The least-squares slope through the origin and its standard error, for a response holding y_factor × Y."""
-        information = self.weight @ regressor**2
-        if information <= 0:
-            return 0.0, np.inf
-        slope = self.weight @ (response * regressor) / information
-        squares = self.weight * (response - slope * regressor) ** 2 + y_factor**2 * self.scatter
-        return float(slope), float(np.sqrt(self.design_effect * squares @ regressor**2) / information)
-
-
-def _believed_share(slope: float, std_error: float, hurdle: float) -> float:
-    """How much of a fitted variation to keep, given the slope of out-of-fold responses on it (1 if it is all real).
-
-    None, unless the slope stands out from its noise. Then the share tends to the slope as the data grow, erring high:
-    shrinking real variation in two nuisances at once would bias the estimate, while keeping noise only widens it.
-    """
-    if slope <= np.sqrt(hurdle) * std_error:
-        return 0.0
-    return min(1.0, slope + std_error) * (1 - hurdle * (std_error / slope) ** 2)
-
-
-class _Fold:
-    """One fold's nuisances over its training cells, followed by its held-out cells. The steps change `values`."""
-
-    def __init__(self, values: dict[str, Vector], train: _Groups, bounds: Bounds) -> None:
-        self.values, self.train, self.bounds = values, train, bounds
-        self.clipped = {"pi": bounds.outside("pi", values["pi"])}
-        self.pi = values["pi"] = bounds.clip("pi", values["pi"])
-        self.rho = self.pi * values["p1"] + (1 - self.pi) * values["p0"]
-        self.z_residual, self.a_residual = train.z - self.pi[train.cell], train.a - self.rho[train.cell]
-        self.kept: dict[str, float] = {}
-
-    def steady_first_stage(self, contrasts: Vector) -> None:
-        """Stack a constant and the learners' own contrasts by the loss (A − ρ − (Z − π)g)², then shrink and floor."""
-        train = self.train
-        constant, std_error = train.slope(self.a_residual, self.z_residual)
-        about_constant = self.a_residual - self.z_residual * constant
-        residuals = np.vstack([about_constant, self.a_residual - self.z_residual * contrasts[:, train.cell]])
-        weights = convex_weights((residuals * train.weight) @ residuals.T)
-        variation = weights[1:] @ contrasts - weights[1:].sum() * constant
-        calibration = train.slope(about_constant, self.z_residual * variation[train.cell])
-        share = _believed_share(*calibration, _FIRST_STAGE_HURDLE)
-        self.kept["first_stage"] = share * float(weights[1:].sum())
-        g = constant + share * variation
-
-        size = float(np.average(np.abs(g[train.cell]), weights=train.weight))
-        self.floor = first_stage_floor(size, std_error * np.sqrt(train.sampled_share))
-        direction = self._direction(g, 1.0 if constant >= 0 else -1.0)
-        self.floored = direction * g < self.floor
-        g = np.where(self.floored, direction * self.floor, g)
-
-        for name, wanted in zip(("p0", "p1"), self.bounds.arms(self.pi, self.rho, g), strict=True):
-            self.clipped[name] = self.bounds.outside(name, wanted)
-        self.values["p0"], self.values["p1"] = self.bounds.uptake(self.pi, self.rho, g)
-        self.g = self.values["p1"] - self.values["p0"]
-
-    def _direction(self, g: Vector, usual: float) -> Vector | float:
-        """One sign for all, unless the rows predicted to have the other sign really show it."""
-        unusual = usual * g < 0
-        slope, std_error = self.train.slope(self.a_residual, self.z_residual * unusual[self.train.cell])
-        return np.where(unusual, -usual, usual) if -usual * slope > _OPPOSITE_SIGN_T * std_error else usual
-
-    def steady_wald(self) -> None:
-        """Shrink δ = (e₁ − e₀)/g, by moving e₀ and e₁ about their mean."""
-        v, train = self.values, self.train
-        contrast = self._shrunk("wald", v["e1"] - v["e0"], train.y - train.own(v["e0"], v["e1"]), 1.0)
-        self._set_contrast("e0", "e1", contrast, self.pi)
-
-    def steady_att(self) -> None:
-        """Shrink δ* = (e₁ − e₀ − φ)/g, by moving e₁₀ and e₁₁, which rest on the fewest rows, about their mean."""
-        v, train = self.values, self.train
-        factor = train.a / train.own(v["p0"], v["p1"])
-        residual = train.y - train.own(v["e0"], v["e1"]) - factor * (train.y - train.own(v["e10"], v["e11"]))
-        contrast = self._shrunk("att", v["e1"] - v["e0"] - v["e11"] + v["e10"], residual, 1 - factor)
-        arm1_share = self.pi * v["p1"] / (self.pi * v["p1"] + (1 - self.pi) * v["p0"])
-        self._set_contrast("e10", "e11", v["e1"] - v["e0"] - contrast, arm1_share)
-
-    def _shrunk(self, name: str, contrast: Vector, residual: Vector, y_factor: Vector | float) -> Vector:
-        """g times the effect contrast/g, once that is shrunk toward a constant. Nothing is divided by g.
-
-        The response below has mean (Z − π)·g·effect, given Z and X.
-        """
-        train = self.train
-        response = residual + self.z_residual * contrast[train.cell]
-        constant, _ = train.slope(response, self.z_residual * self.g[train.cell])
-        variation = contrast - constant * self.g
-        regressor = self.z_residual * variation[train.cell]
-        calibration = train.slope(response - constant * self.a_residual, regressor, y_factor)
-        self.kept[name] = _believed_share(*calibration, _EFFECT_HURDLE)
-        return constant * self.g + self.kept[name] * variation
-
-    def _set_contrast(self, arm0: str, arm1: str, contrast: Vector, arm1_share: Vector) -> None:
-        v = self.values
-        change = contrast - (v[arm1] - v[arm0])
-        v[arm0], v[arm1] = v[arm0] - arm1_share * change, v[arm1] + (1 - arm1_share) * change
+_SHARE_TIMES_T = 10
 
 
 def _by_learner(fit: CrossFit, fold: int) -> Vector:
@@ -172,13 +33,27 @@ def _contrasts(p0: CrossFit, p1: CrossFit, fold: int) -> Vector:
     return np.vstack([arm1 - arm0, _ensemble(p1, fold) - _ensemble(p0, fold)])
 
 
+def _within_training_range(values: Vector, train: Groups) -> Vector:
+    """A linear learner extrapolates without limit, so one wild covariate value could otherwise carry the estimate."""
+    training = values[..., train.cell]
+    return np.clip(values, training.min(axis=-1, keepdims=True), training.max(axis=-1, keepdims=True))
+
+
+def least_selection_share(data: Data) -> float:
+    """The share of large data that stabilising must see. Its error, in standard errors, is about 1 / (share × t)."""
+    pi, rho = data.mean(data.z), data.mean(data.a)
+    std_error = np.sqrt(rho * (1 - rho) / (pi * (1 - pi) * len(data)))
+    t = abs(data.mean(data.a, data.z) - data.mean(data.a, ~data.z)) / std_error
+    return float(_SHARE_TIMES_T / max(t, _SHARE_TIMES_T))
+
+
 def stabilized(
     fits: Mapping[str, CrossFit], known_pi: Vector | None, data: Data, bounds: Bounds
 ) -> tuple[pd.DataFrame, Adjustments]:
     """The nuisances for every row, and what was done to them."""
     cells = fits["p0"].cells
     scored_of_row = cells.scored_of_row()
-    groups = _Groups.of(data, scored_of_row)
+    groups = Groups.of(data, scored_of_row)
     rows_in_cell = np.bincount(cells.of_row)
     if known_pi is not None:
         pi_of_cell, pi_of_scored = np.empty(len(cells)), np.empty(scored_of_row.max() + 2)
@@ -187,16 +62,12 @@ def stabilized(
     clipped, floored, floors, kept = dict.fromkeys(PROBABILITIES, 0), 0, [], []
     for number in range(cells.plan.n_folds):
         training, held_out = cells.scored_for(number), cells.held_out(number)
-        values = {name: _ensemble(fit, number) for name, fit in fits.items()}
+        train, tail = groups.within(training), slice(int(training.sum()), None)
+        values = {name: _within_training_range(_ensemble(fit, number), train) for name, fit in fits.items()}
         if known_pi is not None:
             values["pi"] = np.concatenate([pi_of_scored[:-1][training], pi_of_cell[held_out]])
-        fold = _Fold(values, groups.within(training), bounds)
-        fold.steady_first_stage(_contrasts(fits["p0"], fits["p1"], number))
-        if "e0" in values:
-            fold.steady_wald()
-        if {"e0", "e10", "e11"} <= values.keys():
-            fold.steady_att()
-        tail = slice(int(training.sum()), None)
+        contrasts = _within_training_range(_contrasts(fits["p0"], fits["p1"], number), train)
+        fold = Fold(values, contrasts, train, bounds)
         for name, column in by_cell.items():
             column[held_out] = values[name][tail]
         for name, flags in fold.clipped.items():

@@ -7,7 +7,7 @@ from superlearner._plan import Plan
 from superlearner._sample import N_SLICES, Sample
 from superlearner._types import Floats, Ints, Mask
 
-# Nested weights are chosen on at most this many cells: more would cost memory and change nothing.
+# Nested weights are chosen on this many cells, unless the plan asks for more: it bounds their memory.
 SCORED_CELLS = 400_000
 # A target fitted on a small subset gets further cells of its own, up to this many in a part.
 _FEWEST_SCORED_OF_A_TARGET = 10_000
@@ -36,8 +36,8 @@ class Cells:
             found, keys = pd.factorize(unit_of_row.astype(np.int64) * plan.n_parts + self._part)
             unit, part = np.divmod(keys, plan.n_parts)
         unscored = np.zeros(len(unit), dtype=bool)
-        if plan.nested and len(unit) > SCORED_CELLS:
-            unscored = rng.random(len(unit)) > SCORED_CELLS / len(unit)
+        if (share := max(SCORED_CELLS / len(unit), plan.least_scored_share)) < 1:
+            unscored = rng.random(len(unit)) > share
         rank = 2 * part.astype(np.min_scalar_type(2 * plan.n_parts)) + unscored
         order = np.argsort(rank, kind="stable")
         number = np.empty(len(order), dtype=np.int32)
@@ -76,7 +76,7 @@ class Cells:
         present[cell_of_entry] = True
         positions: list[Ints] = []
         for cells, common in zip(np.split(present, self.starts[1:-1]), self.n_scored, strict=True):
-            lacking = _FEWEST_SCORED_OF_A_TARGET - np.count_nonzero(cells[:common])
+            lacking = _FEWEST_SCORED_OF_A_TARGET - int(np.count_nonzero(cells[:common]))
             further = common + np.flatnonzero(cells[common:]) if lacking > 0 else np.arange(0)
             positions.append(np.concatenate([np.arange(common), further[:: max(1, len(further) // max(lacking, 1))]]))
         return positions

@@ -98,13 +98,18 @@ class CrossFitter(Engine):
         *,
         strata: Any = None,
         stacking: str = "nested",
+        least_selection_share: float = 0.0,
         random_state: Any = 0,
     ) -> dict[str, CrossFit]:
-        """Fit all targets on shared folds, as one flat list of tasks. Drawn folds are stratified on `strata`."""
+        """Fit all targets on shared folds, as one flat list of tasks. Drawn folds are stratified on `strata`.
+
+        On large data, nested weights are chosen on a sample, of at least `least_selection_share` of the rows.
+        """
         seed = resolve_seed(random_state)
         refuse_misaligned(X=self._given, folds=folds, strata=strata)
         labels = make_folds(self._n_rows, folds, strata=strata, groups=self._groups, random_state=seed)
-        return self._run(targets, cross_fit_plan(int(labels.max()) + 1, stacking), labels, seed, CrossFit)
+        plan = cross_fit_plan(int(labels.max()) + 1, stacking, least_selection_share)
+        return self._run(targets, plan, labels, seed, CrossFit)
 
 
 def cross_fit(

@@ -126,7 +126,8 @@ class Engine:
             self._design.frame = self._frame_of_units()
             self._runner.forget()
         cells = setting.cells
-        sample, cell_of_entry = cells.collapsed_sample(rows, y, self._weight, binary)
+        weight = as_row_counts(self._given_weight, rows)
+        sample, cell_of_entry = cells.collapsed_sample(rows, y, weight, binary)
         if any(sample.moments(parts).weight == 0 for parts in cells.plan.inner_fits()):
             raise ValueError(
                 f"The {len(rows):,} training row(s) of {name} lie in too few of the {cells.plan.n_folds} folds, "
@@ -134,7 +135,7 @@ class Engine:
             )
         plain = None
         if any(learner.needs_rows for learner in library.values()):
-            plain = cells.sample(rows, y, self._weight, binary, self._given_weight)
+            plain = cells.sample(rows, y, weight, binary, self._given_weight)
         return Ensemble(library, target.meta, target.fit_all, sample, cell_of_entry, plain, setting)
 
     def _frame_of_units(self) -> Any:

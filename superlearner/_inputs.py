@@ -53,14 +53,17 @@ def checked_weights(sample_weight: Any, n_rows: int) -> Floats | None:
     return weight
 
 
-def as_row_counts(weight: Floats | None) -> Floats | None:
+def as_row_counts(weight: Floats | None, rows: Ints | slice = slice(None)) -> Floats | None:
     """Weights on the scale that leaf sizes and penalties count in.
 
-    Whole numbers stand for repeated rows, as in scikit-learn. Any others are relative, and are scaled to average 1.
+    Whole numbers stand for repeated rows, as in scikit-learn. Any others are relative, and are scaled so that over
+    `rows` they add up to the effective sample size, (Σw)² / Σw².
     """
     if weight is None or (weight == np.round(weight)).all():
         return weight
-    return weight / weight[weight > 0].mean()
+    relative = weight / weight.max()
+    within = relative[rows]
+    return relative * (within.sum() / (within @ within)) if len(within) else relative
 
 
 def label_codes(labels: Any, n_rows: int, name: str, sort: bool = False) -> Ints:

@@ -24,6 +24,7 @@ class Plan:
     n_folds: int
     parts_per_fold: int = 1
     nested: bool = False
+    least_scored_share: float = 1.0  # of the cells, on which the weights are chosen
 
     @property
     def n_parts(self) -> int:
@@ -45,7 +46,7 @@ def _leave_one_out(parts: Parts) -> dict[int, Parts]:
     return {left: tuple(part for part in parts if part != left) for left in parts}
 
 
-def cross_fit_plan(n_folds: int, stacking: str) -> Plan:
+def cross_fit_plan(n_folds: int, stacking: str, least_scored_share: float = 0.0) -> Plan:
     if stacking not in STACKINGS:
         raise ValueError(f'stacking must be "nested" or "short", not {stacking!r}.')
     if stacking == "short":
@@ -56,7 +57,7 @@ def cross_fit_plan(n_folds: int, stacking: str) -> Plan:
     for fold in range(n_folds):
         training = tuple(part for part in range(n_folds * width) if part // width != fold)
         stages.append(Stage(_leave_one_out(training), training, tuple(range(fold * width, (fold + 1) * width))))
-    return Plan(tuple(stages), n_folds, width, nested=True)
+    return Plan(tuple(stages), n_folds, width, nested=True, least_scored_share=least_scored_share)
 
 
 def whole_sample_plan(n_folds: int) -> Plan:

@@ -52,11 +52,11 @@ def _keywords(settings: Settings) -> dict[str, Any]:
     if "seed" in settings:
         keywords["random_state"] = settings["seed"]
     libraries = {"default": settings.get("learners", ["default"]), **settings.get("learners_for", {})}
-    libraries = {nuisance: _library(names, settings) for nuisance, names in libraries.items()}
+    libraries = {nuisance: library_from(names, settings) for nuisance, names in libraries.items()}
     return keywords | {"learners": libraries if len(libraries) > 1 else libraries["default"]}
 
 
-def _library(names: list[str], settings: Settings) -> Any:
+def library_from(names: list[str], settings: Settings) -> Any:
     library = names[0] if len(names) == 1 else names  # a preset stands alone, outside any list
     spelling = {"tune_trials": "n_trials", "tune_seconds": "timeout"}
     budget = {spelling[name]: value for name, value in given(settings, *spelling).items()}

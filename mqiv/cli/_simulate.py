@@ -72,7 +72,7 @@ def _check_outputs(record: Path | None, plot: Path | None) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from mqiv import montecarlo
-    from mqiv.batch._job import _library
+    from mqiv.batch._job import library_from
 
     _check_outputs(args.record, args.plot)
     settings = settings_of(args)
@@ -86,7 +86,7 @@ def run(args: argparse.Namespace) -> int:
             random_state=settings.get("seed", 0),
             record=args.record,
             client=client,
-            learners=_library(settings.get("learners", ["default"]), settings),
+            learners=library_from(settings.get("learners", ["default"]), settings),
             **given(settings, *_ESTIMATION, "device", "n_jobs", "progress"),
         )
     how = given(settings, "level") | {"against": args.against}

@@ -118,7 +118,7 @@ class Basis:
         return xp.concat(pieces, axis=1)
 
     def _tabulate(self, design: Design, device: Device) -> tuple[Array, list[tuple[slice, Array, Array]]]:
-        """Each unit's grid positions, and one joint table for each run of equally wide curves: one look-up serves it."""
+        """Each unit's grid positions, and a joint table for each run of equally wide curves, to look up at once."""
         xp, numbers = device.xp, design.numbers_on(device)
         positions = [
             xp.astype(xp.searchsorted(device.put(c.edges), numbers[:, c.column]), xp.int16) for c in self.curves

@@ -54,7 +54,7 @@ class Bins:
         dummies = sum(levels for _, levels in self.narrow)
         counts = np.array([len(edges) + 1 for edges in self.edges] + [2] * dummies + [_LEVEL_BINS] * len(self.wide))
         shown = np.minimum(counts, most)
-        steps = np.minimum(np.arange(shown.max())[:, None], shown - 1)
+        steps = np.arange(shown.max())[:, None] % shown  # evenly, or LightGBM would take a column for sparse
         return (steps * (counts - 1) // np.maximum(shown - 1, 1)).astype(np.int16)
 
     def _all_units(self, design: Design, device: Device) -> Array:

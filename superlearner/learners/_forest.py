@@ -14,7 +14,8 @@ from superlearner.learners._base import Constant, Learner, Model, Problem, Train
 from superlearner.learners._bins import FEWEST_ROWS, training_rows
 from superlearner.learners._xgboost import Trees, finished, new_booster, quantile_matrix
 
-_MOST_SHARED_PARTS = 10
+# Folds are too small to grow trees on only if there are many of them, with few rows each.
+_ALWAYS_SHARED_PARTS, _FEWEST_PART_ROWS = 10, 30
 _MOST_GROVE_ENTRIES = 100_000
 _MOST_LEAVES = 400
 _MOST_BINS = 128  # deep trees spend their time scanning bins
@@ -81,10 +82,12 @@ class RandomForest(Learner):
         return {"min_leaf_rows": (1.0, 200.0, "log"), "feature_fraction": (0.2, 1.0), "share_trees": [True, False]}
 
     def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> list[Model]:
-        sample = problem.sample
-        if sample.moments().weight < FEWEST_ROWS:
+        sample, rows = problem.sample, problem.sample.moments().weight
+        if rows < FEWEST_ROWS:
             return [Constant(sample.moments(training.parts).mean, parameters={"trees": 0}) for training in sets]
-        shared = self.share_trees and sample.n_parts <= _MOST_SHARED_PARTS
+        shared = self.share_trees and (
+            sample.n_parts <= _ALWAYS_SHARED_PARTS or rows >= _FEWEST_PART_ROWS * sample.n_parts
+        )
         n_sources = sample.n_parts - 1 if shared else 1
         grown: dict[Parts, list[tuple[float, Model]]] = {}
         models: list[Model] = []

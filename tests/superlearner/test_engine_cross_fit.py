@@ -300,3 +300,15 @@ def test_small_awkward_data_give_finite_predictions_and_convex_weights(seed, n, 
     assert not binary or 0 <= fit.predictions.min() <= fit.predictions.max() <= 1
     assert (fit.weights >= 0).all(axis=None)
     np.testing.assert_allclose(fit.weights.sum(axis=1), 1)
+
+
+def test_a_subset_with_small_relative_weights_is_fitted_as_if_it_stood_alone():
+    rng = np.random.default_rng(0)
+    X = rng.random((2_000, 2))
+    y = 3 * (X[:, 0] > 0.5) + rng.normal(size=2_000)
+    subset = np.arange(2_000) < 1_000
+    losses = [
+        cross_fit(X, y, subset=subset, sample_weight=weight, learners="lightgbm", n_jobs=1).loss
+        for weight in (None, np.where(subset, 0.01, 1.0))
+    ]
+    assert losses[1] == pytest.approx(losses[0], rel=0.05)

@@ -17,7 +17,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_sample_weight_equivalence_on_dense_data, parametrize_with_checks
 
 from superlearner import SuperLearnerClassifier, SuperLearnerRegressor, cross_fit
 from superlearner.learners import RandomForest
@@ -247,3 +247,8 @@ def test_long_work_shows_a_bar_on_a_terminal_only(monkeypatch, stream, progress,
     monkeypatch.setattr(sys, "stderr", stream())
     regressor([Slow()], progress=progress).fit(*continuous())
     assert ("Fitting" in sys.stderr.getvalue()) == shown
+
+
+@pytest.mark.parametrize("kind", [SuperLearnerRegressor, SuperLearnerClassifier])
+def test_the_default_library_passes_the_check_of_weights_against_repeated_rows(kind):
+    check_sample_weight_equivalence_on_dense_data(kind.__name__, kind(n_jobs=1))
