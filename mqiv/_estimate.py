@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from mqiv._bounds import Bounds
-from mqiv._data import Data, column_values, prepare
+from mqiv._data import Data
 from mqiv._errors import DataError
+from mqiv._gathering import column_values
 from mqiv._identification import choose_estimands, needed_nuisances, refuse_small_cells
 from mqiv._nuisances import describe_libraries, nuisance_targets, report
+from mqiv._predictions import checked_predictions, make_safe
+from mqiv._prepare import prepare
 from mqiv._records import Split
-from mqiv._result import Result
+from mqiv._result import Result, finish
 from mqiv._scores import Vector
 from mqiv._stabilize import least_selection_share, stabilized
-from mqiv._supplied import checked_predictions, finish, make_safe
 from superlearner import CrossFitter, Target, check_resources, make_folds, resolve_seed
 
 

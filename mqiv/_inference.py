@@ -62,10 +62,14 @@ def evaluate(score: Score, data: Data, nuisances: pd.DataFrame) -> Vector:
     return values
 
 
+def weighted(values: NDArray[Any], data: Data) -> NDArray[Any]:
+    return values if data.weights is None else values * data.weights
+
+
 def unit_totals(values: Vector, data: Data) -> Vector:
     """Weighted values summed over each independent unit: a cluster, or else a row."""
-    weighted = values if data.weights is None else values * data.weights
-    return weighted if data.clusters is None else np.asarray(np.bincount(data.clusters, weighted), dtype=float)
+    by_row = weighted(values, data)
+    return by_row if data.clusters is None else np.asarray(np.bincount(data.clusters, by_row), dtype=float)
 
 
 def ratio(numerator: Vector, denominator: NDArray[Any] | float, data: Data) -> Estimate:

@@ -50,7 +50,7 @@ class Split:
 
 
 @cache
-def _installed_versions() -> dict[str, str]:
+def installed_versions() -> dict[str, str]:
     found = {"mqiv": __version__, "python": python_version()}
     for package in ("numpy", "scipy", "pandas", "scikit-learn", "xgboost", "lightgbm", "pygam", "optuna"):
         try:
@@ -68,7 +68,7 @@ class Fit:
     splits: tuple[Split, ...]
     estimands: tuple[str, ...]
     settings: dict[str, Any]  # plain JSON values, the seed among them
-    versions: dict[str, str] = field(default_factory=lambda: dict(_installed_versions()))
+    versions: dict[str, str] = field(default_factory=lambda: dict(installed_versions()))
 
     def _ratios(self, score: Score, denominator: NDArray[Any] | float) -> list[Estimate]:
         return [ratio(evaluate(score, self.data, split.nuisances), denominator, self.data) for split in self.splits]
@@ -110,3 +110,14 @@ class Fit:
             for name in self.estimands
             if (conditional := ESTIMANDS[name].conditional)
         }
+
+
+def devices(fit: Fit) -> list[str]:
+    """Every device on which a learner ran."""
+    reports = [report for split in fit.splits for report in split.reports.values()]
+    return sorted({device for report in reports for device in report.devices.values()})
+
+
+def first_stage_f(fit: Fit) -> float:
+    """The F statistic of the first stage; 0 if uptake moves against its estimated direction."""
+    return max(fit.first_stage_strength.statistic, 0.0) ** 2

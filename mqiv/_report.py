@@ -11,9 +11,10 @@ from typing import Any
 
 from mqiv import plots
 from mqiv._export import Exhibit
-from mqiv._identification import warn_if_fragile
+from mqiv._fragility import warn_if_fragile
+from mqiv._records import devices
 from mqiv._result import Result
-from mqiv._storage import data_hash, devices
+from mqiv._storage import data_hash
 from mqiv._summary import exhibit, nuisance_table
 from mqiv.analysis import Diagnostics, Effects, Sensitivity
 from mqiv.analysis._base import Analysis

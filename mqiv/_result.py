@@ -1,14 +1,17 @@
 """The result that users hold."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import pandas as pd
 
 from mqiv import analysis
+from mqiv._data import Data
+from mqiv._fragility import warn_if_fragile
 from mqiv._inference import Estimate, tidy_table
-from mqiv._records import Fit
+from mqiv._records import Fit, Split
 from mqiv._summary import exhibit, summary_text
 
 
@@ -152,6 +155,12 @@ class Result(Fit):
 
     def __repr__(self) -> str:
         return str(exhibit(self, 0.95).text())
+
+
+def finish(data: Data, splits: Sequence[Split], estimands: tuple[str, ...], settings: dict[str, Any]) -> Result:
+    result = Result(data, tuple(splits), estimands, settings)
+    warn_if_fragile(result)
+    return result
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from mqiv._data import Data
 from mqiv._errors import DataError
-from mqiv._records import Adjustments, Fit, NuisanceReport, Split
+from mqiv._records import Adjustments, Fit, NuisanceReport, Split, devices
 from mqiv._stored_columns import ColumnArchive, Spec, encode_label
 from superlearner import atomic_write
 
@@ -38,12 +38,6 @@ def data_hash(data: Data) -> str:
     for values in columns:
         digest.update(b"absent" if values is None else np.ascontiguousarray(values, dtype="<f8").data)
     return digest.hexdigest()
-
-
-def devices(fit: Fit) -> list[str]:
-    """Every device on which a learner ran."""
-    reports = [report for split in fit.splits for report in split.reports.values()]
-    return sorted({device for report in reports for device in report.devices.values()})
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:

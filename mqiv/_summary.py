@@ -6,7 +6,7 @@ import pandas as pd
 
 from mqiv._export import Exhibit, Text, figure, percent
 from mqiv._inference import tidy_table
-from mqiv._records import Fit
+from mqiv._records import Fit, devices, first_stage_f
 
 
 def learner_table(fit: Fit, field: str) -> pd.DataFrame:
@@ -68,11 +68,11 @@ def _facts(fit: Fit) -> str:
 
 
 def _first_stage(fit: Fit) -> str:
-    mean, strength = fit.first_stage, fit.first_stage_strength
+    mean = fit.first_stage
     g = fit.splits[0].nuisances["p1"] - fit.splits[0].nuisances["p0"]
     return (
         f"First stage: mean {figure(mean.estimate)} (standard error {figure(mean.std_error)}), "
-        f"F = {max(strength.statistic, 0) ** 2:,.1f}, from {figure(g.min())} to {figure(g.max())} over the rows"
+        f"F = {first_stage_f(fit):,.1f}, from {figure(g.min())} to {figure(g.max())} over the rows"
     )
 
 
@@ -84,9 +84,9 @@ def _adjustments(fit: Fit) -> str:
     if floor := max(each.floor for each in every):
         floored += f", at a first stage of {figure(floor)}"
     lines = [f"Rows clipped{most}: {clipped}", f"Rows floored{most}: {floored}"]
+    if used := devices(fit):
+        lines.append(f"Ran on: {', '.join(used)}")
     reports = [(name, report) for split in fit.splits for name, report in split.reports.items()]
-    if devices := {device for _, report in reports for device in report.devices.values()}:
-        lines.append(f"Ran on: {', '.join(sorted(devices))}")
     dropped = {(learner, name): why for name, report in reports for learner, why in report.failures.items()}
     lines += [f"Dropped {learner} from {name}: {why}" for (learner, name), why in dropped.items()]
     return "\n".join(lines)

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from mqiv import _scores
 from mqiv._data import Data
 from mqiv._export import Exhibit, Text, plain
-from mqiv._inference import Estimate, evaluate, median_over_splits, unit_totals
-from mqiv._records import Fit
+from mqiv._inference import Estimate, evaluate, median_over_splits, unit_totals, weighted
+from mqiv._records import Fit, first_stage_f
 from mqiv._scores import Vector
 from mqiv.analysis._base import Analysis, score_of
-from mqiv.analysis._joint import Joint, group_ratios, weighted
+from mqiv.analysis._joint import Joint, group_ratios
 from mqiv.analysis._variables import quantile_bins, quantiles
 
 _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
@@ -72,7 +72,7 @@ def diagnostics(fit: Fit, *, estimand: str | None = None, n_influential: int = 1
     measures = {
         "first_stage_mean": fit.first_stage.estimate,
         "first_stage_std_error": fit.first_stage.std_error,
-        "first_stage_f": max(fit.first_stage_strength.statistic, 0.0) ** 2,
+        "first_stage_f": first_stage_f(fit),
         "share_negative_first_stage": float(np.median([data.mean((f["p1"] < f["p0"]).to_numpy()) for f in frames])),
         "rows_floored": max(split.adjustments.floored for split in fit.splits),
         "values_clipped": max(sum(split.adjustments.clipped.values()) for split in fit.splits),

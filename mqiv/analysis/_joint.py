@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mqiv._data import Data
-from mqiv._inference import Estimate, evaluate, median_over_splits, unit_totals
+from mqiv._inference import Estimate, evaluate, median_over_splits, unit_totals, weighted
 from mqiv._records import Fit
 from mqiv._scores import Score, Vector
 
@@ -47,10 +47,6 @@ def pool_splits(splits: Sequence[Joint]) -> Joint:
     values, errors = np.array([(each.estimate, each.std_error) for each in pooled]).T
     spread = np.mean([each.covariance + np.outer(each.values - values, each.values - values) for each in splits], 0)
     return Joint(values, correlation(spread) * np.outer(errors, errors))
-
-
-def weighted(values: NDArray[Any], data: Data) -> NDArray[Any]:
-    return values if data.weights is None else values * data.weights
 
 
 def joint_ratios(fit: Fit, scores: Sequence[Score], denominator: NDArray[Any]) -> Joint:

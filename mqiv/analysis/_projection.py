@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from mqiv._columns import is_number
 from mqiv._data import Data
 from mqiv._errors import DataError
-from mqiv._inference import evaluate
+from mqiv._inference import evaluate, weighted
 from mqiv._records import Fit
 from mqiv._scores import ESTIMANDS, Vector
 from mqiv.analysis._base import score_of
 from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, pool_effects
-from mqiv.analysis._joint import Joint, Matrix, weighted
+from mqiv.analysis._joint import Joint, Matrix
 from mqiv.analysis._variables import FEWEST_TREATED, level_text, levels_of, treated_counts, variables
 
 _BLOCK_VALUES = 500_000

@@ -5,8 +5,9 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
+from mqiv.batch._cluster import dask_client
 from mqiv.batch._options import FILE, GROUPS, Settings
-from mqiv.cli._shared import add_json, add_options, dask_client, print_json, settings_of
+from mqiv.cli._shared import add_json, add_options, print_json, settings_of
 
 if TYPE_CHECKING:
     import pandas as pd

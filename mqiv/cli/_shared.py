@@ -7,10 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from mqiv.batch import _values
-from mqiv.batch._cluster import dask_client
 from mqiv.batch._options import OPTIONS, REQUIRED, Option, Settings
-
-__all__ = ["add_json", "add_options", "dask_client", "note", "print_json", "settings_of"]
 
 
 class _Store(argparse.Action):

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from mqiv.batch import _values
+from mqiv.batch._cluster import dask_client
 from mqiv.batch._options import OPTIONS, given
-from mqiv.cli._shared import add_json, add_options, dask_client, print_json, settings_of
+from mqiv.cli._shared import add_json, add_options, print_json, settings_of
 from superlearner import atomic_write
 
 SOME_REPLICATION_FAILED = 1

@@ -13,7 +13,7 @@ import numpy as np
 
 import mqiv
 from mqiv._errors import suggestion
-from mqiv._records import _installed_versions
+from mqiv._records import installed_versions
 from mqiv.datasets._simulate import whole_number
 from mqiv.montecarlo._record import append, open_record, read_record
 from mqiv.montecarlo._replication import Outcome, Settings, Task, replicate
@@ -94,7 +94,7 @@ def _checked_settings(design: str, noise_covariates: int, random_state: int, opt
         whole_number(noise_covariates, "noise_covariates", 0),
         whole_number(random_state, "random_state", 0),
         {name: options.get(name, defaults[name].default) for name in OPTIONS},
-        {name: version for name, version in _installed_versions().items() if name in _DECISIVE_PACKAGES},
+        {name: version for name, version in installed_versions().items() if name in _DECISIVE_PACKAGES},
     )
     # On an ample draw only a bad option can fail, and it should do so now, not in every replication.
     data = settings.draw(_ROWS_FOR_CHECKING, False, 0)
