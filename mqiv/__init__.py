@@ -7,7 +7,7 @@ from mqiv._errors import DataError, OverlapWarning, WeakFirstStageWarning
 from superlearner import __version__
 
 if TYPE_CHECKING:
-    from mqiv import datasets, files, montecarlo, plots
+    from mqiv import analysis, datasets, files, montecarlo, plots
     from mqiv._estimate import estimate
     from mqiv._report import write_report
     from mqiv._result import Result, load
@@ -19,6 +19,7 @@ __all__ = [
     "Result",
     "WeakFirstStageWarning",
     "__version__",
+    "analysis",
     "datasets",
     "estimate",
     "estimate_from_predictions",

@@ -70,7 +70,7 @@ def estimate(
     instrument_probability: the known P(Z=1 | X) of a randomised design, as a number, column name or array.
     folds: your own, in place of n_folds: a column name, a label for each row, or (train, test) pairs.
     meta: "convex", "nnls", "best", or "logloss" (for pi, p0 and p1; the outcome's nuisances then use "convex").
-    stacking: "nested", or "short" for one weight vector from all out-of-fold predictions.
+    stacking: "nested", or "short" to choose the weights once, for all folds together.
     clip: how far probabilities are kept from 0 and 1.
     progress: whether to show a progress bar; by default, on a terminal.
     """
@@ -155,12 +155,14 @@ def _checked_job(given: dict[str, Any]) -> _Job:
     folds, n_folds = None, int(given["n_folds"])
     if given["folds"] is not None:
         if given["n_repeats"] > 1:
-            raise ValueError("Supplied folds would make every repeat the same. Set n_repeats=1, or leave out folds.")
+            raise ValueError(
+                "Supplied folds would make every repeat the same. Set n_repeats=1 (--n-repeats 1), or leave out folds."
+            )
         folds = _supplied_folds(column_values(given["data"], given["folds"], "folds"), data)
         n_folds = int(folds.max()) + 1
     if n_folds > (n_units := data.n_clusters or len(data)):
         units = "clusters" if data.n_clusters else "rows"
-        raise DataError(f"{n_folds} folds need as many {units}, but there are {n_units}. Lower n_folds.")
+        raise DataError(f"{n_folds} folds need as many {units}, but there are {n_units}. Lower n_folds (--n-folds).")
     refuse_small_cells(data, names, n_folds)
 
     known_pi = None

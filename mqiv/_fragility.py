@@ -18,7 +18,8 @@ def warn_if_fragile(fit: Fit) -> None:
         warnings.warn(
             f"Weak first stage: the instrument moves uptake by {strength.estimate:.4f} (standard error "
             f"{strength.std_error:.4f}, F = {first_stage_f(fit):.1f}, below {_WEAK_F}). The usual "
-            "intervals may mislead; report the weak-instrument-robust set, result.robust_set().",
+            "intervals may mislead; report the weak-instrument-robust set, result.robust_set() (--robust-set on the "
+            "command line).",
             WeakFirstStageWarning,
             stacklevel=4,
         )
@@ -26,7 +27,8 @@ def warn_if_fragile(fit: Fit) -> None:
         warnings.warn(
             f"Weak first stage in part of the sample: it is near 0, and was floored, in {floored:,} of "
             f"{len(fit.data):,} rows. Their effect is largely taken from the other rows, and the intervals do not "
-            "allow for that. Estimate without them, or report result.robust_set(), which gives them little weight.",
+            "allow for that. Estimate without them, or report result.robust_set() (--robust-set on the command line), "
+            "which gives them little weight.",
             WeakFirstStageWarning,
             stacklevel=4,
         )
@@ -41,8 +43,9 @@ def warn_if_fragile(fit: Fit) -> None:
         warnings.warn(
             f"Poor overlap: P(Z=1|X) runs from {pi.min():.3f} to {pi.max():.3f}, and is within {_EXTREME_PI} of 0 or 1 "
             f"in {extreme:,} of {len(pi):,} rows. Rows clipped: "
-            f"{', '.join(f'{name} {count:,}' for name, count in clipped.items())}. Look at result.diagnostics(), "
-            "and consider keeping only covariate values at which both arms and both treatments occur.",
+            f"{', '.join(f'{name} {count:,}' for name, count in clipped.items())}. Look at result.diagnostics() "
+            "(--diagnostics on the command line), and consider keeping only covariate values at which both arms and "
+            "both treatments occur.",
             OverlapWarning,
             stacklevel=4,
         )

@@ -53,7 +53,7 @@ def refuse_small_cells(data: Data, nuisances: Sequence[str], n_folds: int) -> No
         (f"arm {data.roles['instrument']}={z}", (cells == z) | (cells == 2 + z), []) for z in (0, 1)
     ]
     if {"e10", "e11"} & set(nuisances):
-        wald_alone = ['ask for estimands=["wald"] alone']
+        wald_alone = ['ask for estimands=["wald"] alone (--estimands wald)']
         parts += [(f"cell {_cell_name(data, cell)}", cells == cell, wald_alone) for cell in range(4)]
     for name, rows, other_remedies in parts:
         count = int(rows.sum()) if data.clusters is None else int(np.count_nonzero(np.bincount(data.clusters[rows])))

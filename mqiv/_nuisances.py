@@ -19,7 +19,9 @@ def _library_of(name: str, learners: Any) -> Any:
     known = [*NUISANCES, *dict.fromkeys(_PAIRS.values()), "default"]
     for key in learners:
         if key not in known:
-            raise ValueError(f"learners has the key {key!r}, which is not a nuisance. {suggestion(key, known)}")
+            raise ValueError(
+                f"learners has the key {key!r}, which is not a nuisance (--learners-for). {suggestion(key, known)}"
+            )
     return next((learners[key] for key in (name, _PAIRS.get(name), "default") if key in learners), "default")
 
 

@@ -48,6 +48,7 @@ def score_of(fit: Fit, estimand: str, purpose: str) -> Score:
     if estimand not in fit.estimands:
         raise ValueError(
             f"{purpose} needs the estimand {estimand!r}, but this result holds only {', '.join(fit.estimands)}. "
-            f"Estimate again with estimands= chosen from {', '.join(ESTIMANDS)}, or analyse one that it holds."
+            f"Estimate again with estimands= (--estimands) chosen from {', '.join(ESTIMANDS)}, or analyse one that it "
+            "holds with estimand= (--analysis-estimand), where the analysis takes that."
         )
     return ESTIMANDS[estimand].score

@@ -44,7 +44,7 @@ def joint_critical_value(covariance: Matrix, level: float, n_draws: int, random_
     """
     pointwise = critical_value(level)
     if not isinstance(n_draws, int | np.integer) or n_draws < _FEWEST_DRAWS:
-        raise ValueError(f"n_draws must be a whole number of at least {_FEWEST_DRAWS}, not {n_draws!r}.")
+        raise ValueError(f"n_draws (--n-draws) must be a whole number of at least {_FEWEST_DRAWS}, not {n_draws!r}.")
     if not isinstance(random_state, int | np.integer) or random_state < 0:
         raise ValueError(f"random_state must be a whole number from 0, not {random_state!r}.")
     k = len(covariance)

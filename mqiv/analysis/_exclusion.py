@@ -39,7 +39,7 @@ class ExclusionTest(Analysis):
 
 
 def exclusion_test(fit: Fit, level: float = 0.95) -> ExclusionTest:
-    """Test direct_effect = 0, and att − wald = 0 from the difference of their scores."""
+    """Test the direct effect, and the gap between att and wald, whose score is the difference of theirs."""
     critical_value(level)
     if "att" in fit.estimands:
         scores: list[Score] = [direct_effect, att_minus_wald]

@@ -97,7 +97,8 @@ def _refuse_too_many(n_terms: int, data: Data) -> None:
     units = int(treated.sum()) if data.clusters is None else np.count_nonzero(np.bincount(data.clusters[treated]))
     if n_terms > MAX_EFFECTS or units < max(FEWEST_TREATED, 2 * n_terms):
         raise DataError(
-            f"`on` gives {n_terms:,} terms for {units:,} treated {'rows' if data.clusters is None else 'clusters'}. "
+            f"`on` (--projection) gives {n_terms:,} terms for {units:,} treated "
+            f"{'rows' if data.clusters is None else 'clusters'}. "
             f"A projection takes at most {MAX_EFFECTS} terms, and needs two of those a term and {FEWEST_TREATED} in "
             "all. Use fewer terms."
         )

@@ -21,7 +21,7 @@ _NUMERATORS = {"att": net_reduced_form, "wald": reduced_form}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RobustSet(Analysis):
-    """The compliance-weighted effect E(gδ*)/E(g): the ATT only where δ* is constant or g is proportional to ρ."""
+    """The compliance-weighted effect E(gδ*)/E(g), which needs a constant δ*, or a constant g/ρ, to be the ATT."""
 
     confidence_set: ConfidenceSet
     joint: Joint  # the numerator and the denominator
@@ -80,7 +80,7 @@ class RobustSet(Analysis):
 def robust_set(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> RobustSet:
     """Invert the test of numerator − θ·denominator, neither of which divides by the first stage."""
     if estimand not in _NUMERATORS:
-        raise ValueError(f'The robust set takes estimand="att" or "wald", not {estimand!r}.')
+        raise ValueError(f'The robust set takes estimand="att" or "wald" (--analysis-estimand), not {estimand!r}.')
     score_of(fit, estimand, "The robust set")
     joint = joint_ratios(fit, [_NUMERATORS[estimand], first_stage], np.broadcast_to(1.0, len(fit.data)))
     return RobustSet(ratio_set(joint, level), joint, estimand, level)

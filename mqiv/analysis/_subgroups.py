@@ -48,7 +48,7 @@ def _cross(columns: list[pd.Series], bins: int | None, data: Data) -> tuple[NDAr
     for column in columns:
         codes, names = _levels(column, bins, data)
         groups, pairs = levels_of(groups * len(names) + codes, data)
-        _refuse_many(len(pairs), "`by` defines", "Cross fewer variables")
+        _refuse_many(len(pairs), "`by` (--subgroups) defines", "Cross fewer variables")
         parts = [[*parts[pair // len(names)], f"{column.name}={names[pair % len(names)]}"] for pair in pairs]
     return groups, distinct_labels([", ".join(each) for each in parts], "by")
 
@@ -57,7 +57,7 @@ def _levels(column: pd.Series, bins: int | None, data: Data) -> tuple[NDArray[np
     counted = slice(None) if data.weights is None else data.weights > 0
     n_levels = column.iloc[counted].nunique()
     if bins is None or n_levels <= bins or not is_number(column):
-        _refuse_many(n_levels, f"{column.name!r} defines", "Cut a numeric variable with bins=")
+        _refuse_many(n_levels, f"{column.name!r} defines", "Cut a numeric variable with bins= (--bins)")
         codes, levels = levels_of(column, data)
         return codes, [level_text(level) for level in levels]
     values = column.to_numpy(dtype=float)

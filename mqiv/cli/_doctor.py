@@ -55,5 +55,5 @@ def _comparison_lines(machine: Any) -> list[str]:
         )
         outcome = figures if each.failure is None else f"  FAILED: {each.failure}"
         lines.append(f"  {each.learner:<15}{each.target:<12}{each.cpu_seconds:>8.2f}{outcome}")
-    verdict = "Every learner agrees." if machine.agrees else 'Do not rely on this GPU: set device="cpu".'
+    verdict = "Every learner agrees." if machine.agrees else 'Do not rely on this GPU: set device="cpu" (--device cpu).'
     return [*lines, "  gap: the root mean square difference of the predictions, in target standard deviations", verdict]
