@@ -25,7 +25,7 @@ class _Gam(BaseEstimator):
         return self
 
     def _mean(self, X: Any) -> NDArray[np.float64]:
-        # pyGAM gives NaN far outside the training range.
+        # A distant extrapolation comes back from pyGAM as NaN.
         return self.model_.predict_mu(np.clip(np.asarray(X, dtype=float), *self.range_))
 
 

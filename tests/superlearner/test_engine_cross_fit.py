@@ -265,7 +265,7 @@ def test_it_is_an_error_if_every_learner_fails():
         cross_fit(*continuous(), learners=[faulty("raises", lambda X: True)], n_jobs=1)
 
 
-def test_never_more_busy_threads_than_n_jobs():
+def test_n_jobs_caps_the_busy_threads():
     from lightgbm import LGBMRegressor
 
     threads, pools, settings_seen = set(), set(), set()
