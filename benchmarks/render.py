@@ -79,10 +79,10 @@ def render(stored: dict[str, Results], root: Path = ROOT) -> None:
         if name == "scaling":
             draw_scaling(stored, page.parent / "img" / "scaling.png")
             text = f"![Time against rows, on logarithmic axes](img/scaling.png)\n\n{text}"
-        replace_section(page, name.replace("_", "-"), text)
         if benchmark is dask_overhead:
             _replace_if_marked(page.with_name("gpu.md"), "dask-overhead", text)
         else:
+            replace_section(page, name, text)
             goals += benchmark.goals(results)
     if stored:
         replace_section(page, "targets", goal_table(goals))

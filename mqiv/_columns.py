@@ -98,7 +98,8 @@ def as_covariate(column: pd.Series) -> pd.Series:
         if _counts_the_rows(column):
             raise DataError(
                 f"The covariate {column.name!r} looks like an ID: it numbers the {len(column):,} rows one by one. "
-                "Leave it out, or store it as floating-point numbers if it is a real quantity."
+                "Leave it out, or store it as floating-point numbers (--continuous on the command line) if it is a "
+                "real quantity."
             )
         return column
     if column.dtype.kind in "mMc" or types.infer_dtype(column) in {"date", "datetime", "time", "timedelta", "period"}:

@@ -1,4 +1,4 @@
-"""Honest out-of-fold ensemble predictions, on which any double machine learning estimator can be built."""
+"""Cross-fitting: ensemble predictions for each row that owe nothing to its own fold."""
 
 from collections.abc import Mapping
 from functools import cached_property

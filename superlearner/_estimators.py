@@ -174,8 +174,8 @@ def _short(value: Any) -> str:
 class SuperLearnerRegressor(RegressorMixin, _SuperLearner):
     """A weighted average of learners, with weights chosen by cross-validation.
 
-    learners: a preset ("default", "fast", "paper"), or a list of built-in names, learner objects and
-        (name, scikit-learn estimator) pairs.
+    learners: "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
+        scikit-learn estimators or (name, learner) pairs.
     cv: a number of folds, a label for each row, (train, test) pairs, or a scikit-learn splitter.
     meta: "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for a classifier "logloss".
     device: "auto", "cpu", "cuda" or "cuda:N".

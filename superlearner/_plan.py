@@ -33,7 +33,7 @@ class Plan:
     def inner_fits(self) -> dict[Parts, Parts]:
         """Each distinct inner training set with the parts that it predicts.
 
-        The fit that leaves out folds j and k serves both, which halves the work of nesting.
+        Outer fold j's inner fit without k is also outer fold k's without j, which halves the work of nesting.
         """
         wanted: dict[Parts, set[int]] = {}
         for stage in self.stages:

@@ -84,10 +84,13 @@ def _read(
     verbatim = {folded(name) for role, names in roles if role in ("identifier", "categorical") for name in names}
     table = _load(path, Request(columns, options, frozenset(verbatim)), scratch)
     role_of = _assign_roles(list(table.columns), roles, table.header)
+    measured = _assign_roles(list(table.columns), [("numeric", options.continuous)], table.header)
     values = {}
     for name in list(table.columns):
         # One column at a time, so that the raw and the typed table are never both in memory.
         array = typed(table.columns.pop(name), Column(name, role_of.get(name, "other"), table, options))
+        if name in measured and not isinstance(array, pd.Categorical):
+            array = array.astype(float, copy=False)  # so that whole numbers are not taken for an ID
         values[name] = array if isinstance(array, pd.Categorical) or array.flags.writeable else array.copy()
         del array
         pa.default_memory_pool().release_unused()

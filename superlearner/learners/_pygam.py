@@ -47,7 +47,7 @@ class _Fitted(Model):
     high: Floats
 
     def predict(self, design: Design, units: Ints, device: Device) -> Array:
-        # pyGAM gives NaN far outside the training range, and overflows at large logits.
+        # Both clips keep pyGAM finite: it cannot extrapolate far, and overflows at large logits.
         link = self.gam._linear_predictor(np.clip(_columns(self.basis, design, units), self.low, self.high))
         return 1 / (1 + np.exp(-np.clip(link, -30, 30))) if type(self.gam).__name__ == "LogisticGAM" else link
 

@@ -255,3 +255,11 @@ def test_the_fertility_demo(cli):
     found = cli(f"demo --fertility {QUICK} --json").json
     assert found["n_rows"] == 209_133
     assert found["estimates"]["att"]["estimate"] == pytest.approx(-4.85, abs=1.2)
+
+
+def test_a_covariate_numbered_like_an_id_needs_a_flag(cli, people):
+    people.assign(day=np.arange(len(people))).to_csv("people.csv", index=False)
+    refused = cli(f"{BASE},day {QUICK}")
+    assert refused.status == 2
+    assert "--continuous" in refused.err
+    assert cli(f"{BASE},day --continuous day {QUICK} --json").json["roles"]["covariates"][-1] == "day"
