@@ -26,10 +26,10 @@ def short_stacking(n_rows: int, device: str) -> Results:
 
 
 def deep_interaction(n_rows: int) -> tuple[pd.DataFrame, Any]:
-    """An outcome that moves only where five conditions hold at once, which shallow trees cannot express."""
+    """An outcome that moves only where eight conditions hold at once, which the default trees cannot express."""
     rng = np.random.default_rng(SEED)
-    X = rng.random((n_rows, 6))
-    y = 3.0 * (X[:, :5] > 0.25).all(axis=1) + rng.normal(0, 0.3, n_rows)
+    X = rng.random((n_rows, 8))
+    y = 3.0 * (X > 0.12).all(axis=1) + rng.normal(0, 0.3, n_rows)
     return pd.DataFrame(X).add_prefix("x"), y
 
 
