@@ -32,7 +32,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     has_data = Path(os.environ.get("MQIV_DATA_DIR", ""), "AE.rda").is_file()
     if any("load_fertility" in example for example in examples(page)) and not has_data:
