@@ -37,7 +37,9 @@ def finished(*arguments, **environment):
 
 
 def fits(folder="fits"):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*.npz")}
+    # Unlike rglob, os.walk passes over a folder that the running process has just removed.
+    paths = [Path(parent, name) for parent, _, names in os.walk(folder) for name in names if name.endswith(".npz")]
+    return {path: path.read_bytes() for path in paths}
 
 
 def wait_for_fits(process, count, folder="fits"):
