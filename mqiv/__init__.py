@@ -8,10 +8,9 @@ from superlearner import __version__
 
 if TYPE_CHECKING:
     from mqiv import analysis, datasets, files, montecarlo, plots
-    from mqiv._estimate import estimate
+    from mqiv._estimate import estimate, estimate_from_predictions
     from mqiv._report import write_report
     from mqiv._result import Result, load
-    from mqiv._supplied import estimate_from_predictions
 
 __all__ = [
     "DataError",
@@ -34,7 +33,7 @@ __all__ = [
 _HOMES = {
     "Result": "_result",
     "estimate": "_estimate",
-    "estimate_from_predictions": "_supplied",
+    "estimate_from_predictions": "_estimate",
     "load": "_result",
     "write_report": "_report",
 }

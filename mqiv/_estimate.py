@@ -1,26 +1,19 @@
-"""The cross-fitted estimate."""
+"""The estimate: cross-fitted, or from predictions that the user made."""
 
 import inspect
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import fields
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from mqiv._bounds import Bounds
-from mqiv._data import Data
 from mqiv._errors import DataError
-from mqiv._gathering import column_values
-from mqiv._identification import choose_estimands, needed_nuisances, refuse_small_cells
-from mqiv._nuisances import describe_libraries, nuisance_targets, report
-from mqiv._predictions import checked_predictions, make_safe
-from mqiv._prepare import prepare
-from mqiv._records import Split
+from mqiv._inputs.data import prepare
+from mqiv._inputs.roles import Roles
+from mqiv._method.bounds import Bounds, bounded
+from mqiv._method.cross_fitting import CrossFitting, Options, Resources
+from mqiv._method.fit import Split
+from mqiv._method.identification import choose_estimands, needed_nuisances
+from mqiv._method.supplied import named_predictions
 from mqiv._result import Result, finish
-from mqiv._scores import Vector
-from mqiv._stabilize import least_selection_share, stabilized
-from superlearner import CrossFitter, Target, check_resources, make_folds, resolve_seed
 
 
 def estimate(
@@ -74,117 +67,73 @@ def estimate(
     clip: how far probabilities are kept from 0 and 1.
     progress: whether to show a progress bar; by default, on a terminal.
     """
-    job = _checked_job(locals())
-    fitter = CrossFitter(
-        job.features(),
-        sample_weight=job.data.weights,
-        groups=job.data.clusters,
-        device=device,
-        n_jobs=n_jobs,
-        client=client,
-        checkpoint=checkpoint,
-        progress=progress,
+    roles = Roles(
+        outcome, treatment, instrument, covariates, weights, cluster, treatment_level, instrument_level, missing
     )
-    seeds = np.random.SeedSequence(job.settings["random_state"]).generate_state(n_repeats)
-    splits = [job.fit_split(fitter, int(seed)) for seed in seeds]
-    return finish(job.data, splits, job.estimands, job.settings)
+    options = Options(
+        learners,
+        n_folds,
+        n_repeats,
+        stabilize,
+        estimands,
+        random_state,
+        instrument_probability,
+        folds,
+        meta,
+        stacking,
+        clip,
+    )
+    fitting = CrossFitting.checked(data, roles, options, Resources(device, n_jobs, client, checkpoint, progress))
+    return finish(fitting.data, fitting.splits(), fitting.estimands, fitting.settings)
 
 
 def check(data: Any = None, **arguments: Any) -> None:
     """Raise what `estimate` would raise about these arguments before it fits anything."""
     bound = inspect.signature(estimate).bind(data, **arguments)
     bound.apply_defaults()
-    _checked_job(bound.arguments)
+
+    def record(kind: Any) -> Any:
+        return kind(**{each.name: bound.arguments[each.name] for each in fields(kind)})
+
+    CrossFitting.checked(data, record(Roles), record(Options), record(Resources))
 
 
-@dataclass(frozen=True)
-class _Job:
-    data: Data
-    estimands: tuple[str, ...]
-    targets: dict[str, Target]
-    known_pi: Vector | None
-    folds: Any
-    bounds: Bounds
-    settings: dict[str, Any]
+def estimate_from_predictions(
+    data: Any = None,
+    nuisances: Any = None,
+    *,
+    outcome: Any = None,
+    treatment: Any = None,
+    instrument: Any = None,
+    covariates: Any = None,
+    weights: Any = None,
+    cluster: Any = None,
+    estimands: str | Sequence[str] | None = None,
+    missing: str = "raise",
+    treatment_level: Any = None,
+    instrument_level: Any = None,
+    clip: float = 0.01,
+) -> Result:
+    """Estimate from your own predictions of the nuisances; nothing is fitted.
 
-    def features(self) -> pd.DataFrame:
-        """The covariates. A known P(Z=1 | X) that varies is itself one, and must be adjusted for."""
-        frame = self.data.covariates.reset_index(drop=True)
-        if self.known_pi is not None and np.ptp(self.known_pi) > 0:
-            frame.insert(frame.shape[1], "instrument_probability", self.known_pi, allow_duplicates=True)
-        return frame
-
-    def fit_split(self, fitter: CrossFitter, seed: int) -> Split:
-        data, settings = self.data, self.settings
-        folds = settings["n_folds"] if self.folds is None else self.folds
-        fits = fitter.fit(
-            self.targets,
-            folds,
-            strata=data.cells,
-            stacking=settings["stacking"],
-            least_selection_share=least_selection_share(data),
-            random_state=seed,
-        )
-        if settings["stabilize"]:
-            nuisances, adjustments = stabilized(fits, self.known_pi, data, self.bounds)
-        else:
-            known = {} if self.known_pi is None else {"pi": self.known_pi}
-            predictions = known | {name: fit.predictions for name, fit in fits.items()}
-            nuisances, adjustments = make_safe(predictions, data, self.bounds)
-        return Split(nuisances, fits["p0"].folds, {name: report(fit) for name, fit in fits.items()}, adjustments)
-
-
-_ROLES = ("outcome", "treatment", "instrument", "covariates", "weights", "cluster")
-_RECORDED = ("stabilize", "missing", "device", "meta", "stacking", "clip")
-
-
-def _checked_job(given: dict[str, Any]) -> _Job:
-    for name, least in (("n_folds", 2), ("n_repeats", 1)):
-        if not isinstance(given[name], int | np.integer) or given[name] < least:
-            raise ValueError(f"{name} must be a whole number from {least}, not {given[name]!r}.")
-    if given["stabilize"] not in (True, False):
-        raise ValueError(f"stabilize must be True or False, not {given['stabilize']!r}.")
-    if given["stacking"] not in ("nested", "short"):
-        raise ValueError(f'stacking must be "nested" or "short", not {given["stacking"]!r}.')
-    check_resources(given["device"], given["n_jobs"], given["client"])
-    estimands = choose_estimands(given["estimands"])
-    reading = (*_ROLES, "treatment_level", "instrument_level", "missing")
-    data = prepare(given["data"], **{name: given[name] for name in reading})
-    names = needed_nuisances(data, estimands)
-
-    folds, n_folds = None, int(given["n_folds"])
-    if given["folds"] is not None:
-        if given["n_repeats"] > 1:
-            raise ValueError(
-                "Supplied folds would make every repeat the same. Set n_repeats=1 (--n-repeats 1), or leave out folds."
-            )
-        folds = _supplied_folds(column_values(given["data"], given["folds"], "folds"), data)
-        n_folds = int(folds.max()) + 1
-    if n_folds > (n_units := data.n_clusters or len(data)):
-        units = "clusters" if data.n_clusters else "rows"
-        raise DataError(f"{n_folds} folds need as many {units}, but there are {n_units}. Lower n_folds (--n-folds).")
-    refuse_small_cells(data, names, n_folds)
-
-    known_pi = None
-    if given["instrument_probability"] is not None:
-        known = column_values(given["data"], given["instrument_probability"], "instrument probability")
-        known_pi, names = checked_predictions(known, "pi", data), names[1:]
-    targets = nuisance_targets(data, names, given["learners"], given["meta"], given["stabilize"])
-    settings = {name: np.asarray(given[name]).item() for name in _RECORDED} | {
-        "learners": describe_libraries(targets, data.weights is not None),
-        "n_folds": n_folds,
-        "n_repeats": int(given["n_repeats"]),
-        "random_state": resolve_seed(given["random_state"]),
-        "supplied_folds": folds is not None,
-        "known_instrument_probability": known_pi is not None,
-        **{name: None if given[name] is None else str(given[name]) for name in ("treatment_level", "instrument_level")},
-    }
-    return _Job(data, estimands, targets, known_pi, folds, Bounds.of(data, given["clip"]), settings)
-
-
-def _supplied_folds(folds: Any, data: Data) -> Any:
-    if np.isscalar(folds):
-        raise ValueError(f"folds takes a label for each row, not {folds!r}. For a number of folds, use n_folds.")
-    if hasattr(folds, "__array__") or (isinstance(folds, list) and folds and np.isscalar(folds[0])):
-        folds = np.asarray(data.align(folds, "folds"))
-    return make_folds(len(data), folds, strata=data.cells, groups=data.clusters)
+    `nuisances` is a frame or dict with those of pi, p0, p1, e0, e1, e10 and e11 that the estimands need, in the rows'
+    order, or a list of such frames, one for each repeated split. They are used as given, except that probabilities
+    near 0 or 1 are clipped and a first stage of exactly 0 is floored; the result counts both. `covariates` serve only
+    later analyses, such as subgroups. The other arguments are those of `estimate`.
+    """
+    roles = Roles(
+        outcome, treatment, instrument, covariates, weights, cluster, treatment_level, instrument_level, missing
+    )
+    rows = prepare(data, roles)
+    chosen = choose_estimands(estimands)
+    needed = needed_nuisances(rows, chosen)
+    bounds = Bounds.of(rows, clip)
+    tables = nuisances if isinstance(nuisances, list | tuple) else [nuisances]
+    if nuisances is None or not tables:
+        raise DataError(f"No nuisances are given. Pass a frame with the columns {', '.join(needed)}.")
+    splits = []
+    for table in tables:
+        frame, adjustments = bounded({name: named_predictions(table, name, rows) for name in needed}, rows, bounds)
+        splits.append(Split(frame, None, {}, adjustments))
+    settings = {"learners": "supplied predictions", "n_repeats": len(splits), "clip": clip, "missing": missing}
+    return finish(rows, splits, chosen, settings)

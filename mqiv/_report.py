@@ -10,12 +10,12 @@ from io import BytesIO
 from typing import Any
 
 from mqiv import plots
-from mqiv._export import Exhibit
-from mqiv._fragility import warn_if_fragile
-from mqiv._records import devices
+from mqiv._method.fit import devices
+from mqiv._method.warnings import warn_of_weaknesses
+from mqiv._output.storage import data_hash
+from mqiv._output.summary import estimates_table, nuisance_table
+from mqiv._output.tables import Table
 from mqiv._result import Result
-from mqiv._storage import data_hash
-from mqiv._summary import exhibit, nuisance_table
 from mqiv.analysis import Diagnostics, Effects, Sensitivity
 from mqiv.analysis._base import Analysis
 from superlearner import atomic_write
@@ -73,12 +73,12 @@ def write_report(
     for each in analyses:
         if not isinstance(each, Analysis):
             raise ValueError(f"analyses takes finished analyses, such as [result.sensitivity()], not {each!r}.")
-    estimates = exhibit(result, level)
+    estimates = estimates_table(result, level)
     diagnostics = [each for each in analyses if isinstance(each, Diagnostics)] or [result.diagnostics()]
     sections = {
         "Estimates": [
             *_cautions(result),
-            Exhibit("", estimates.table, estimates.notes).html(),
+            Table("", estimates.table, estimates.notes).html(),
             _picture(partial(plots.estimates, result, level=level), "The estimates", len(result.estimands)),
         ],
         "Analyses": [_analysis(each) for each in analyses if not isinstance(each, Diagnostics)],
@@ -102,7 +102,7 @@ def write_report(
 def _cautions(result: Result) -> list[str]:
     """The estimate's own warnings, which a reader of the page would otherwise never see."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        warn_if_fragile(result)
+        warn_of_weaknesses(result)
     messages = [str(each.message) for each in caught or ()]
     for split in result.splits:
         for nuisance, report in split.reports.items():
@@ -124,7 +124,7 @@ def _learners(result: Result) -> list[str]:
         return []
     table = nuisance_table(result)
     return [
-        Exhibit("Held-out mean squared error of each nuisance, and the learners' weights", table).html(),
+        Table("Held-out mean squared error of each nuisance, and the learners' weights", table).html(),
         _picture(partial(plots.learner_weights, result), "Learner weights", table.shape[1]),
         _picture(partial(plots.learner_risks, result), "Learner risks", table.shape[1]),
     ]

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from mqiv import analysis
-from mqiv._data import Data
-from mqiv._fragility import warn_if_fragile
-from mqiv._inference import Estimate, tidy_table
-from mqiv._records import Fit, Split
-from mqiv._summary import exhibit, summary_text
+from mqiv._inputs.data import Data
+from mqiv._method.fit import Fit, Split
+from mqiv._method.inference import Estimate, tidy_table
+from mqiv._method.warnings import warn_of_weaknesses
+from mqiv._output.summary import estimates_table, summary_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,17 +83,17 @@ class Result(Fit):
 
     def to_latex(self, level: float = 0.95, digits: int = 3) -> str:
         """The estimates as a LaTeX table, which needs the booktabs package."""
-        return exhibit(self, level).latex(digits)
+        return estimates_table(self, level).latex(digits)
 
     def to_markdown(self, level: float = 0.95, digits: int = 3) -> str:
         """The estimates as a Markdown pipe table."""
-        return exhibit(self, level).markdown(digits)
+        return estimates_table(self, level).markdown(digits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its rows and nuisances, to a file that `mqiv.load` reads."""
-        from mqiv import _storage
+        from mqiv._output import storage
 
-        _storage.save(self, path)
+        storage.save(self, path)
 
     def subgroups(
         self,
@@ -151,21 +151,21 @@ class Result(Fit):
         return analysis.diagnostics(self, estimand=estimand, n_influential=n_influential)
 
     def _repr_html_(self) -> str:
-        return exhibit(self, 0.95).html()
+        return estimates_table(self, 0.95).html()
 
     def __repr__(self) -> str:
-        return str(exhibit(self, 0.95).text())
+        return str(estimates_table(self, 0.95).text())
 
 
 def finish(data: Data, splits: Sequence[Split], estimands: tuple[str, ...], settings: dict[str, Any]) -> Result:
     result = Result(data, tuple(splits), estimands, settings)
-    warn_if_fragile(result)
+    warn_of_weaknesses(result)
     return result
 
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Read a result that `Result.save` wrote. It supports every analysis that the original did."""
-    from mqiv import _storage
+    from mqiv._output import storage
 
-    fit = _storage.read(path)
+    fit = storage.read(path)
     return Result(**{field.name: getattr(fit, field.name) for field in fields(Fit)})

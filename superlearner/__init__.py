@@ -3,25 +3,25 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from superlearner._atomic import atomic_write
+from superlearner._execution.atomic import atomic_write
 from superlearner._extras import MissingExtraError, require
 from superlearner._version import __version__
 
 if TYPE_CHECKING:
     from superlearner import learners
-    from superlearner._checkpoint import Checkpoint
     from superlearner._comparison import compare_learners
     from superlearner._cross_fit import CrossFit, CrossFitter, cross_fit
-    from superlearner._device import DeviceError
-    from superlearner._engine import ResourceFallbackWarning, Target, check_resources
-    from superlearner._ensemble import LearnerFailedWarning
+    from superlearner._data.checks import resolve_seed
+    from superlearner._data.folds import make_folds
+    from superlearner._devices.base import DeviceError
     from superlearner._estimators import SuperLearnerClassifier, SuperLearnerRegressor
-    from superlearner._folds import make_folds
-    from superlearner._inputs import resolve_seed
-    from superlearner._library import resolve_library
+    from superlearner._execution.checkpoint import Checkpoint
+    from superlearner._execution.resources import ResourceFallbackWarning, check_resources
     from superlearner._machine import examine_machine
-    from superlearner._meta import convex_weights
-    from superlearner._tuning import Tuned, tuned_library
+    from superlearner._stacking.ensemble import LearnerFailedWarning
+    from superlearner._stacking.meta import convex_weights
+    from superlearner._stacking.targets import Target, resolve_library
+    from superlearner.learners._tuning import Tuned, tuned_library
 
 __all__ = [
     "Checkpoint",
@@ -52,19 +52,19 @@ __all__ = [
 
 # Imported on first use, so that importing the package does not wait for pandas and scikit-learn.
 _MODULES = {
-    "_checkpoint": ("Checkpoint",),
     "_comparison": ("compare_learners",),
     "_cross_fit": ("CrossFit", "CrossFitter", "cross_fit"),
-    "_device": ("DeviceError",),
-    "_engine": ("ResourceFallbackWarning", "Target", "check_resources"),
-    "_ensemble": ("LearnerFailedWarning",),
+    "_data.checks": ("resolve_seed",),
+    "_data.folds": ("make_folds",),
+    "_devices.base": ("DeviceError",),
     "_estimators": ("SuperLearnerClassifier", "SuperLearnerRegressor"),
-    "_folds": ("make_folds",),
-    "_inputs": ("resolve_seed",),
-    "_library": ("resolve_library",),
+    "_execution.checkpoint": ("Checkpoint",),
+    "_execution.resources": ("ResourceFallbackWarning", "check_resources"),
     "_machine": ("examine_machine",),
-    "_meta": ("convex_weights",),
-    "_tuning": ("Tuned", "tuned_library"),
+    "_stacking.ensemble": ("LearnerFailedWarning",),
+    "_stacking.meta": ("convex_weights",),
+    "_stacking.targets": ("Target", "resolve_library"),
+    "learners._tuning": ("Tuned", "tuned_library"),
 }
 
 

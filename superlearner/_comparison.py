@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from superlearner._cross_fit import CrossFitter
-from superlearner._engine import Target
-from superlearner._folds import split_if_splitter
-from superlearner._inputs import checked_weights, label_codes, one_per_row, refuse_misaligned
-from superlearner._meta import log_loss
+from superlearner._data.checks import checked_weights, label_codes, one_per_row, refuse_misaligned
+from superlearner._data.folds import split_if_splitter
+from superlearner._stacking.meta import log_loss
+from superlearner._stacking.targets import Target
 from superlearner._types import Floats
 
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from superlearner._engine import Engine, Target
-from superlearner._ensemble import Ensemble
-from superlearner._folds import make_folds, split_if_splitter
-from superlearner._inputs import one_per_row, refuse_misaligned, resolve_seed
-from superlearner._plan import cross_fit_plan
+from superlearner._data.checks import one_per_row, refuse_misaligned, resolve_seed
+from superlearner._data.folds import make_folds, split_if_splitter
+from superlearner._stacking.engine import Engine
+from superlearner._stacking.ensemble import Ensemble
+from superlearner._stacking.plan import check_stacking, cross_fit_plan
+from superlearner._stacking.targets import Target
 from superlearner._types import Floats, Ints
 
 
@@ -86,6 +87,8 @@ class CrossFit:
 
 class CrossFitter(Engine):
     """Cross-fits several targets on the same features, preparing them once. The arguments are those of `cross_fit`."""
+
+    check_stacking = staticmethod(check_stacking)
 
     @property
     def n_rows(self) -> int:

@@ -12,15 +12,17 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from superlearner._design import build_design
-from superlearner._device import CPU, choose_device, is_on_gpu, to_host
-from superlearner._encoding import Encoder, as_frame
-from superlearner._engine import Engine, Target
-from superlearner._ensemble import Ensemble
-from superlearner._folds import make_folds, split_if_splitter
-from superlearner._inputs import one_per_row, refuse_misaligned, resolve_seed
-from superlearner._plan import whole_sample_plan
-from superlearner._threads import single_threaded
+from superlearner._data.checks import one_per_row, refuse_misaligned, resolve_seed
+from superlearner._data.design import build_design
+from superlearner._data.encoding import Encoder, as_frame
+from superlearner._data.folds import make_folds, split_if_splitter
+from superlearner._devices.base import CPU, is_on_gpu, to_host
+from superlearner._execution.resources import choose_device
+from superlearner._execution.threads import single_threaded
+from superlearner._stacking.engine import Engine
+from superlearner._stacking.ensemble import Ensemble
+from superlearner._stacking.plan import whole_sample_plan
+from superlearner._stacking.targets import Target
 from superlearner._types import Floats, Ints
 from superlearner.learners._base import Learner, Model
 

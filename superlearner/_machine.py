@@ -10,8 +10,10 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from superlearner._cross_fit import cross_fit
-from superlearner._device import AUTO_GPU_ROWS, CPU, Device, DeviceError, choose_device, gpu_names, gpu_problem
-from superlearner._threads import thread_count
+from superlearner._devices.base import CPU, Device, DeviceError
+from superlearner._devices.cuda import gpu_names, gpu_problem
+from superlearner._execution.resources import AUTO_GPU_ROWS, choose_device
+from superlearner._execution.threads import thread_count
 from superlearner._types import Floats
 from superlearner._version import __version__
 from superlearner.learners import BUILT_IN

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from mqiv._export import Exhibit
-from mqiv._records import Fit
-from mqiv._scores import ESTIMANDS, Score
+from mqiv._method.fit import Fit
+from mqiv._method.scores import ESTIMANDS, Score
+from mqiv._output.tables import Table
 
 
 class Analysis(ABC):
@@ -22,22 +22,22 @@ class Analysis(ABC):
         """Every figure in plain JSON values; one that is infinite or undefined is None."""
 
     @abstractmethod
-    def _exhibit(self) -> Exhibit: ...
+    def _table(self) -> Table: ...
 
     def summary(self) -> str:
         """The table and how to read it, as plain text."""
-        return self._exhibit().text()
+        return self._table().text()
 
     def to_latex(self, digits: int = 3) -> str:
         """A LaTeX table, which needs the booktabs package."""
-        return self._exhibit().latex(digits)
+        return self._table().latex(digits)
 
     def to_markdown(self, digits: int = 3) -> str:
         """A Markdown pipe table."""
-        return self._exhibit().markdown(digits)
+        return self._table().markdown(digits)
 
     def _repr_html_(self) -> str:
-        return self._exhibit().html()
+        return self._table().html()
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mqiv import _scores
-from mqiv._data import Data
-from mqiv._export import Exhibit, Text, plain
-from mqiv._inference import Estimate, evaluate, median_over_splits, unit_totals, weighted
-from mqiv._records import Fit, first_stage_f
-from mqiv._scores import Vector
+from mqiv._inputs.data import Data
+from mqiv._method import scores
+from mqiv._method.fit import Fit, first_stage_f
+from mqiv._method.inference import Estimate, evaluate, median_over_splits, unit_totals, weighted
+from mqiv._method.scores import Vector
+from mqiv._output.tables import Table, Text, plain
 from mqiv.analysis._base import Analysis, score_of
 from mqiv.analysis._joint import Joint, group_ratios
 from mqiv.analysis._variables import quantile_bins, quantiles
@@ -48,18 +48,18 @@ class Diagnostics(Analysis):
         tables = {name: getattr(self, name).reset_index().to_dict(orient="records") for name in _TABLES}
         return plain({"estimand": self.estimand, "measures": self.measures, **tables})
 
-    def _exhibit(self) -> Exhibit:
-        return Exhibit(f"Diagnostics of {self.estimand}", pd.Series(self.measures, dtype=object).to_frame("value"))
+    def _table(self) -> Table:
+        return Table(f"Diagnostics of {self.estimand}", pd.Series(self.measures, dtype=object).to_frame("value"))
 
-    def _exhibits(self) -> list[Exhibit]:
-        return [self._exhibit(), *(Exhibit(title, getattr(self, name)) for name, title in _TABLES.items())]
+    def _tables(self) -> list[Table]:
+        return [self._table(), *(Table(title, getattr(self, name)) for name, title in _TABLES.items())]
 
     def summary(self) -> str:
         """Every table, as plain text."""
-        return Text("\n\n".join(exhibit.text() for exhibit in self._exhibits()))
+        return Text("\n\n".join(table.text() for table in self._tables()))
 
     def _repr_html_(self) -> str:
-        return "".join(exhibit.html() for exhibit in self._exhibits())
+        return "".join(table.html() for table in self._tables())
 
 
 def diagnostics(fit: Fit, *, estimand: str | None = None, n_influential: int = 10) -> Diagnostics:
@@ -110,7 +110,7 @@ def _first_stage_bins(frame: pd.DataFrame, data: Data) -> pd.DataFrame:
     g = (frame["p1"] - frame["p0"]).to_numpy()
     # Rounding keeps a constant first stage, rebuilt from two probabilities, in one bin.
     bins, ones = quantile_bins(g.round(12), _BINS, data.weights), np.ones(len(data))
-    observed = group_ratios(evaluate(_scores.first_stage, data, frame), ones, bins, data)
+    observed = group_ratios(evaluate(scores.first_stage, data, frame), ones, bins, data)
     table = {
         "predicted": group_ratios(g, ones, bins, data).values,
         "observed": observed.values,

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mqiv._export import Exhibit, figure, percent, plain
-from mqiv._inference import Estimate, critical_value, tidy_table
+from mqiv._method.inference import Estimate, critical_value, tidy_table
+from mqiv._output.tables import Table, figure, percent, plain
 from mqiv.analysis._base import Analysis
 from mqiv.analysis._joint import Joint, Matrix, correlation, pool_splits
 
@@ -100,7 +100,7 @@ class Effects(Analysis):
             }
         )
 
-    def _exhibit(self) -> Exhibit:
+    def _table(self) -> Table:
         notes = [
             f"{percent(self.level)} intervals. The joint ones hold for all rows at once "
             f"(critical value {self.critical_value:.3f})."
@@ -110,7 +110,7 @@ class Effects(Analysis):
                 f"Test that the effect does not vary: chi-squared({test.df}) = {test.statistic:.2f}, "
                 f"p = {figure(test.p_value)}."
             )
-        return Exhibit(self.title, self.tidy(), tuple(notes))
+        return Table(self.title, self.tidy(), tuple(notes))
 
 
 def pool_effects(

@@ -5,13 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from mqiv._export import Exhibit, percent, plain
-from mqiv._inference import Estimate, critical_value, tidy_table
-from mqiv._records import Fit
-from mqiv._scores import Score, direct_effect
+from mqiv._method.fit import Fit
+from mqiv._method.inference import Estimate, critical_value, tidy_table
+from mqiv._method.scores import Score, att_minus_wald, direct_effect
+from mqiv._output.tables import Table, percent, plain
 from mqiv.analysis._base import Analysis, score_of
 from mqiv.analysis._joint import joint_ratios
-from mqiv.analysis._scores import att_minus_wald
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,12 +29,12 @@ class ExclusionTest(Analysis):
     def to_dict(self) -> dict[str, Any]:
         return plain({"estimates": self.tidy().to_dict(orient="index"), "level": self.level})
 
-    def _exhibit(self) -> Exhibit:
+    def _table(self) -> Table:
         notes = (
             f"{percent(self.level)} intervals. Each row is 0 if the instrument has no direct effect on the outcome.",
             "The test takes the model's other assumptions as given. A large p-value does not prove exclusion.",
         )
-        return Exhibit("Test of the exclusion restriction", self.tidy(), notes)
+        return Table("Test of the exclusion restriction", self.tidy(), notes)
 
 
 def exclusion_test(fit: Fit, level: float = 0.95) -> ExclusionTest:

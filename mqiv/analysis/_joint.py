@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mqiv._data import Data
-from mqiv._inference import Estimate, evaluate, median_over_splits, unit_totals, weighted
-from mqiv._records import Fit
-from mqiv._scores import Score, Vector
+from mqiv._inputs.data import Data
+from mqiv._method.fit import Fit
+from mqiv._method.inference import Estimate, evaluate, median_over_splits, unit_totals, weighted
+from mqiv._method.scores import Score, Vector
 
 Matrix = NDArray[np.float64]
 

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mqiv._export import Exhibit, percent, plain
-from mqiv._inference import Estimate
-from mqiv._records import Fit
-from mqiv._scores import first_stage
+from mqiv._method.fit import Fit
+from mqiv._method.inference import Estimate
+from mqiv._method.scores import first_stage, net_reduced_form, reduced_form
+from mqiv._output.tables import Table, percent, plain
 from mqiv.analysis._base import Analysis, score_of
 from mqiv.analysis._joint import Joint, joint_ratios
-from mqiv.analysis._scores import net_reduced_form, reduced_form
 from mqiv.analysis._sets import ConfidenceSet, ratio_set
 
 _NUMERATORS = {"att": net_reduced_form, "wald": reduced_form}
@@ -64,7 +63,7 @@ class RobustSet(Analysis):
             }
         )
 
-    def _exhibit(self) -> Exhibit:
+    def _table(self) -> Table:
         found = self.confidence_set
         notes = [
             f"{percent(self.level)} set ({found.kind}): {found}.",
@@ -74,7 +73,7 @@ class RobustSet(Analysis):
             notes.append("It assumes that the instrument has no direct effect.")
         if not found.is_bounded:
             notes.append("The set is unbounded because the mean first stage cannot be told from 0 at this level.")
-        return Exhibit("Weak-instrument-robust set for the compliance-weighted effect", self.tidy(), tuple(notes))
+        return Table("Weak-instrument-robust set for the compliance-weighted effect", self.tidy(), tuple(notes))
 
 
 def robust_set(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> RobustSet:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mqiv._export import Exhibit, figure, percent, plain
-from mqiv._inference import Estimate, critical_value, tidy_table
-from mqiv._records import Fit
+from mqiv._method.fit import Fit
+from mqiv._method.inference import Estimate, critical_value, tidy_table
+from mqiv._method.scores import kappa
+from mqiv._output.tables import Table, figure, percent, plain
 from mqiv.analysis._base import Analysis, score_of
 from mqiv.analysis._joint import Joint, joint_ratios
-from mqiv.analysis._scores import kappa
 from mqiv.analysis._sets import ConfidenceSet, ratio_set
 
 _STEPS_A_SIDE = 4
@@ -67,7 +67,7 @@ class Sensitivity(Analysis):
             }
         )
 
-    def _exhibit(self) -> Exhibit:
+    def _table(self) -> Table:
         tipping = self.tipping_interval
         reach = f"reaches 0 at a bias of {figure(tipping)}" if tipping else "holds 0 even with no bias"
         notes = (
@@ -76,7 +76,7 @@ class Sensitivity(Analysis):
             f"The estimate is 0 at a bias of {figure(self.tipping_estimate)}. "
             f"The {percent(self.level)} interval {reach}.",
         )
-        return Exhibit("The ATT if the estimated direct effect overstates the true one by a bias", self.tidy(), notes)
+        return Table("The ATT if the estimated direct effect overstates the true one by a bias", self.tidy(), notes)
 
 
 def sensitivity(fit: Fit, bias: Any = None, *, level: float = 0.95) -> Sensitivity:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from math import copysign, inf, isfinite, sqrt
 from typing import Any
 
-from mqiv._export import figure, plain
-from mqiv._inference import critical_value
+from mqiv._method.inference import critical_value
+from mqiv._output.tables import figure, plain
 from mqiv.analysis._joint import Joint
 
 

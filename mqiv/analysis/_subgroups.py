@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mqiv._columns import is_number
-from mqiv._data import Data
 from mqiv._errors import DataError
-from mqiv._inference import evaluate
-from mqiv._records import Fit
-from mqiv._scores import ESTIMANDS
+from mqiv._inputs.columns import is_number
+from mqiv._inputs.data import Data
+from mqiv._method.fit import Fit
+from mqiv._method.inference import evaluate
+from mqiv._method.scores import ESTIMANDS
 from mqiv.analysis._base import score_of
 from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, pool_effects
 from mqiv.analysis._joint import group_ratios

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mqiv._columns import unusable
-from mqiv._data import Data
 from mqiv._errors import DataError, suggestion
-from mqiv._gathering import column_names
+from mqiv._inputs.columns import unusable
+from mqiv._inputs.data import Data
+from mqiv._inputs.roles import column_names
 
 # With fewer, a standard error is itself too noisy for a normal interval.
 FEWEST_TREATED = 10

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from mqiv._errors import DataError, suggestion
+from mqiv._estimate import estimate_from_predictions
+from mqiv._method.scores import NUISANCES
 from mqiv._result import Result
-from mqiv._scores import NUISANCES
-from mqiv._supplied import estimate_from_predictions
 from mqiv.batch._options import ESTIMATOR, ROLES, Settings, given
 
 _KEYWORDS = {"analysis_estimand": "estimand", "bootstrap_seed": "random_state"}

@@ -5,7 +5,7 @@ from collections import defaultdict
 import pandas as pd
 
 from mqiv._errors import suggestion
-from mqiv._scores import NUISANCES
+from mqiv._method.scores import NUISANCES
 from mqiv.batch import _subset
 from mqiv.batch._options import READING, Settings, given
 from mqiv.files import ReadOptions, read_table

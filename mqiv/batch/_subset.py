@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mqiv._columns import as_numbers, is_number, spells
 from mqiv._errors import DataError, suggestion
+from mqiv._inputs.columns import as_numbers, is_number, spells
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _COMPARISONS = {*_ORDERINGS, "=", "==", "!=", "in"}

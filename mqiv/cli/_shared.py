@@ -49,7 +49,7 @@ def settings_of(args: argparse.Namespace) -> Settings:
 
 def print_json(value: Any) -> None:
     """Print strict JSON, in which a number that is not finite is null."""
-    from mqiv._export import plain
+    from mqiv._output.tables import plain
 
     print(json.dumps(plain(value), indent=2, allow_nan=False))
 

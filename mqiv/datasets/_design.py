@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from mqiv._scores import Vector
+from mqiv._method.scores import Vector
 
 Columns = Mapping[str, NDArray[Any]]
 Rule = tuple[NDArray[Any], Vector]  # one covariate's values and their probabilities

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mqiv._scores import Vector
+from mqiv._method.scores import Vector
 from mqiv.datasets._design import Columns, Grid, product_grid, uniform_rule
 
 

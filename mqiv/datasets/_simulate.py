@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mqiv._errors import suggestion
-from mqiv._scores import NUISANCES
+from mqiv._method.scores import NUISANCES
 from mqiv.datasets import _harder
 from mqiv.datasets._design import Design
 from mqiv.datasets._paper import Paper

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mqiv._scores import Vector
+from mqiv._method.scores import Vector
 from mqiv.datasets._design import Columns, Grid
 
 _TREATED_MEAN_OF_U = 7 / 12

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mqiv._inference import critical_value
-from mqiv._scores import Vector
+from mqiv._method.inference import critical_value
+from mqiv._method.scores import Vector
 
 METRICS = ("bias", "mean_se", "empirical_se", "rmse", "coverage")
 

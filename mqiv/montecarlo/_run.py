@@ -13,7 +13,7 @@ import numpy as np
 
 import mqiv
 from mqiv._errors import suggestion
-from mqiv._records import installed_versions
+from mqiv._method.fit import installed_versions
 from mqiv.datasets._simulate import whole_number
 from mqiv.montecarlo._record import append, open_record, read_record
 from mqiv.montecarlo._replication import Outcome, Settings, Task, replicate

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mqiv._scores import ESTIMANDS
+from mqiv._method.scores import ESTIMANDS
 from mqiv.datasets import true_values
 from mqiv.montecarlo._metrics import METRICS, performance
 from mqiv.montecarlo._replication import ORACLE, PLUG_IN, Outcome, Settings

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mqiv._export import percent
-from mqiv._inference import tidy_table
-from mqiv._records import Fit
+from mqiv._method.fit import Fit
+from mqiv._method.inference import tidy_table
+from mqiv._output.tables import percent
 from mqiv.analysis import Effects, Sensitivity
 from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, literal
 

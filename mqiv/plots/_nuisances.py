@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mqiv._records import Fit
-from mqiv._scores import Vector
-from mqiv._summary import learner_table
+from mqiv._method.fit import Fit
+from mqiv._method.scores import Vector
+from mqiv._output.summary import learner_table
 from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, literal
 
 if TYPE_CHECKING:

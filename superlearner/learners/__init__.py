@@ -1,16 +1,34 @@
-"""The built-in learners. Each is a frozen record of settings; None means chosen from the data."""
+"""The built-in learners, and the contract for writing one. A learner is a frozen record of settings."""
 
-from superlearner.learners._base import Learner, Mean
+from superlearner._data.design import Design
+from superlearner._data.sample import Sample
+from superlearner._devices.base import Device
+from superlearner.learners._base import Learner, Mean, Model, Problem, TrainingSet
 from superlearner.learners._boosting import XGBoost
 from superlearner.learners._forest import RandomForest
 from superlearner.learners._gam import GAM
+from superlearner.learners._library import BUILT_IN
 from superlearner.learners._lightgbm import LightGBM
 from superlearner.learners._linear import ElasticNet, Linear
 from superlearner.learners._pygam import PyGAM
 from superlearner.learners._sklearn import Sklearn
 
-BUILT_IN: dict[str, type[Learner]] = {
-    kind.name: kind for kind in (Mean, Linear, ElasticNet, GAM, RandomForest, XGBoost, LightGBM, PyGAM)
-}
-
-__all__ = ["GAM", "ElasticNet", "LightGBM", "Linear", "Mean", "PyGAM", "RandomForest", "Sklearn", "XGBoost"]
+__all__ = [
+    "BUILT_IN",
+    "GAM",
+    "Design",
+    "Device",
+    "ElasticNet",
+    "Learner",
+    "LightGBM",
+    "Linear",
+    "Mean",
+    "Model",
+    "Problem",
+    "PyGAM",
+    "RandomForest",
+    "Sample",
+    "Sklearn",
+    "TrainingSet",
+    "XGBoost",
+]

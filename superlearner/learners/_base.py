@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from superlearner._design import Design
-from superlearner._device import Device
-from superlearner._sample import Sample
+from superlearner._data.design import Design
+from superlearner._data.sample import Sample
+from superlearner._devices.base import Device
 from superlearner._types import Array, Ints, Parts
 
 

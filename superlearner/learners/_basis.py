@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from superlearner._design import Design
-from superlearner._device import Device
+from superlearner._data.design import Design
+from superlearner._devices.base import Device
 from superlearner._types import Array, Floats, Ints
 
 # Categories get one column a level, narrowest first, within these limits; the rest get shrunken level effects.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from superlearner._design import Design
-from superlearner._device import Device
-from superlearner._sample import N_SLICES, Sample
+from superlearner._data.design import Design
+from superlearner._data.sample import N_SLICES, Sample
+from superlearner._devices.base import Device
 from superlearner._types import Array, Floats, Ints
 from superlearner.learners._base import Problem
 from superlearner.learners._levels import level_penalty

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from superlearner._sample import Moments
+from superlearner._data.sample import Moments
 from superlearner.learners._base import Constant, Learner, Model, Problem, TrainingSet
 from superlearner.learners._bins import FEWEST_ROWS, Features, TreeRows, merged, training_rows
 from superlearner.learners._xgboost import finished, new_booster, quantile_matrix
@@ -16,7 +16,7 @@ from superlearner.learners._xgboost import finished, new_booster, quantile_matri
 # A fit that only helps to choose the weights trains on a random sample of at most this many entries.
 MOST_INNER_ENTRIES = 250_000
 # It also takes steps this many times longer, up to this rate, to find the right amount of boosting sooner.
-_INNER_HASTE, _FASTEST_INNER_RATE = 4, 0.2
+_INNER_RATE_FACTOR, _FASTEST_INNER_RATE = 4, 0.2
 _CHECK_EVERY = 5
 _PATIENCE = 2.0  # rounds without gain, times the learning rate
 _ROUNDS_WITHOUT_VALIDATION = 50
@@ -82,10 +82,10 @@ class Boosting(Learner, ABC):
         return self.l1 * moments.scale if binary else self.l1
 
     def fit_one(self, problem: Problem, training: TrainingSet) -> Model:
-        hasty = min(_INNER_HASTE * self.learning_rate, _FASTEST_INNER_RATE)
-        if training.only_for_weights and self.early_stopping and hasty > self.learning_rate:
-            rounds = math.ceil(self.max_rounds * self.learning_rate / hasty)
-            return replace(self, learning_rate=hasty, max_rounds=rounds)._fit(problem, training)
+        inner_rate = min(_INNER_RATE_FACTOR * self.learning_rate, _FASTEST_INNER_RATE)
+        if training.only_for_weights and self.early_stopping and inner_rate > self.learning_rate:
+            rounds = math.ceil(self.max_rounds * self.learning_rate / inner_rate)
+            return replace(self, learning_rate=inner_rate, max_rounds=rounds)._fit(problem, training)
         return self._fit(problem, training)
 
     def _fit(self, problem: Problem, training: TrainingSet) -> Model:

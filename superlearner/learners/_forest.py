@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from superlearner._design import Design
-from superlearner._device import Device
-from superlearner._sample import Sample
+from superlearner._data.design import Design
+from superlearner._data.sample import Sample
+from superlearner._devices.base import Device
 from superlearner._types import Array, Ints, Parts
 from superlearner.learners._base import Constant, Learner, Model, Problem, TrainingSet
 from superlearner.learners._bins import FEWEST_ROWS, training_rows
@@ -16,25 +16,27 @@ from superlearner.learners._xgboost import Trees, finished, new_booster, quantil
 
 # Folds are too small to grow trees on only if there are many of them, with few rows each.
 _ALWAYS_SHARED_PARTS, _FEWEST_PART_ROWS = 10, 30
-_MOST_GROVE_ENTRIES = 100_000
+_MOST_SUBFOREST_ENTRIES = 100_000
 _MOST_LEAVES = 400
 _MOST_BINS = 128  # deep trees spend their time scanning bins
 
 
 @dataclass(eq=False)
 class _Forest(Model):
-    groves: list[tuple[float, Model]]  # with their shares, which sum to 1
+    groves: list[tuple[float, Model]]  # subforests with their shares, which sum to 1
     binary: bool
 
     @classmethod
     def predict_many(cls, models: Sequence[Any], design: Design, units: Ints, device: Device) -> list[Array]:
         totals: list[Any] = [0.0] * len(models)
-        groves = list(dict.fromkeys(grove for model in models for _, grove in model.groves))
-        grown = Trees.predict_each([grove for grove in groves if isinstance(grove, Trees)], design, units, device)
-        for grove in groves:
-            predicted = next(grown) if isinstance(grove, Trees) else grove.predict(design, units, device)
+        subforests = list(dict.fromkeys(subforest for model in models for _, subforest in model.groves))
+        grown = Trees.predict_each(
+            [subforest for subforest in subforests if isinstance(subforest, Trees)], design, units, device
+        )
+        for subforest in subforests:
+            predicted = next(grown) if isinstance(subforest, Trees) else subforest.predict(design, units, device)
             for number, model in enumerate(models):
-                for share in (share for share, own in model.groves if own is grove):
+                for share in (share for share, own in model.groves if own is subforest):
                     totals[number] = totals[number] + share * predicted
         xp = device.xp
         return [xp.minimum(xp.maximum(total, 0.0), 1.0) for total in totals] if models[0].binary else totals
@@ -95,28 +97,30 @@ class RandomForest(Learner):
             sources = [(part,) for part in training.parts] if shared else [training.parts]
             for parts in sources:
                 if parts not in grown:
-                    grown[parts] = self._groves(problem, parts, n_sources)
-            groves = [grove for parts in sources for grove in grown[parts]]
-            total = sum(weight for weight, _ in groves)
-            models.append(_Forest([(weight / total, grove) for weight, grove in groves], sample.binary))
+                    grown[parts] = self._subforests(problem, parts, n_sources)
+            subforests = [subforest for parts in sources for subforest in grown[parts]]
+            total = sum(weight for weight, _ in subforests)
+            models.append(_Forest([(weight / total, subforest) for weight, subforest in subforests], sample.binary))
         return models
 
-    def _groves(self, problem: Problem, parts: Parts, n_sources: int) -> list[tuple[float, Model]]:
-        """The trees of these parts. Many rows are dealt to several groves, so that a tree's cost stays bounded."""
+    def _subforests(self, problem: Problem, parts: Parts, n_sources: int) -> list[tuple[float, Model]]:
+        """The trees of these parts. Many rows are dealt to several subforests, to bound a tree's cost."""
         sample, rng = problem.sample.within(parts), problem.rng(parts)
         if not len(sample):
             return []
         n_trees = -(-self.n_trees // n_sources)
-        n_groves = min(n_trees, -(-len(sample) // _MOST_GROVE_ENTRIES))
-        hands = [sample]
-        if n_groves > 1:
-            hands = [sample.take(np.sort(each)) for each in np.array_split(rng.permutation(len(sample)), n_groves)]
+        n_subforests = min(n_trees, -(-len(sample) // _MOST_SUBFOREST_ENTRIES))
+        pieces = [sample]
+        if n_subforests > 1:
+            pieces = [sample.take(np.sort(each)) for each in np.array_split(rng.permutation(len(sample)), n_subforests)]
         return [
-            (hand.moments().weight, self._grove(problem, hand, round(n_trees / n_groves), n_sources, rng))
-            for hand in hands
+            (piece.moments().weight, self._subforest(problem, piece, round(n_trees / n_subforests), n_sources, rng))
+            for piece in pieces
         ]
 
-    def _grove(self, problem: Problem, sample: Sample, n_trees: int, n_sources: int, rng: np.random.Generator) -> Model:
+    def _subforest(
+        self, problem: Problem, sample: Sample, n_trees: int, n_sources: int, rng: np.random.Generator
+    ) -> Model:
         moments, device = sample.moments(), problem.device
         if moments.is_constant:
             return Constant(moments.mean)

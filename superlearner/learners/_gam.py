@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from superlearner._design import Design
+from superlearner._data.design import Design
 from superlearner._types import Floats, Ints
 from superlearner.learners._base import Learner, Model, Problem, TrainingSet
 from superlearner.learners._basis import Basis

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from superlearner._design import Design
-from superlearner._device import Device
+from superlearner._data.design import Design
+from superlearner._devices.base import Device
 from superlearner._types import Array, Floats, Ints, Mask, Parts
 from superlearner.learners._base import Model, Problem, TrainingSet
 from superlearner.learners._basis import Basis

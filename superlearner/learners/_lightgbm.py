@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from superlearner._design import Design
-from superlearner._device import CPU, Device
-from superlearner._sample import Moments
+from superlearner._data.design import Design
+from superlearner._data.sample import Moments
+from superlearner._devices.base import CPU, Device
 from superlearner._types import Array, Ints
 from superlearner.learners._base import Model, Problem
 from superlearner.learners._bins import MOST_BINS, Features, TreeRows

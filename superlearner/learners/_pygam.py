@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from superlearner._design import Design
-from superlearner._device import CPU, Device
+from superlearner._data.design import Design
+from superlearner._devices.base import CPU, Device
 from superlearner._extras import require
 from superlearner._types import Array, Floats, Ints
 from superlearner.learners._base import Learner, Model, Problem, TrainingSet

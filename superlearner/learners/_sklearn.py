@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from superlearner._design import Design
-from superlearner._device import Device
-from superlearner._encoding import as_given
+from superlearner._data.design import Design
+from superlearner._data.encoding import as_given
+from superlearner._devices.base import Device
 from superlearner._types import Array, Ints
 from superlearner.learners._base import Learner, Model, Problem, TrainingSet
 

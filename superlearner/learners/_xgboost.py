@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from superlearner._design import Design
-from superlearner._device import Device, confirm_xgboost_device
+from superlearner._data.design import Design
+from superlearner._devices.base import Device
+from superlearner._devices.cuda import confirm_xgboost_device
 from superlearner._types import Array, Floats, Ints
 from superlearner.learners._base import Model, Problem
 from superlearner.learners._bins import MOST_BINS, Bins, Features

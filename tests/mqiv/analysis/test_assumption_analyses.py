@@ -132,7 +132,7 @@ def test_a_ratio_set_holds_what_the_test_accepts(numerator, denominator, correla
 
 
 def test_a_ratio_set_on_the_knife_edge_is_a_ray():
-    found = ratio_set(Joint(np.array([3.0, mqiv._inference.critical_value(0.95)]), np.eye(2)), 0.95)
+    found = ratio_set(Joint(np.array([3.0, mqiv._method.inference.critical_value(0.95)]), np.eye(2)), 0.95)
     assert found.kind == "ray"
     assert 1e9 in found and 0 not in found
 

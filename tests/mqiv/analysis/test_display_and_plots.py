@@ -13,8 +13,8 @@ from matplotlib import pyplot, rc_context
 from matplotlib.figure import Figure
 
 import mqiv
-from mqiv._export import Exhibit
-from mqiv._records import NuisanceReport
+from mqiv._method.fit import NuisanceReport
+from mqiv._output.tables import Table
 
 NAMES = ["<b>x", "a_b&c|d", r"$\bad$ 5% #{~^}"]
 ANALYSES = {
@@ -81,7 +81,7 @@ def test_names_stay_text(result):
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(st.text(alphabet="a\\|&%$#_{}[]<>*`\n -", min_size=1))
 def test_no_name_changes_a_tables_shape(name):
-    shown = Exhibit(name, pd.DataFrame({"estimate": [1.0]}, index=[name]), (name,))
+    shown = Table(name, pd.DataFrame({"estimate": [1.0]}, index=[name]), (name,))
     unescaped = re.sub(r"\\.", "", shown.markdown(3))
     assert [line.count("|") for line in unescaped.split("\n")] == [0, 0, 3, 3, 3, 0, 0]
     assert not set("<>*`[]_$") & set(unescaped)
@@ -92,10 +92,10 @@ def test_no_name_changes_a_tables_shape(name):
 
 
 def test_small_and_large_numbers_are_not_rounded_away():
-    latex = Exhibit("", pd.DataFrame({"estimate": [-2.5e-7, 3e12], "p_value": [1e-30, 0.004]})).latex(3)
+    latex = Table("", pd.DataFrame({"estimate": [-2.5e-7, 3e12], "p_value": [1e-30, 0.004]})).latex(3)
     assert r"$-2.50\times10^{-7}$ & $<0.001$" in latex
     assert r"$3.00\times10^{12}$ & $0.004$" in latex
-    assert "| 0.09 |" in Exhibit("", pd.DataFrame({"std_error": [0.093]})).markdown(2)
+    assert "| 0.09 |" in Table("", pd.DataFrame({"std_error": [0.093]})).markdown(2)
 
 
 def test_bad_digits_are_refused(result):

@@ -5,14 +5,16 @@ import numpy as np
 import pytest
 import xgboost
 
-from superlearner import _device, _machine, examine_machine
+from superlearner import _machine, examine_machine
+from superlearner._devices import cuda
+from superlearner._execution import resources
 from tests.superlearner.devices.strict_device import StrictDevice
 
 
 @pytest.fixture
 def no_cupy(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    monkeypatch.setattr(_device, "_USABLE", set())
+    monkeypatch.setattr(cuda, "_USABLE", set())
 
 
 @pytest.fixture
@@ -20,8 +22,8 @@ def gpu(monkeypatch):
     """Puts a device in the place of GPU 0, and compares only the linear learner."""
 
     def install(kind):
-        monkeypatch.setattr(_device, "gpu_problem", lambda ordinal: None)
-        monkeypatch.setattr(_device, "CudaDevice", kind)
+        monkeypatch.setattr(resources, "gpu_problem", lambda ordinal: None)
+        monkeypatch.setattr(resources, "CudaDevice", kind)
         monkeypatch.setattr(_machine, "BUILT_IN", {"linear": _machine.BUILT_IN["linear"]})
 
     return install

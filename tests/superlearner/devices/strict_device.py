@@ -6,7 +6,7 @@ import array_api_strict
 import numpy as np
 import pandas as pd
 
-from superlearner._device import Device
+from superlearner._devices.base import Device
 from superlearner.learners import BUILT_IN
 
 DEVICE_LEARNERS = [name for name, kind in BUILT_IN.items() if kind.uses_device]

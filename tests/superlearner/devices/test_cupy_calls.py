@@ -8,7 +8,8 @@ import array_api_strict
 import pytest
 
 import superlearner
-from superlearner._device import CudaDevice, is_on_gpu
+from superlearner._devices.base import is_on_gpu
+from superlearner._devices.cuda import CudaDevice
 
 cupy = pytest.importorskip("cupy", reason='CuPy is not installed: pip install ".[cupy-check]"', exc_type=ImportError)
 GPU = CudaDevice("cuda:0")

@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 import xgboost
 
-from superlearner import DeviceError, LearnerFailedWarning, ResourceFallbackWarning, _device, cross_fit
-from superlearner._device import CudaDevice
+from superlearner import DeviceError, LearnerFailedWarning, ResourceFallbackWarning, cross_fit
+from superlearner._devices import cuda
+from superlearner._devices.cuda import CudaDevice
+from superlearner._execution import resources
 from superlearner.learners import Learner
 from tests.superlearner.devices.strict_device import StrictDevice
 
@@ -40,7 +42,7 @@ def cupy(monkeypatch):
     pool = SimpleNamespace(free_all_blocks=lambda: None)
     fake = SimpleNamespace(cuda=cuda, asarray=np.asarray, get_default_memory_pool=lambda: pool)
     monkeypatch.setitem(sys.modules, "cupy", fake)
-    monkeypatch.setattr(_device, "_USABLE", set())
+    monkeypatch.setattr(cuda, "_USABLE", set())
     monkeypatch.setattr(xgboost, "build_info", lambda: {"USE_CUDA": True, "CUDA_VERSION": [12, 9]})
     return fake
 
@@ -130,7 +132,7 @@ def test_a_task_checks_the_gpu_where_it_runs(cupy):
 
 
 def test_tasks_take_turns_on_a_gpu(cupy):
-    _device._USABLE.add(0)
+    cuda._USABLE.add(0)
     order = []
 
     def second_task():
@@ -181,9 +183,9 @@ class FailingGpu(StrictDevice):
 @pytest.fixture
 def install_gpu(monkeypatch):
     def install(**settings):
-        monkeypatch.setattr(_device, "gpu_problem", lambda ordinal: None)
-        monkeypatch.setattr(_device, "CudaDevice", lambda name: FailingGpu(name, **settings))
-        monkeypatch.setattr(_device, "AUTO_GPU_ROWS", 200)
+        monkeypatch.setattr(resources, "gpu_problem", lambda ordinal: None)
+        monkeypatch.setattr(resources, "CudaDevice", lambda name: FailingGpu(name, **settings))
+        monkeypatch.setattr(resources, "AUTO_GPU_ROWS", 200)
 
     return install
 
@@ -197,7 +199,7 @@ def test_auto_counts_rows_after_collapsing(install_gpu):
 
 
 def test_auto_stays_on_the_cpu_without_a_usable_gpu(cupy, monkeypatch):
-    monkeypatch.setattr(_device, "AUTO_GPU_ROWS", 200)
+    monkeypatch.setattr(resources, "AUTO_GPU_ROWS", 200)
     cupy.cuda.runtime.driverGetVersion = lambda: 0
     assert fit("auto").devices == {"linear": "cpu"}
 

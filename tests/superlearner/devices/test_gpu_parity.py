@@ -7,7 +7,7 @@ import pytest
 
 import mqiv
 from superlearner import DeviceError, SuperLearnerRegressor, cross_fit, examine_machine
-from superlearner._device import gpu_problem
+from superlearner._devices.cuda import gpu_problem
 from tests.superlearner.devices.strict_device import DEVICE_LEARNERS, mixed_data
 
 pytestmark = pytest.mark.gpu

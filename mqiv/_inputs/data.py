@@ -1,0 +1,157 @@
+"""The checked rows that every later step works on, and how they are made from a user's columns."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mqiv._errors import DataError
+from mqiv._inputs.columns import as_binary, as_covariate, as_numbers, as_weights, is_number, unusable
+from mqiv._inputs.roles import RoleColumns, Roles
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """The rows of an analysis."""
+
+    y: NDArray[np.float64]
+    a: NDArray[np.bool_]
+    z: NDArray[np.bool_]
+    covariates: pd.DataFrame  # numbers and categories; carries the user's index, also when it has no columns
+    weights: NDArray[np.float64] | None  # the positive ones average 1
+    clusters: NDArray[np.intp] | None  # codes from 0
+    roles: dict[str, str | None]  # the column names of outcome, treatment, instrument, weights and cluster
+    kept: NDArray[np.bool_] | None  # which of the given rows these are, if any were dropped
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def n_dropped(self) -> int:
+        return 0 if self.kept is None else len(self.kept) - len(self)
+
+    @property
+    def n_clusters(self) -> int | None:
+        return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    @property
+    def cells(self) -> NDArray[np.int8]:
+        """Each row's (A, Z) cell as 2A + Z, or 4 where its weight is 0."""
+        cells = 2 * self.a.astype(np.int8) + self.z
+        return cells if self.weights is None else np.where(self.weights > 0, cells, np.int8(4))
+
+    @property
+    def cell_counts(self) -> NDArray[np.intp]:
+        """The rows with a positive weight, by A and Z."""
+        return np.bincount(self.cells, minlength=5)[:4].reshape(2, 2)
+
+    def mean(self, values: NDArray[Any], where: NDArray[np.bool_] | None = None) -> float:
+        """The weighted mean of one value a row."""
+        rows = slice(None) if where is None else where
+        return float(np.average(values[rows], weights=None if self.weights is None else self.weights[rows]))
+
+    def align(self, values: Any, what: str) -> Any:
+        """Values given for every row, before or after dropping, cut to the rows analysed."""
+        is_pandas = isinstance(values, pd.Series | pd.DataFrame)
+        values = values if is_pandas else np.asarray(values)
+        if self.kept is not None and len(values) == len(self.kept):
+            values = values[self.kept]
+        if len(values) != len(self):
+            raise DataError(f"{what} has {len(values):,} rows, but the data have {len(self):,}. Give one for each row.")
+        if is_pandas and not values.index.equals(self.covariates.index):
+            raise DataError(
+                f"The index of {what} disagrees with the data's. Reindex it, or pass plain arrays to match by position."
+            )
+        return values
+
+
+def prepare(table: Any, roles: Roles) -> Data:
+    """Check and convert the columns of each role. Nothing is fitted."""
+    if roles.missing not in ("raise", "drop"):
+        raise ValueError(f'missing must be "raise" or "drop", not {roles.missing!r}.')
+    given = {"outcome": roles.outcome, "treatment": roles.treatment, "instrument": roles.instrument}
+    for role, value in given.items():
+        if value is None:
+            raise DataError(f"The {role} is not given. Pass {role}= as a column name or an array.")
+    given |= {"weights": roles.weights, "cluster": roles.cluster}
+    found = RoleColumns(table)
+    named = {role: found.column(value, role) for role, value in given.items() if value is not None}
+    features = found.covariates(roles.covariates)
+    _refuse_copies(named)
+
+    index = pd.RangeIndex(len(named["outcome"])) if found.index is None else found.index
+    kept = _usable_rows([*named.values(), *features], index, roles.missing)
+    if kept is not None:
+        index = index[kept]
+    if not len(index):
+        raise DataError("No rows are left to analyse. Check the data and its missing values.")
+
+    def rows(column: pd.Series) -> pd.Series:
+        return (column if kept is None else column[kept]).set_axis(index)
+
+    named = {role: rows(column) for role, column in named.items()}
+    converted = {column.name: as_covariate(rows(column)).reset_index(drop=True) for column in features}
+    if len(converted) < len(features):
+        raise DataError("The covariates have repeated names. Rename or remove the repeats.")
+    frame = pd.DataFrame(converted, index=pd.RangeIndex(len(index)), copy=False)
+    frame.index = index
+    data = Data(
+        y=as_numbers(named["outcome"], "outcome"),
+        a=as_binary(named["treatment"], "treatment", roles.treatment_level),
+        z=as_binary(named["instrument"], "instrument", roles.instrument_level),
+        covariates=frame,
+        weights=as_weights(named["weights"]) if "weights" in named else None,
+        clusters=pd.factorize(named["cluster"])[0] if "cluster" in named else None,
+        roles={role: str(named[role].name) if role in named else None for role in given},
+        kept=kept,
+    )
+    _refuse_recoded_roles(data)
+    if data.clusters is not None and not np.ptp(data.clusters[data.cells < 4]):
+        raise DataError(
+            f"The cluster {data.roles['cluster']!r} is the same in every row that counts. Errors need several clusters."
+        )
+    return data
+
+
+def _refuse_copies(named: dict[str, pd.Series]) -> None:
+    """A frame gives a new Series each time that a column is asked for."""
+    for (role, column), (other_role, other) in combinations(named.items(), 2):
+        if column.name == other.name and column.equals(other):
+            raise DataError(
+                f"The column {column.name!r} is given in two roles: {role} and {other_role}. Use each column once."
+            )
+
+
+def _refuse_recoded_roles(data: Data) -> None:
+    """A covariate that copies Y, or is A or Z in any coding, leaves nothing to compare."""
+    for name, column in data.covariates.items():
+        values = (column if is_number(column) else column.cat.codes).to_numpy()
+        same = {"outcome": is_number(column) and values[0] == data.y[0] and np.array_equal(values, data.y)}
+        for role, flags in (("treatment", data.a), ("instrument", data.z)):
+            yes, no = values[flags.argmax()], values[flags.argmin()]
+            # The first rows nearly always settle it.
+            same[role] = all(np.array_equal(values[:n], np.where(flags[:n], yes, no)) for n in (100, None))
+        for role, is_same in same.items():
+            if is_same and (values != values[0]).any():
+                raise DataError(
+                    f"The covariate {name!r} is the {role} over again, so one column is in two roles. Leave it out."
+                )
+
+
+def _usable_rows(columns: list[pd.Series], index: pd.Index, missing: str) -> NDArray[np.bool_] | None:
+    bad = np.zeros(len(index), dtype=bool)
+    counts = []
+    for column in columns:
+        flags = unusable(column)
+        if flags.any():
+            bad |= flags
+            counts.append(f"{column.name!r}: {flags.sum():,}, first in row {index[flags][:1].tolist()[0]!r}")
+    if counts and missing == "raise":
+        raise DataError(
+            f"{bad.sum():,} of {len(bad):,} rows have missing or infinite values ({'; '.join(counts[:10])}). "
+            'Fill them in, or drop those rows with missing="drop" (--missing drop on the command line).'
+        )
+    return ~bad if counts else None

@@ -1,0 +1,171 @@
+"""Finding each role's column in a user's table or arrays."""
+
+from collections.abc import Iterator, KeysView, Mapping, Set
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mqiv._errors import DataError, suggestion
+
+MAX_COVARIATES = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    """Which column, by name or as values, plays each role, and how to read them."""
+
+    outcome: Any
+    treatment: Any
+    instrument: Any
+    covariates: Any = None
+    weights: Any = None
+    cluster: Any = None
+    treatment_level: Any = None
+    instrument_level: Any = None
+    missing: str = "raise"
+
+
+def column_names(table: Any) -> list[Any]:
+    """The columns of a pandas or Polars frame, an Arrow table or a dict of arrays."""
+    if isinstance(table, Mapping):
+        return list(table)
+    if hasattr(table, "collect") and not hasattr(table, "__len__"):
+        raise DataError(f"A {type(table).__name__} holds no rows yet. Pass its .collect().")
+    for attribute in ("column_names", "columns"):
+        if hasattr(table, attribute):
+            return list(getattr(table, attribute))
+    raise DataError(
+        f"Expected a pandas or Polars frame, an Arrow table or a dict of arrays, not {type(table).__name__}. "
+        "To pass arrays, leave out `data` and give them as outcome=, treatment= and instrument=."
+    )
+
+
+def column_values(table: Any, given: Any, role: str) -> Any:
+    """The column that `given` names, or `given` itself if it is not text."""
+    return RoleColumns(table).look_up(given, role) if isinstance(given, str) else given
+
+
+def _is_name(given: Any) -> bool:
+    return isinstance(given, str | int | np.integer)
+
+
+def _identity(values: Any) -> Any:
+    """The same for two views of one array, as from asking a frame twice for a column's values."""
+    return (values.ctypes.data, values.strides) if isinstance(values, np.ndarray) else id(values)
+
+
+class RoleColumns:
+    """Collects the columns of the roles, and sees that they describe the same rows."""
+
+    def __init__(self, table: Any) -> None:
+        self.table = table
+        self.known = [] if table is None else column_names(table)
+        self.index: pd.Index | None = table.index if isinstance(table, pd.DataFrame) else None
+        self.length: int | None = None if self.index is None else len(self.index)
+        self.role_of: dict[Any, str] = {}
+
+    def column(self, given: Any, role: str, name: Any = None) -> pd.Series:
+        if _is_name(given):
+            name, values = given, self.look_up(given, role)
+            self._claim(name, role)
+        else:
+            values = given
+            if name is None:
+                name = given.name if isinstance(given, pd.Series) and given.name is not None else role
+            if isinstance(given, list | tuple) and 0 < len(given) < 10 and all(map(self._is_known, given)):
+                raise DataError(f"The {role} takes one column, not the list {given!r}. Give one name or one array.")
+            self._claim(("array", _identity(given)), role, given)
+        return self._series(values, role).rename(name)
+
+    def _is_known(self, given: Any) -> bool:
+        return isinstance(given, str) and given in self.known
+
+    def covariates(self, given: Any) -> list[pd.Series]:
+        named = [] if given is None else self._split(given)
+        if len(named) > MAX_COVARIATES:
+            raise DataError(f"There are {len(named):,} covariates; the limit is {MAX_COVARIATES:,}. Choose fewer.")
+        return [self.column(values, "covariate", name) for name, values in named]
+
+    def _split(self, given: Any) -> list[tuple[Any, Any]]:
+        """Each covariate as its name (None if it brings its own) and its values or column name."""
+        if _is_name(given) or isinstance(given, pd.Series):
+            given = [given]
+        elif isinstance(given, Iterator | KeysView):
+            given = list(given)
+        elif isinstance(given, Set):
+            given = sorted(given, key=str)  # a set's own order changes from run to run
+        if isinstance(given, Mapping) or hasattr(given, "columns"):
+            names = column_names(given)
+            if len(set(names)) < len(names):
+                raise DataError("The covariates have repeated column names. Rename or remove the repeats.")
+            return [(name, given[name]) for name in names]
+        if hasattr(given, "toarray") or not hasattr(given, "__len__"):
+            raise DataError(
+                f"The covariates must be column names, a frame or a dense array, not {type(given).__name__}. "
+                "Give a category as one column, not one-hot."
+            )
+        if self._lists_columns(given):
+            return [
+                (None if _is_name(each) or getattr(each, "name", None) is not None else f"x{j + 1}", each)
+                for j, each in enumerate(given)
+            ]
+        if hasattr(given, "__cuda_array_interface__"):
+            given = given.get()
+        # Rows given as lists may mix numbers and text, and a masked array must keep its mask.
+        matrix = np.array(given, dtype=object) if isinstance(given, list | tuple) else given
+        matrix = matrix if np.ma.isMaskedArray(matrix) else np.asarray(matrix)
+        if len(matrix) != self.length:
+            raise DataError(
+                f"The covariates have shape {matrix.shape}, but the other columns have {self.length:,} rows. "
+                "Give one row for each, and one column for each covariate."
+            )
+        return [(f"x{j + 1}", column) for j, column in enumerate(matrix.reshape(len(matrix), -1).T)]
+
+    def _lists_columns(self, given: Any) -> bool:
+        """Whether the items are names and whole columns, rather than rows."""
+        if isinstance(given, list | tuple) and any(isinstance(each, pd.Series) for each in given):
+            return True
+        if len(given) == self.length:
+            return len(given) <= len(self.known) and all(_is_name(each) and each in self.known for each in given)
+        if isinstance(given, list | tuple) and any(np.shape(each) == (self.length,) for each in given):
+            return True
+        return all(isinstance(each, str) or (self.table is not None and _is_name(each)) for each in given)
+
+    def look_up(self, name: Any, role: str) -> Any:
+        if self.table is None:
+            raise DataError(f"The {role} is given as the name {name!r}, but there is no data. Pass data, or arrays.")
+        if name not in self.known:
+            raise DataError(f"The {role} {name!r} is not a column of the data. {suggestion(name, self.known)}")
+        if self.known.count(name) > 1:
+            raise DataError(f"The data have several columns named {name!r}. Rename or remove all but one.")
+        return self.table[name]
+
+    def _claim(self, key: Any, role: str, array: Any = None) -> None:
+        if key in self.role_of:
+            subject = f"The column {key!r}" if array is None else "One array"
+            raise DataError(f"{subject} is given in two roles: {self.role_of[key]} and {role}. Use each column once.")
+        self.role_of[key] = role
+
+    def _series(self, values: Any, role: str) -> pd.Series:
+        if isinstance(values, pd.Series):
+            if self.index is not None and not values.index.equals(self.index):
+                raise DataError(
+                    f"The index of the {role} disagrees with that of the other columns. "
+                    "Align them, or pass plain arrays to match rows by position."
+                )
+            self.index = values.index
+        elif hasattr(values, "to_pandas"):
+            values = values.to_pandas()
+        elif hasattr(values, "__cuda_array_interface__"):
+            values = values.get()
+        if np.ndim(values) != 1:
+            raise DataError(f"The {role} must be one column, but its shape is {np.shape(values)}.")
+        if self.length is not None and len(values) != self.length:
+            raise DataError(
+                f"The {role} has length {len(values):,}, but the other columns have {self.length:,} rows. "
+                "Give one value for each row."
+            )
+        self.length = len(values)
+        return pd.Series(values).reset_index(drop=True)

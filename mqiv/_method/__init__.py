@@ -1,0 +1,1 @@
+"""The paper: nuisances, stabilising, scores and standard errors."""

@@ -1,0 +1,65 @@
+"""Which estimands the data can support."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mqiv._errors import DataError, suggestion
+from mqiv._inputs.data import Data
+from mqiv._method.scores import ESTIMANDS, NUISANCES
+
+
+def choose_estimands(estimands: str | Sequence[str] | None) -> tuple[str, ...]:
+    if estimands is None:
+        return tuple(ESTIMANDS)
+    names = tuple(dict.fromkeys([estimands] if isinstance(estimands, str) else estimands))
+    if not names:
+        raise ValueError(f"estimands is empty. Choose from {', '.join(ESTIMANDS)}.")
+    for name in names:
+        if name not in ESTIMANDS:
+            raise ValueError(f"There is no estimand {name!r}. {suggestion(name, ESTIMANDS)}")
+    return names
+
+
+def _cell_name(data: Data, cell: int) -> str:
+    a, z = divmod(cell, 2)
+    return f"(A={a}, Z={z}), that is {data.roles['treatment']}={a} with {data.roles['instrument']}={z},"
+
+
+def needed_nuisances(data: Data, estimands: Sequence[str]) -> tuple[str, ...]:
+    """The nuisances to fit, after refusing an estimand that an empty (A, Z) cell leaves unidentified."""
+    counts = data.cell_counts
+    for role, totals in (("treatment", counts.sum(axis=1)), ("instrument", counts.sum(axis=0))):
+        if not totals.all():
+            raise DataError(f"The {role} does not vary among the rows with a positive weight. Check the weights.")
+    needed = {nuisance for name in estimands for nuisance in ESTIMANDS[name].needs}
+    unidentified = [name for name in estimands if ESTIMANDS[name].needs_treated_in_both_arms]
+    for z in np.flatnonzero(counts[1] == 0):
+        if unidentified:
+            raise DataError(
+                f"The cell {_cell_name(data, 2 + int(z))} is empty: no row in that arm is treated, so the data do not "
+                f"identify {' or '.join(unidentified)}. If the instrument has no direct effect, ask for "
+                'estimands=["wald", "single_arm"] (--estimands wald,single_arm on the command line).'
+            )
+        needed.discard(f"e1{z}")
+    return tuple(name for name in NUISANCES if name in needed)
+
+
+def refuse_small_cells(data: Data, nuisances: Sequence[str], n_folds: int) -> None:
+    """Every fold needs rows of each arm, and of each cell once a nuisance is fitted within cells."""
+    cells = data.cells
+    parts: list[tuple[str, NDArray[np.bool_], list[str]]] = [
+        (f"arm {data.roles['instrument']}={z}", (cells == z) | (cells == 2 + z), []) for z in (0, 1)
+    ]
+    if {"e10", "e11"} & set(nuisances):
+        wald_alone = ['ask for estimands=["wald"] alone (--estimands wald)']
+        parts += [(f"cell {_cell_name(data, cell)}", cells == cell, wald_alone) for cell in range(4)]
+    for name, rows, other_remedies in parts:
+        count = int(rows.sum()) if data.clusters is None else int(np.count_nonzero(np.bincount(data.clusters[rows])))
+        if 0 < count < n_folds:
+            size = f"has only {count} row(s)" if data.clusters is None else f"occurs in only {count} cluster(s)"
+            # Two folds are no remedy: each is cut again to choose the weights.
+            fewer_folds = [f"lower n_folds (--n-folds) to {count}"] if count > 2 else []
+            remedies = ", or ".join(["Add data", *fewer_folds, *other_remedies])
+            raise DataError(f"The {name} {size}, too few for {n_folds} folds. {remedies}.")

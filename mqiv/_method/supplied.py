@@ -1,0 +1,36 @@
+"""Predictions that the user supplies in place of a fit."""
+
+from typing import Any
+
+import numpy as np
+
+from mqiv._errors import DataError
+from mqiv._inputs.data import Data
+from mqiv._inputs.roles import column_names
+from mqiv._method.bounds import PROBABILITIES
+from mqiv._method.scores import NUISANCES, Vector
+
+
+def checked_predictions(given: Any, name: str, data: Data) -> Vector:
+    """One nuisance's values for every row, from one number or one a row."""
+    aligned = np.full(len(data), given) if np.ndim(given) == 0 else data.align(given, f"the nuisance {name!r}")
+    try:
+        values = np.array(aligned, dtype=float).reshape(len(data))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"The nuisance {name!r} must hold one number for each row ({error}).") from error
+    if count := np.count_nonzero(~np.isfinite(values)):
+        raise DataError(f"The nuisance {name!r} has {count:,} missing or infinite values. Predict it for every row.")
+    if name in PROBABILITIES and not 0 <= values.min() <= values.max() <= 1:
+        raise DataError(
+            f"The nuisance {name!r} is a probability, but runs from {values.min():.4g} to {values.max():.4g}. "
+            "Give values between 0 and 1."
+        )
+    return values
+
+
+def named_predictions(table: Any, name: str, data: Data) -> Vector:
+    if isinstance(table, np.ndarray):
+        raise DataError(f"The nuisances need names. Pass a frame or a dict with the columns {', '.join(NUISANCES)}.")
+    if name not in column_names(table):
+        raise DataError(f"The nuisances have no column {name!r}. Add it, or choose estimands that do not need it.")
+    return checked_predictions(table[name], name, data)

@@ -1,0 +1,163 @@
+"""A table with its title and notes as plain text, HTML, LaTeX or Markdown. Users' names stay text in each."""
+
+import html
+import re
+from dataclasses import dataclass
+from math import isfinite, isnan
+from typing import Any
+
+import pandas as pd
+
+_HEADINGS = {
+    "estimate": "Estimate",
+    "std_error": "Std. error",
+    "ci_lower": "CI lower",
+    "ci_upper": "CI upper",
+    "p_value": "p-value",
+    "joint_lower": "Joint lower",
+    "joint_upper": "Joint upper",
+    "n_rows": "Rows",
+    "n_treated": "Treated",
+}
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    # After the \\ that ends a row, a bare [ or * would be read as its argument.
+    | {character: "{" + character + "}" for character in "[]*"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "`": r"\textasciigrave{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+    }
+)
+
+
+class Text(str):
+    """A string that shows as it prints when it is typed bare at a prompt."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def figure(value: float, digits: int = 4) -> str:
+    """`digits` decimals, or scientific notation where those would hide the number."""
+    smallest = 10.0 ** -(digits if digits < 4 else digits - 1)
+    if value == 0 or smallest <= abs(value) < 1e9:
+        return f"{value + 0:.{digits}f}"
+    return f"{value:.{min(digits, 2)}e}"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def plain(value: Any) -> Any:
+    """`value` in strict JSON values: a number that is not finite becomes None, and an unknown object its text."""
+    if isinstance(value, dict):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, float):
+        return float(value) if isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def _cell(value: Any, column: str, digits: int) -> str:
+    if not isinstance(value, float):
+        return f"{value:,}" if isinstance(value, int) else str(value)
+    if isnan(value):
+        return "-"
+    if column == "p_value":
+        decimals = max(digits, 3)
+        return f"<{10.0**-decimals:.{decimals}f}" if value < 10.0**-decimals else f"{value:.{decimals}f}"
+    return figure(value, digits)
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", text)
+
+
+def _latex(text: str) -> str:
+    return re.sub("-(?=-)", "-{}", _one_line(text).translate(_LATEX))
+
+
+def _latex_number(text: str) -> str:
+    if text == "-":
+        return text
+    if not re.fullmatch(r"[<-]?([\d.,]+(e[+-]\d+)?|inf)", text):
+        return _latex(text)
+    text = re.sub(r"e([+-]\d+)", lambda match: rf"\times10^{{{int(match[1])}}}", text)
+    return "$" + text.replace("inf", r"\infty").replace(",", "{,}") + "$"
+
+
+def _markdown(text: str) -> str:
+    return html.escape(re.sub(r"([\\`*_\[\]|~$#@])", r"\\\1", _one_line(text)), quote=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """What is shown of a result: a title, a table whose index labels its rows, and notes."""
+
+    title: str
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    def _grid(self, digits: int, headings: dict[str, str]) -> list[list[str]]:
+        if not isinstance(digits, int) or not 0 <= digits <= 15:
+            raise ValueError(f"digits must be a whole number from 0 to 15, not {digits!r}.")
+        table = self.table
+        labels = [f"{label:.10g}" if isinstance(label, float) else str(label) for label in table.index]
+        columns = [[str(table.index.name or ""), *labels]]
+        for name, column in table.items():
+            columns.append([headings.get(name, str(name)), *(_cell(value, name, digits) for value in column.tolist())])
+        return [list(row) for row in zip(*columns, strict=True)]
+
+    def text(self) -> Text:
+        grid = [[_one_line(cell) for cell in row] for row in self._grid(4, {})]
+        widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+        lines = ["  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for label, *cells in grid]
+        return Text("\n".join([self.title, *lines, *self.notes]))
+
+    def html(self) -> str:
+        head, *body = ([html.escape(cell) for cell in row] for row in self._grid(4, _HEADINGS))
+        right = 'style="text-align: right"'
+        rows = [
+            f'<tr><th style="text-align: left">{label}</th>{"".join(f"<td {right}>{cell}</td>" for cell in cells)}</tr>'
+            for label, *cells in body
+        ]
+        # The classes stop a notebook from typesetting what lies between two dollar signs in a name.
+        return (
+            f'<div class="mqiv tex2jax_ignore mathjax_ignore"><p><strong>{html.escape(self.title)}</strong></p>'
+            f"<table><thead><tr>{''.join(f'<th {right}>{cell}</th>' for cell in head)}</tr></thead>"
+            f"<tbody>{''.join(rows)}</tbody></table>"
+            f"<p>{'<br>'.join(map(html.escape, self.notes))}</p></div>"
+        )
+
+    def latex(self, digits: int) -> Text:
+        head, *body = self._grid(digits, _HEADINGS)
+        rows = [" & ".join([_latex(label), *map(_latex_number, cells)]) + r" \\" for label, *cells in body]
+        lines = [
+            r"\begin{table}[htbp]",
+            r"\centering",
+            rf"\caption{{{_latex(self.title)}}}",
+            rf"\begin{{tabular}}{{l{'r' * (len(head) - 1)}}}",
+            r"\toprule",
+            " & ".join(map(_latex, head)) + r" \\",
+            r"\midrule",
+            *rows,
+            r"\bottomrule",
+            r"\end{tabular}",
+            rf"\par\smallskip{{\footnotesize {_latex(' '.join(self.notes))}\par}}",
+            r"\end{table}",
+        ]
+        return Text("\n".join(lines))
+
+    def markdown(self, digits: int) -> Text:
+        head, *body = (f"| {' | '.join(map(_markdown, row))} |" for row in self._grid(digits, _HEADINGS))
+        rule = "|:--" + "|--:" * self.table.shape[1] + "|"
+        return Text("\n".join([_markdown(self.title), "", head, rule, *body, "", _markdown(" ".join(self.notes))]))

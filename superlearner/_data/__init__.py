@@ -1,0 +1,1 @@
+"""From a user's X to what learners see: checks, encoding, collapsing, folds and training samples."""

@@ -1,0 +1,74 @@
+"""Checks of the arguments that go with X."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from superlearner._devices.base import to_host
+from superlearner._types import Floats, Ints
+
+
+def resolve_seed(random_state: Any) -> int:
+    """One whole number that fixes everything, from a seed, a NumPy generator, or None for a fresh one."""
+    if isinstance(random_state, int | np.integer) and random_state >= 0:
+        return int(random_state)
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    raise ValueError(f"random_state must be a whole number from 0, a NumPy generator or None, not {random_state!r}.")
+
+
+def refuse_misaligned(**inputs: Any) -> None:
+    """Rows are matched by position, so pandas inputs whose indexes differ are most likely a mistake."""
+    indexed = [(name, value.index) for name, value in inputs.items() if isinstance(value, pd.Series | pd.DataFrame)]
+    for name, index in indexed[1:]:
+        if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
+            raise ValueError(
+                f"The indexes of {indexed[0][0]} and {name} disagree. "
+                "Align them, or pass plain arrays to match rows by position."
+            )
+
+
+def one_per_row(values: Any, n_rows: int, name: str, dtype: type | None = None) -> NDArray[Any]:
+    try:
+        array: NDArray[Any] = np.asarray(to_host(values), dtype=dtype)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers ({error}).") from error
+    if array.shape != (n_rows,):
+        raise ValueError(f"{name} has shape {array.shape}, but X has {n_rows:,} rows. Give one value for each row.")
+    return array
+
+
+def checked_weights(sample_weight: Any, n_rows: int) -> Floats | None:
+    if sample_weight is None:
+        return None
+    weight = one_per_row(sample_weight, n_rows, "sample_weight", float)
+    if not np.isfinite(weight).all() or weight.min() < 0:
+        raise ValueError("sample_weight has negative, missing or infinite values. Give finite weights from 0 up.")
+    if not weight.any():
+        raise ValueError("Every sample weight is zero. At least some must be positive.")
+    return weight
+
+
+def as_row_counts(weight: Floats | None, rows: Ints | slice = slice(None)) -> Floats | None:
+    """Weights on the scale that leaf sizes and penalties count in.
+
+    Whole numbers stand for repeated rows, as in scikit-learn. Any others are relative, and are scaled so that over
+    `rows` they add up to the effective sample size, (Σw)² / Σw².
+    """
+    if weight is None or (weight == np.round(weight)).all():
+        return weight
+    relative = weight / weight.max()
+    within = relative[rows]
+    return relative * (within.sum() / (within @ within)) if len(within) else relative
+
+
+def label_codes(labels: Any, n_rows: int, name: str, sort: bool = False) -> Ints:
+    """Codes from 0 for any labels, in order of first appearance unless sorted."""
+    codes: Ints = pd.factorize(one_per_row(labels, n_rows, name), sort=sort)[0]
+    if codes.min() < 0:
+        raise ValueError(f"{name} has {np.count_nonzero(codes < 0):,} missing values. Give every row a label.")
+    return codes

@@ -1,0 +1,148 @@
+"""The features, prepared once: encoded, collapsed to distinct rows where that pays, and cached for the learners."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from threading import RLock
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from superlearner._data.encoding import Encoder
+from superlearner._devices.base import Device
+from superlearner._types import Array, Floats, Ints
+
+T = TypeVar("T")
+
+_MOST_DISTINCT_SHARE = 0.5
+_QUANTILE_ROWS = 250_000
+
+
+@dataclass(eq=False)
+class Design:
+    """The features of each unit: a distinct row of X if rows were collapsed, and otherwise simply a row.
+
+    Whatever is derived from it uses no outcome, so every fold and every target may share it.
+    """
+
+    encoder: Encoder
+    numbers: Floats  # units by numeric columns
+    codes: Ints  # units by categorical columns
+    weight: Floats  # of each unit
+    frame: pd.DataFrame | None  # as the user gave it, if some learner needs that
+    _cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+    _lock: Any = field(default_factory=RLock, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Design, (self.encoder, self.numbers, self.codes, self.weight, self.frame)
+
+    def cached(self, key: Hashable, build: Callable[[], T]) -> T:
+        with self._lock:
+            if key not in self._cache:
+                self._cache[key] = build()
+            found: T = self._cache[key]
+            return found
+
+    def clear_cache(self) -> None:
+        with self._lock:
+            self._cache.clear()
+
+    def numbers_on(self, device: Device) -> Array:
+        return self.cached(("numbers", device), lambda: device.put(self.numbers))
+
+    def codes_on(self, device: Device) -> Array:
+        return self.cached(("codes", device), lambda: device.put(self.codes))
+
+    def distribution(self, column: int) -> tuple[Floats, Floats]:
+        """A numeric column's sorted distinct values, and the share of the weight up to each."""
+        return self.cached(("distribution", column), lambda: self._distribution(column))
+
+    def _distribution(self, column: int) -> tuple[Floats, Floats]:
+        used = self.weight > 0
+        values, weight = self.numbers[used, column], self.weight[used]
+        if len(values) > _QUANTILE_ROWS:
+            drawn = np.random.default_rng(0).integers(len(values), size=_QUANTILE_ROWS)
+            drawn[:2] = values.argmin(), values.argmax()
+            values, weight = values[drawn], weight[drawn]
+        distinct, position = np.unique(values, return_inverse=True)
+        cumulative = np.cumsum(np.bincount(position, weight), dtype=float)
+        return distinct, cumulative / cumulative[-1]
+
+    def quantiles(self, column: int, count: int) -> Floats:
+        """At most `count` distinct values at evenly spaced weighted quantiles, from the minimum to the maximum."""
+        distinct, share = self.distribution(column)
+        if len(distinct) <= count:
+            return distinct
+        # The offset keeps rounding from deciding a quantile that falls exactly between two values.
+        return np.unique(distinct[np.searchsorted(share, np.linspace(0, 1, count) - 1e-10)])
+
+
+def build_design(
+    frame: pd.DataFrame,
+    weight: Floats | None = None,
+    *,
+    encoder: Encoder | None = None,
+    collapse: bool | str = "auto",
+    keep_frame: bool = False,
+) -> tuple[Design, Ints | None]:
+    """The design, and each row's unit if rows were collapsed."""
+    if collapse not in (True, False, "auto"):
+        raise ValueError(f'collapse must be "auto", True or False, not {collapse!r}.')
+    n_rows = len(frame)
+    encoder = encoder or Encoder.fit(frame, None if weight is None else weight > 0)
+    numbers, codes = encoder.encode(frame)
+    limit = _MOST_DISTINCT_SHARE * n_rows if collapse == "auto" else n_rows
+    unit_of_row = _distinct_rows(numbers + codes, n_rows, limit) if collapse else None
+    if unit_of_row is not None and weight is not None and not weight.all():
+        # Units are numbered as if rows without weight came last, so that those rows change no random draw.
+        order = pd.unique(np.concatenate([unit_of_row[weight > 0], unit_of_row]))
+        unit_of_row = np.argsort(order).astype(np.int32)[unit_of_row]
+    rows: Any = slice(None)
+    if unit_of_row is None:
+        unit_weight = np.ones(n_rows) if weight is None else weight
+    else:
+        unit_weight = np.bincount(unit_of_row, weight).astype(float)
+        rows = np.empty(len(unit_weight), dtype=np.intp)
+        rows[unit_of_row] = np.arange(n_rows)
+    design = Design(
+        encoder,
+        _matrix(numbers, rows, len(unit_weight), np.float64),
+        _matrix(codes, rows, len(unit_weight), np.int32),
+        unit_weight,
+        frame_of_units(frame, unit_of_row) if keep_frame else None,
+    )
+    return design, unit_of_row
+
+
+def frame_of_units(frame: pd.DataFrame, unit_of_row: Ints | None) -> pd.DataFrame:
+    """Each unit's first row, as the user gave it."""
+    return frame if unit_of_row is None else frame.iloc[np.unique(unit_of_row, return_index=True)[1]]
+
+
+def _matrix(columns: Sequence[NDArray[Any]], rows: Any, n_units: int, dtype: type) -> NDArray[Any]:
+    matrix: NDArray[Any] = np.empty((n_units, len(columns)), dtype=dtype)
+    for position, column in enumerate(columns):
+        matrix[:, position] = column[rows]
+    return matrix
+
+
+def _distinct_rows(columns: Sequence[NDArray[Any]], n_rows: int, limit: float) -> Ints | None:
+    """Number the distinct rows, or give up as soon as there are more than `limit`."""
+    key, size = np.zeros(n_rows, dtype=np.int64), 1
+    for column in columns:
+        codes, levels = pd.factorize(column)
+        if len(levels) > limit:
+            return None
+        key *= len(levels)
+        key += codes
+        size *= len(levels)
+        if size > limit:
+            key, distinct = pd.factorize(key)
+            size = len(distinct)
+            if size > limit:
+                return None
+    return np.asarray(pd.factorize(key)[0], dtype=np.int32)

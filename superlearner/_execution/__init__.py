@@ -1,0 +1,1 @@
+"""Getting fits done: tasks, threads, Dask and checkpoints."""

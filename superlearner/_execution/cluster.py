@@ -1,0 +1,235 @@
+"""Running tasks on a Dask cluster: the shared data, the workers' warnings and versions, and their deaths."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from threading import Lock, local
+from typing import Any
+from uuid import uuid4
+from weakref import WeakValueDictionary
+
+from superlearner._data.design import Design
+from superlearner._execution.tasks import Finished, Job, Task, TaskResult, on_host
+from superlearner._execution.threads import run_single_threaded
+from superlearner._extras import require
+from superlearner._version import __version__
+
+
+class ClusterError(ValueError):
+    """The Dask cluster cannot do the work."""
+
+
+def await_worker(client: Any) -> None:
+    """Return once a worker answers. Asking with a task makes an adaptive cluster start one."""
+    if client.status != "running":
+        raise ClusterError(f"The Dask client is {client.status}. Connect again with Client(address).")
+    if client.nthreads():
+        return
+    dask = require("dask", "dask")
+    patience = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    try:
+        client.submit(int, pure=False).result(timeout=patience)
+    except TimeoutError as error:
+        raise ClusterError(
+            f"The Dask cluster has had no worker for {patience:g} s. Start one with `dask worker ADDRESS`, or wait "
+            "for queued ones with client.wait_for_workers(1)."
+        ) from error
+
+
+@dataclass(eq=False)
+class Scattered:
+    """Scattered data, of which a process holds one copy however often it is sent there.
+
+    Dask's memory manager drops idle replicas and fetches them again later. The copy that is already there has the
+    bins, bases and device arrays built on it, so it is the one to keep.
+    """
+
+    token: str
+    value: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _received, (self.token, self.value)
+
+
+_SCATTERED: WeakValueDictionary[str, Scattered] = WeakValueDictionary()
+
+
+def _received(token: str, value: Any) -> Scattered:
+    return _SCATTERED.setdefault(token, Scattered(token, value))
+
+
+def hold(scattered: Scattered) -> Scattered:
+    """As a task's result the scattered has one replica, which the memory manager never drops."""
+    return scattered
+
+
+def warn_of_other_versions(learner: str, here: Sequence[str], callers: Sequence[str]) -> None:
+    if list(here) != list(callers):
+        warnings.warn(
+            f"A Dask worker fits {learner} with other versions of mqiv or the learner's libraries ({', '.join(here)}) "
+            f"than the caller has ({', '.join(callers)}), so results may differ. Install the same ones everywhere.",
+            stacklevel=2,
+        )
+
+
+@dataclass(frozen=True)
+class Warned:
+    text: str
+    category: type[Warning]
+    filename: str
+    line: int
+
+    def repeat(self) -> None:
+        try:
+            message = self.category(self.text)
+        except TypeError:  # the class takes other arguments
+            message = UserWarning(self.text)
+        warnings.warn_explicit(message, type(message), self.filename, self.line)
+
+
+class _WarningRecorder:
+    """Warning filters are process-wide, so the first task in sets them and the last one out restores them."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._thread, self._undo = Lock(), 0, local(), ExitStack()
+
+    def _install(self) -> None:
+        self._undo.enter_context(warnings.catch_warnings(action="always"))
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], filename: str, lineno: int, *rest: Any, **named: Any) -> None:
+            if (caught := getattr(self._thread, "caught", None)) is None:
+                usual(message, category, filename, lineno, *rest, **named)
+            else:
+                caught.add(Warned(str(message), category, filename, lineno))
+
+        warnings.showwarning = show
+
+    @contextmanager
+    def __call__(self) -> Iterator[set[Warned]]:
+        """Collect the warnings of the calling thread."""
+        with self._lock:
+            if not self._users:
+                self._install()
+            self._users += 1
+        self._thread.caught = set()
+        try:
+            yield self._thread.caught
+        finally:
+            del self._thread.caught
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._undo.close()
+
+
+recorded_warnings = _WarningRecorder()
+
+_MOST_FRUITLESS_ATTEMPTS = 3
+_SPREADING_SECONDS = 10
+
+
+def _versions(task: Task) -> list[str]:
+    return [__version__, *task.learner.library_versions()]
+
+
+def _run_on_worker(
+    task: Task, versions: list[str], design: Scattered, data: Scattered
+) -> tuple[TaskResult, set[Warned]]:
+    with recorded_warnings() as caught:
+        try:
+            warn_of_other_versions(task.learner.name, _versions(task), versions)
+        except ImportError as error:
+            raise ClusterError(f"A Dask worker cannot fit {task.learner.name} ({error}). Install it there.") from error
+        result = run_single_threaded(task, design.value, data.value)
+    result.predictions = on_host(task, result)
+    return result, caught
+
+
+class Cluster:
+    """Runs the same tasks through a dask.distributed client. The design and each target are scattered once."""
+
+    def __init__(self, design: Design, client: Any) -> None:
+        self.design, self.client = design, client
+        self._scattered: dict[Any, Any] = {}
+        self._holds: list[Any] = []
+
+    def run(self, jobs: Sequence[Job]) -> Finished:
+        """Dask reruns a dead worker's tasks, but cannot recompute scattered data: that is sent again."""
+        distributed = require("distributed", "dask")
+        waiting, fruitless = dict(enumerate(jobs)), 0
+        while waiting:
+            await_worker(self.client)
+            before = len(waiting)
+            try:
+                yield from self._attempt(waiting)
+            except distributed.KilledWorker as error:
+                raise ClusterError(
+                    "Dask workers keep dying during the fits, most likely for lack of memory: each holds all the data. "
+                    "See their logs, and give them more memory or fewer threads."
+                ) from error
+            except TimeoutError as error:
+                raise ClusterError(
+                    f"No Dask worker takes the data ({error}). They have died, or paused for lack of memory: see "
+                    "their logs."
+                ) from error
+            except (CancelledError, OSError) as error:
+                self.forget(but=None)
+                fruitless = fruitless + 1 if len(waiting) == before else 0
+                if fruitless == _MOST_FRUITLESS_ATTEMPTS:
+                    raise ClusterError(
+                        "The Dask cluster keeps losing the data. See its workers' logs: each needs memory for all of "
+                        "it, and the same mqiv installed."
+                    ) from error
+
+    def _scatter(self, values: Sequence[Any]) -> None:
+        """To one worker, from which the rest fetch. Dask's broadcast never returns if a worker dies during it."""
+        for value in values:
+            if value not in self._scattered:
+                # One at a time, because each passes through the scheduler's memory.
+                self._scattered[value] = self.client.scatter(Scattered(uuid4().hex, value), hash=False)
+
+    def _spread_design(self) -> None:
+        """Dask places tasks where their data is, so every worker gets the design first, and keeps it."""
+        design = self._scattered[self.design]
+        holds = [
+            self.client.submit(hold, design, workers=[worker], allow_other_workers=True, priority=1, pure=False)
+            for worker in self.client.nthreads()
+        ]
+        with suppress(TimeoutError):  # a slow or busy worker takes its share later
+            list(require("distributed", "dask").as_completed(holds, loop=self.client.loop, timeout=_SPREADING_SECONDS))
+        self._holds = holds
+
+    def _attempt(self, waiting: dict[int, Job]) -> Finished:
+        tasks, targets = zip(*waiting.values(), strict=True)
+        self._scatter([self.design, *targets])
+        self._spread_design()
+        futures = self.client.map(
+            _run_on_worker,
+            tasks,
+            [_versions(task) for task in tasks],
+            [self._scattered[self.design]] * len(tasks),
+            [self._scattered[data] for data in targets],
+            # Dask learns how long tasks take by the first word of their keys.
+            key=[f"fit_{task.learner.name}-{uuid4().hex}" for task in tasks],
+            pure=False,
+        )
+        positions = dict(zip(futures, waiting, strict=True))
+        del futures  # a worker keeps a result for as long as its future lives
+        try:
+            for batch in require("distributed", "dask").as_completed(positions, loop=self.client.loop).batches():
+                for future, (result, caught) in zip(batch, self.client.gather(batch), strict=True):
+                    for warning in caught:
+                        warning.repeat()
+                    del waiting[positions[future]]
+                    yield positions.pop(future), result
+        finally:
+            if positions and self.client.status == "running":
+                self.client.cancel(list(positions))
+
+    def forget(self, but: Any) -> None:
+        self._scattered = {value: future for value, future in self._scattered.items() if value is but}
+        if but is not self.design:
+            self._holds.clear()

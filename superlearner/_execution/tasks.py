@@ -1,0 +1,110 @@
+"""A fit as a self-contained task, which runs alike in a thread or on a Dask worker."""
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, field
+from threading import Event
+from typing import Any
+
+import numpy as np
+
+from superlearner._data.design import Design
+from superlearner._data.sample import Sample
+from superlearner._devices.base import Device, DeviceError, device_fault, out_of_memory
+from superlearner._extras import MissingExtraError
+from superlearner._types import Array, Ints, Parts
+from superlearner.learners._base import Learner, Model, Problem, Stopped, TrainingSet, fit_sets
+
+
+@dataclass(frozen=True, eq=False)
+class TargetData:
+    """The bulky inputs that all fits of one target share."""
+
+    sample: Sample
+    units: Sequence[Ints]  # for each part, the units of all its cells
+    scored_units: Sequence[Ints]  # and of those that choose the weights
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    training: TrainingSet
+    predicts: Parts
+    keeps_model: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    learner: Learner
+    fits: tuple[FitRequest, ...]
+    seed: int
+    device: Device
+
+
+@dataclass
+class TaskResult:
+    device: str
+    predictions: dict[tuple[Parts, int], Array] = field(default_factory=dict)  # by training set and predicted part
+    parameters: dict[Parts, dict[str, Any]] = field(default_factory=dict)
+    model: Model | None = None
+    failure: str | None = None
+
+
+def run_task(task: Task, design: Design, data: TargetData, stop: Event | None = None) -> TaskResult:
+    """Fit and predict. A learner's own fault comes back as a failure; faults of the machine are raised."""
+    try:
+        with task.device.for_task():
+            return _fit_and_predict(task, Problem(design, data.sample, task.device, task.seed, stop), data)
+    except (DeviceError, MissingExtraError, Stopped):
+        raise
+    except Exception as error:
+        if task.device.is_out_of_memory(error):
+            raise out_of_memory(task.device, error) from error
+        if task.device.is_fault(error):
+            raise device_fault(task.device, error) from error
+        if isinstance(error, MemoryError):
+            raise
+        if "std::bad_alloc" in str(error):  # how XGBoost and LightGBM say that the host's memory is full
+            raise MemoryError from error
+        first_line = str(error).strip().partition("\n")[0]
+        return TaskResult(task.device.name, failure=f"{type(error).__name__}: {first_line[:300]}")
+
+
+def _fit_and_predict(task: Task, problem: Problem, data: TargetData) -> TaskResult:
+    device, xp = task.device, task.device.xp
+    models = fit_sets(task.learner, problem, [fit.training for fit in task.fits])
+    result = TaskResult(device.name)
+    requests: dict[tuple[int, bool], list[int]] = {}
+    for number, (fit, model) in enumerate(zip(task.fits, models, strict=True)):
+        result.parameters[fit.training.parts] = model.parameters
+        if fit.keeps_model:
+            result.model = model
+        for part in fit.predicts:
+            everything = not fit.training.only_for_weights or len(data.scored_units[part]) == len(data.units[part])
+            requests.setdefault((part, everything), []).append(number)
+    for (part, everything), numbers in requests.items():
+        problem.check_stop()
+        units = (data.units if everything else data.scored_units)[part]
+        predicted = predict_together([models[number] for number in numbers], problem.design, units, device)
+        for number, values in zip(numbers, predicted, strict=True):
+            if not bool(device.get(xp.all(xp.isfinite(values)))):
+                raise FloatingPointError("it predicted missing (NaN) or infinite values")
+            result.predictions[task.fits[number].training.parts, part] = values
+    return result
+
+
+def predict_together(models: Sequence[Model], design: Design, units: Ints, device: Device) -> list[Array]:
+    """Each model's predictions. Models of one kind share the work of preparing the units."""
+    if not len(units):
+        return [device.put(np.empty(0)) for _ in models]
+    predictions: dict[int, Array] = {}
+    for kind in dict.fromkeys(type(model) for model in models):
+        alike = [model for model in models if type(model) is kind]
+        predictions.update(zip(map(id, alike), kind.predict_many(alike, design, units, device), strict=True))
+    return [predictions[id(model)] for model in models]
+
+
+Job = tuple[Task, TargetData]
+Finished = Generator[tuple[int, TaskResult], None, None]
+
+
+def on_host(task: Task, result: TaskResult) -> dict[Any, Any]:
+    return {key: task.device.get(values) for key, values in result.predictions.items()}

@@ -1,0 +1,1 @@
+"""The Super Learner itself: the plan of fits, the ensembles and their meta-learners."""

@@ -1,0 +1,138 @@
+"""The prepared data and the means to fit on it."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from superlearner._data.checks import as_row_counts, checked_weights, label_codes, one_per_row, refuse_misaligned
+from superlearner._data.design import build_design, frame_of_units
+from superlearner._data.encoding import as_frame
+from superlearner._devices.base import CPU, DeviceMemoryError, out_of_memory
+from superlearner._execution.checkpoint import Checkpoint
+from superlearner._execution.resources import ResourceFallbackWarning, check_resources, choose_device
+from superlearner._execution.runner import Runner, each_warning_once
+from superlearner._execution.threads import single_threaded, thread_count
+from superlearner._stacking.cells import Cells
+from superlearner._stacking.ensemble import Ensemble, LearnerFailedWarning, SplitContext, fit_ensembles
+from superlearner._stacking.plan import Plan
+from superlearner._stacking.targets import Target, resolve_library
+from superlearner._types import Floats, Ints
+
+T = TypeVar("T")
+
+
+class Engine:
+    """Prepares X once, for any number of targets and splits."""
+
+    def __init__(
+        self,
+        X: Any,
+        *,
+        sample_weight: Any = None,
+        groups: Any = None,
+        device: str = "auto",
+        n_jobs: int | None = -1,
+        client: Any = None,
+        checkpoint: Any = None,
+        collapse: bool | str = "auto",
+        progress: bool | None = None,
+    ) -> None:
+        check_resources(device, n_jobs, client)
+        refuse_misaligned(X=X, sample_weight=sample_weight, groups=groups)
+        self._given, self._frame = X, as_frame(X)
+        self._n_rows = len(self._frame)
+        if not self._n_rows:
+            raise ValueError("X has no rows.")
+        self._weight = checked_weights(sample_weight, self._n_rows)
+        counts = as_row_counts(self._weight)
+        self._used = None if counts is None or counts.all() else counts > 0
+        self._groups = None if groups is None else label_codes(groups, self._n_rows, "groups")
+        self._design, self._unit_of_row = build_design(self._frame, counts, collapse=collapse)
+        self._device = choose_device(device, len(self._design), client)
+        self._may_leave_gpu, self._is_remote = device == "auto", client is not None
+        if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
+            checkpoint = Checkpoint(checkpoint)
+        self._runner = Runner(self._design, thread_count(n_jobs), client, checkpoint, progress)
+        self._warned: set[Any] = set()
+
+    def _run(
+        self, targets: Mapping[str, Target], plan: Plan, folds: Ints, seed: int, collect: Callable[[Ensemble], T]
+    ) -> dict[str, T]:
+        """Fit the ensembles of all targets, and `collect` what is wanted of each while it is on the device."""
+        cells = Cells(plan, folds, self._unit_of_row, self._groups, self._used, seed)
+        try:
+            return self._run_on_device(targets, cells, seed, collect)
+        except DeviceMemoryError as error:
+            if not self._may_leave_gpu:
+                raise
+            warnings.warn(f"Moving to the CPU. {error}", ResourceFallbackWarning, stacklevel=3)
+        self._design.clear_cache()
+        if not self._is_remote:
+            self._device.release()
+        self._device = CPU
+        return self._run_on_device(targets, cells, seed, collect)
+
+    def _run_on_device(
+        self, targets: Mapping[str, Target], cells: Cells, seed: int, collect: Callable[[Ensemble], T]
+    ) -> dict[str, T]:
+        context = SplitContext(cells, seed, self._device, CPU if self._is_remote else self._device)
+        ensembles = {name: self._ensemble(name, target, context) for name, target in targets.items()}
+        try:
+            with each_warning_once(self._warned), single_threaded(), context.stack_device.active():
+                fit_ensembles(list(ensembles.values()), self._runner)
+                self._runner.forget(but=self._design)
+                self._warn_of_failures(ensembles)
+                return {name: collect(ensembles.pop(name)) for name in targets}
+        except Exception as error:
+            if not isinstance(error, DeviceMemoryError) and context.stack_device.is_out_of_memory(error):
+                raise out_of_memory(context.stack_device, error) from error
+            raise
+
+    def _warn_of_failures(self, ensembles: Mapping[str, Ensemble]) -> None:
+        for learner in dict.fromkeys(name for ensemble in ensembles.values() for name in ensemble.failures):
+            reasons = {name: each.failures[learner] for name, each in ensembles.items() if learner in each.failures}
+            if ("failed", learner) not in self._warned:
+                self._warned.add(("failed", learner))
+                warnings.warn(
+                    f"The learner {learner!r} failed on {', '.join(reasons)} and gets no weight there: "
+                    f"{next(iter(reasons.values()))}",
+                    LearnerFailedWarning,
+                    stacklevel=2,
+                )
+
+    def _ensemble(self, name: str, target: Target, context: SplitContext) -> Ensemble:
+        y, rows, binary = self._training_rows(name, target)
+        library = resolve_library(target.learners, binary=binary, weighted=self._weight is not None, meta=target.meta)
+        if self._design.frame is None and any(learner.needs_frame for learner in library.values()):
+            self._design.frame = frame_of_units(self._frame, self._unit_of_row)
+            self._runner.forget()
+        cells = context.cells
+        weight = as_row_counts(self._weight, rows)
+        sample, cell_of_entry = cells.collapsed_sample(rows, y, weight, binary)
+        if any(sample.moments(parts).weight == 0 for parts in cells.plan.inner_fits()):
+            raise ValueError(
+                f"The {len(rows):,} training row(s) of {name} lie in too few of the {cells.plan.n_folds} folds, "
+                "so some fits would have no data. Stratify the folds on the subset, or add data."
+            )
+        plain = None
+        if any(learner.needs_rows for learner in library.values()):
+            plain = cells.sample(rows, y, weight, binary, self._weight)
+        return Ensemble(library, target.meta, target.fit_all, sample, cell_of_entry, plain, context)
+
+    def _training_rows(self, name: str, target: Target) -> tuple[Floats, Ints, bool]:
+        refuse_misaligned(X=self._given, **{name: target.y}, subset=target.subset)
+        y = one_per_row(target.y, self._n_rows, name, float)
+        trains = np.ones(self._n_rows, dtype=bool) if self._used is None else self._used
+        if target.subset is not None:
+            subset = one_per_row(target.subset, self._n_rows, "subset")
+            if subset.dtype != bool and not np.isin(subset, (0, 1)).all():
+                raise ValueError("subset must be a mask: True for each row to train on, and False for the others.")
+            trains = trains & subset.astype(bool)
+        if count := np.count_nonzero(trains & ~np.isfinite(y)):
+            raise ValueError(f"{name} has {count:,} missing (NaN) or infinite values. Impute them or drop those rows.")
+        is_zero_or_one = target.binary is not False and not (trains & (y != 0) & (y != 1)).any()
+        if target.binary and not is_zero_or_one:
+            raise ValueError(f"{name} must hold only 0 and 1 to be a binary target. Recode it, or set binary=False.")
+        return y, np.flatnonzero(trains), is_zero_or_one

@@ -1,0 +1,65 @@
+"""From the `learners` argument to named learners."""
+
+from difflib import get_close_matches
+from typing import Any
+
+from superlearner.learners._base import Learner, Mean
+from superlearner.learners._boosting import XGBoost
+from superlearner.learners._forest import RandomForest
+from superlearner.learners._gam import GAM
+from superlearner.learners._lightgbm import LightGBM
+from superlearner.learners._linear import ElasticNet, Linear
+from superlearner.learners._pygam import PyGAM
+from superlearner.learners._sklearn import Sklearn
+
+BUILT_IN: dict[str, type[Learner]] = {
+    kind.name: kind for kind in (Mean, Linear, ElasticNet, GAM, RandomForest, XGBoost, LightGBM, PyGAM)
+}
+PRESETS: dict[str, tuple[str | Learner, ...]] = {
+    "default": ("mean", "elastic_net", "gam", "random_forest", "xgboost", "lightgbm"),
+    "fast": ("mean", "elastic_net", "gam", XGBoost(learning_rate=0.2)),
+    "paper": ("elastic_net", "random_forest", "xgboost", "gam"),
+}
+
+
+def as_learner(given: Any) -> Learner:
+    """A learner from a built-in name, a learner object or a scikit-learn estimator."""
+    if isinstance(given, Learner):
+        return given
+    if isinstance(given, str):
+        if given not in BUILT_IN:
+            close = get_close_matches(given.lower(), [*BUILT_IN, *PRESETS], n=1)
+            hint = f" Did you mean {close[0]!r}?" if close and close[0] != given else ""
+            raise ValueError(
+                f"There is no learner {given!r}.{hint} The learners are {', '.join(BUILT_IN)}; "
+                f"a preset ({', '.join(PRESETS)}) stands alone, in place of the list."
+            )
+        return BUILT_IN[given]()
+    if isinstance(given, type):
+        raise ValueError(f"{given.__name__} is a class. Pass an instance, such as {given.__name__}().")
+    if hasattr(given, "fit") and hasattr(given, "predict"):
+        return Sklearn(given)
+    raise ValueError(f"{given!r} is not a learner. Give a built-in name, a learner object or a (name, estimator) pair.")
+
+
+def named_learners(learners: Any) -> dict[str, Learner]:
+    """The learners in the order given. An unnamed one that comes twice is numbered."""
+    if isinstance(learners, str):
+        learners = PRESETS.get(learners, [learners])
+    elif not isinstance(learners, list | tuple):
+        learners = [learners]
+    if not learners:
+        raise ValueError('learners is empty. Give at least one, or a preset such as "default".')
+    library: dict[str, Learner] = {}
+    for entry in learners:
+        is_pair = isinstance(entry, list | tuple) and len(entry) == 2 and isinstance(entry[0], str)
+        learner = as_learner(entry[1] if is_pair else entry)
+        name = stem = entry[0] if is_pair else learner.name
+        if is_pair and name in library:
+            raise ValueError(f"Two learners are named {name!r}. Give each its own name.")
+        copies = 1
+        while name in library:
+            copies += 1
+            name = f"{stem}_{copies}"
+        library[name] = learner
+    return library
