@@ -1,14 +1,31 @@
-"""Rewrite the docs' tables and the scaling plot from benchmarks/results/. Nothing is measured."""
+"""Rewrite the manual's tables and plots from benchmarks/results/. Nothing is measured."""
 
 from argparse import ArgumentParser
-from importlib import import_module
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from benchmarks import _contest, dask_overhead, scaling
-from benchmarks._record import ROOT, read_results, replace_section
-from benchmarks._tables import Results, duration, goal_table, table
+from benchmarks.kit.record import ROOT, read_results, replace_section
+from benchmarks.kit.tables import Results, duration, excess, table
+from benchmarks.studies import accuracy, contest, dask_overhead, inference_study, options, scaling, startup, wide
+from benchmarks.studies.replication import tables as replication
+from benchmarks.studies.replication.simulations import PLANS
+from mqiv.montecarlo import box_plots
 
-BENCHMARKS = ("fertility", "continuous", "scaling", "wide", "startup", "accuracy", "options", "dask_overhead")
+TIMED = ("fertility", "continuous", "scaling", "wide", "startup", "accuracy", "options", "dask_overhead")
+
+
+class Section(NamedTuple):
+    """What stands between `<!-- marker -->` and `<!-- /marker -->` in a page."""
+
+    page: str
+    marker: str
+    results: Sequence[str]  # files of benchmarks/results/, without .json
+    write: Callable[..., str]  # takes those of them that exist, in order
+
+
+def _stored(names: Sequence[str]) -> dict[str, Results]:
+    return {name: results for name in names if (results := read_results(name))}
 
 
 def machines(stored: dict[str, Results]) -> str:
@@ -37,65 +54,64 @@ def headline(stored: dict[str, Results]) -> str:
                 if name == "fertility"
                 else f"Ten continuous covariates ({rows})"
             )
+            worst = max(excess(pair) for pair in baseline["ensembles"]["loss"].values())
             lines.append(
                 f"- {work}: {duration(ours['seconds'])} on {results['environment']['hardware']['cores']} cores, "
-                f"**{_contest.speed_up(results):.0f}× faster** than a scikit-learn stack "
-                f"({duration(baseline['seconds'])}{', extrapolated' if baseline['extrapolated'] else ''})."
+                f"**{contest.speed_up(results):.0f}× faster** than a scikit-learn stack "
+                f"({duration(baseline['seconds'])}{', extrapolated' if baseline['extrapolated'] else ''}). "
+                f"The worst nuisance's held-out loss is {worst:+.3%} against the stack's."
             )
     return "\n".join(lines)
 
 
-def draw_scaling(stored: dict[str, Results], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7.5, 4.5), layout="constrained")
-    ax = figure.subplots()
-    for case, runs in scaling.series(stored["scaling"]):
-        ax.plot([run["rows"] for run in runs], [run["seconds"] for run in runs], "o-", label=f"mqiv: {case.label}")
-    for name, marker in (("continuous", "^"), ("fertility", "s")):
-        if results := stored.get(name):
-            baseline = results["baseline"]
-            label = f"scikit-learn stack: {name}" + (" (extrapolated)" if baseline["extrapolated"] else "")
-            ax.plot(results["ours"]["rows"], baseline["seconds"], marker, color="0.25", label=label)
-    ax.set(xscale="log", yscale="log", xlabel="rows", ylabel="seconds for one estimate")
-    ax.xaxis.set_major_formatter("{x:,.0f}")
-    ax.yaxis.set_major_formatter("{x:,g}")
-    ax.grid(color="0.9")
-    figure.legend(fontsize="small", loc="outside lower center", ncols=2, frameon=False)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=130)
+def _simulations(*sections: str) -> list[str]:
+    return [f"replication_{name}" for name, plan in PLANS.items() if plan.section in sections]
 
 
-def _replace_if_marked(path: Path, marker: str, text: str) -> None:
-    if text and path.exists() and f"<!-- {marker} -->" in path.read_text(encoding="utf-8"):
-        replace_section(path, marker, text)
+SECTIONS = [
+    Section("README.md", "headline", ["fertility", "continuous"], lambda *_: headline(_stored(TIMED))),
+    Section("docs/performance.md", "hardware", TIMED, lambda *_: machines(_stored(TIMED))),
+    Section("docs/performance.md", "fertility", ["fertility"], contest.tables),
+    Section("docs/performance.md", "continuous", ["continuous"], contest.tables),
+    Section("docs/performance.md", "scaling", ["scaling"], scaling.tables),
+    Section("docs/performance.md", "wide", ["wide"], wide.tables),
+    Section("docs/performance.md", "accuracy", ["accuracy"], accuracy.tables),
+    Section("docs/performance.md", "options", ["options"], options.tables),
+    Section("docs/performance.md", "startup", ["startup"], startup.tables),
+    Section("docs/gpu.md", "dask-overhead", ["dask_overhead"], dask_overhead.tables),
+    Section("docs/inference.md", "inference-study", ["inference_study"], inference_study.tables),
+    *(
+        Section("docs/replication.md", section, _simulations(section), replication.att)
+        for section in dict.fromkeys(plan.section for plan in PLANS.values())
+    ),
+    Section("docs/replication.md", "other-estimators", _simulations("table1", "harder"), replication.other_estimators),
+    Section("docs/replication.md", "fertility-sample", ["replication_fertility"], replication.fertility_sample),
+    Section("docs/replication.md", "fertility-estimates", ["replication_fertility"], replication.fertility_estimates),
+    Section("docs/replication.md", "fertility-seeds", ["replication_fertility"], replication.fertility_seeds),
+]
 
 
-def render(stored: dict[str, Results], root: Path = ROOT) -> None:
-    page, goals = root / "docs" / "performance.md", []
-    for name, results in stored.items():
-        benchmark = import_module(f"benchmarks.{name}")
-        text = benchmark.tables(results)
-        if name == "scaling":
-            draw_scaling(stored, page.parent / "img" / "scaling.png")
-            text = f"![Time against rows, on logarithmic axes](img/scaling.png)\n\n{text}"
-        if benchmark is dask_overhead:
-            _replace_if_marked(page.with_name("gpu.md"), "dask-overhead", text)
-        else:
-            replace_section(page, name, text)
-            goals += benchmark.goals(results)
-    if stored:
-        replace_section(page, "targets", goal_table(goals))
-        replace_section(page, "hardware", machines(stored))
-    _replace_if_marked(root / "README.md", "headline", headline(stored))
+def write_tables(root: Path = ROOT) -> None:
+    for section in SECTIONS:
+        found = _stored(section.results).values()
+        text = section.write(*found) if found else "This study has not been run."
+        replace_section(root / section.page, section.marker, text)
+
+
+def draw_plots(folder: Path = ROOT / "docs" / "img") -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    if "scaling" in (timed := _stored(TIMED)):
+        scaling.draw(timed, folder / "scaling.png")
+    if table1 := read_results("replication_table1"):
+        box_plots(table1["boxes"]).savefig(folder / "replication.png", dpi=110)
 
 
 def main() -> None:
     ArgumentParser(description=__doc__).parse_args()
-    stored = {name: results for name in BENCHMARKS if (results := read_results(name))}
-    render(stored)
-    for name in BENCHMARKS:
-        print(f"{name}: {'rendered' if name in stored else 'no results yet'}")
+    write_tables()
+    draw_plots()
+    for name in dict.fromkeys(name for section in SECTIONS for name in section.results):
+        print(f"{name}: {'rendered' if read_results(name) else 'no results yet'}")
 
 
 if __name__ == "__main__":

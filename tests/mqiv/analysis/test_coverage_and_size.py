@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import mqiv
-from benchmarks import _record, inference_study
-from benchmarks.inference_study import SCENARIOS, oracle, rates
+from benchmarks.kit import record
+from benchmarks.studies import inference_study
+from benchmarks.studies.inference_study import SCENARIOS, oracle, rates
 
 REPLICATIONS = 200
 
@@ -55,12 +56,12 @@ def test_the_survey_design_punishes_ignoring_it(ignored):
 def test_the_study_writes_its_results_and_its_table(monkeypatch, tmp_path):
     page = tmp_path / "docs" / "inference.md"
     page.parent.mkdir()
-    shutil.copy(_record.ROOT / "docs" / "inference.md", page)
+    shutil.copy(record.ROOT / "docs" / "inference.md", page)
     monkeypatch.setattr(inference_study, "ROOT", tmp_path)
-    monkeypatch.setattr(_record, "RESULTS", tmp_path)
+    monkeypatch.setattr(record, "RESULTS", tmp_path)
     monkeypatch.setattr("sys.argv", ["inference_study", "--replications", "1"])
     inference_study.main()
-    stored = _record.read_results("inference_study")
+    stored = record.read_results("inference_study")
     assert list(stored["rates"]) == list(SCENARIOS)
     assert stored["rates"]["alternative"]["robust set excludes 0"] == 1
     assert inference_study.tables(stored) in page.read_text(encoding="utf-8")

@@ -1,0 +1,1 @@
+"""What the studies measure with: data, clocks, losses, stored summaries and tables."""

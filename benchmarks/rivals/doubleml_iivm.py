@@ -1,0 +1,31 @@
+"""DoubleML's interactive IV model, with one XGBoost for each of its five nuisances."""
+
+import numpy as np
+from doubleml import DoubleMLData, DoubleMLIIVM
+
+from benchmarks.kit.measure import measured
+from benchmarks.kit.workloads import N_FOLDS, Run, Study
+from benchmarks.rivals.sklearn_stack import xgboost_learner
+
+_THEIR_NAMES = {"pi": "ml_m", "p0": "ml_r0", "p1": "ml_r1", "e0": "ml_g0", "e1": "ml_g1"}
+
+
+def run(study: Study) -> Run:
+    roles, folds = study.roles, study.folds
+    pairs = [(np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)) for fold in range(N_FOLDS)]
+    with measured() as cost:
+        data = DoubleMLData(
+            study.data, roles["outcome"], roles["treatment"], x_cols=roles["covariates"], z_cols=roles["instrument"]
+        )
+        model = DoubleMLIIVM(
+            data,
+            ml_g=xgboost_learner(binary=False),
+            ml_m=xgboost_learner(binary=True),
+            ml_r=xgboost_learner(binary=True),
+            draw_sample_splitting=False,
+        )
+        model.set_sample_splitting(pairs).fit()
+    late = {"estimate": float(model.coef[0]), "std_error": float(model.se[0])}
+    return Run(
+        cost | {"late": late}, {ours: model.predictions[theirs].ravel() for ours, theirs in _THEIR_NAMES.items()}
+    )
