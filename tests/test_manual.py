@@ -1,5 +1,7 @@
-"""The manual's examples run, its links lead somewhere, and its reference is complete."""
+"""The manual's examples and commands work, its links lead somewhere, and it is complete, public and short."""
 
+import ast
+import importlib.util
 import inspect
 import os
 import re
@@ -12,7 +14,8 @@ import mqiv
 import superlearner
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+MOST_WORDS = 3_500
 
 
 def text_of(page):
@@ -55,8 +58,48 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), link
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_page_is_too_long(page):
+    assert len(text_of(page).split()) <= MOST_WORDS  # as wc -w counts
+
+
+def private_names(code):
+    """The private modules, imported names and attributes that some code uses."""
+    names = []
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.ImportFrom):
+            names += (node.module or "").split(".")
+        elif isinstance(node, ast.alias):
+            names += node.name.split(".")
+        elif isinstance(node, ast.Attribute):
+            names.append(node.attr)
+    return [name for name in names if name.startswith("_") and not name.endswith("__")]
+
+
+def test_private_names_are_noticed():
+    code = "import a._b\nfrom a._c import d, _e\nprint(a._f, a.__version__, a.weights_)"
+    assert sorted(private_names(code)) == ["_b", "_c", "_e", "_f"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_use_nothing_private(page):
+    blocks = re.findall(r"^```python[^\n]*\n(.*?)^```", text_of(page), flags=re.MULTILINE | re.DOTALL)
+    assert [name for block in blocks for name in private_names(block)] == []
+
+
+def test_every_benchmark_command_exists():
+    modules = {name for page in PAGES for name in re.findall(r"python -m (benchmarks[\w.]*\w)", text_of(page))}
+    assert modules
+    for name in modules:
+        spec = importlib.util.find_spec(name)
+        if spec and spec.submodule_search_locations:
+            spec = importlib.util.find_spec(f"{name}.__main__")
+        assert spec and '__name__ == "__main__"' in text_of(Path(spec.origin)), name
+
+
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in text_of(PAGES[0])] == []
+    readme = text_of(PAGES[0])
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT).as_posix()})" not in readme] == []
 
 
 @pytest.mark.parametrize(
@@ -65,6 +108,7 @@ def test_the_readme_lists_every_page():
         ("python.md", mqiv.__all__),
         ("python.md", list(inspect.signature(mqiv.estimate).parameters)),
         ("superlearner.md", superlearner.__all__),
+        ("learners.md", ["Learner", "Model", "Problem", "TrainingSet", "Design", "Sample", "Device"]),
     ],
 )
 def test_the_reference_names_everything_public(page, names):
