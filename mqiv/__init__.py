@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mqiv import _renamed  # noqa: F401 (lets released pickles load)
 from mqiv._errors import DataError, OverlapWarning, WeakFirstStageWarning
 from superlearner import __version__
 

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from superlearner import _renamed  # noqa: F401 (lets released pickles load)
 from superlearner._execution.atomic import atomic_write
 from superlearner._extras import MissingExtraError, require
 from superlearner._version import __version__

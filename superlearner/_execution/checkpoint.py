@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import time
 import warnings
 from dataclasses import replace
@@ -11,18 +12,47 @@ from typing import Any
 import numpy as np
 
 from superlearner._execution.atomic import atomic_write
+from superlearner._execution.fingerprint import ENGINE_DIGITS
 from superlearner._execution.tasks import TaskResult
 
 FORMAT_VERSION = 1
 _ABANDONED_AFTER_SECONDS = 3600
+# The engine's digest, then the task's. Version 0.1.0 wrote only the second.
+_KEY = re.compile(rf"(?:(?P<engine>[0-9a-f]{{{ENGINE_DIGITS}}})-)?[0-9a-f]{{64}}")
 
 
 class Checkpoint:
-    """Finished fits, kept in `folder`, or in memory without one.
+    """Finished fits, kept so that a rerun resumes and related estimates share work.
 
-    A fit is found again only by the same data, folds, learner, seed, device and versions. `reused` and `saved` count
-    the tasks that were found and stored.
+    A fit is found again only by the same data, folds, learner, seed and device, and by the same code: the source of
+    this package and the versions of the libraries that made it. Fits of another version of this package are left in
+    place and recomputed, with a warning.
+
+    Parameters
+    ----------
+    folder : str or path, optional
+        Where to keep the fits; it is made if need be. Without one they are kept in memory.
+
+    Attributes
+    ----------
+    folder : pathlib.Path or None
+        Where the fits are kept.
+    reused, saved : int
+        How many fits this object has found, and has stored.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from superlearner import Checkpoint, cross_fit
+    >>> X = np.random.default_rng(0).normal(size=(100, 2))
+    >>> checkpoint = Checkpoint()
+    >>> first = cross_fit(X, X[:, 0] ** 2, learners=["mean", "linear"], checkpoint=checkpoint)
+    >>> again = cross_fit(X, X[:, 0] ** 2, learners=["mean", "linear"], checkpoint=checkpoint)
+    >>> checkpoint.reused == checkpoint.saved > 0
+    True
     """
+
+    _has_missed = False  # on the class, since a checkpoint pickled by version 0.1.0 lacks it
 
     def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
         self.folder = None if folder is None else Path(folder)
@@ -32,16 +62,32 @@ class Checkpoint:
             _prepare(self.folder)
 
     def load(self, key: str) -> TaskResult | None:
+        """The fit stored under `key`, or None. The engine calls this."""
         result = self._memory.get(key) if self.folder is None else _read_if_sound(self.folder / f"{key}.npz", key)
         self.reused += result is not None
+        if result is None and not self._has_missed:
+            self._has_missed = True
+            self._warn_of_other_engines(key)
         return result and replace(result, predictions=dict(result.predictions))
 
-    def save(self, key: str, result: TaskResult) -> None:
+    def save(self, key: str, outcome: TaskResult) -> None:
+        """Store a fit under `key`. The engine calls this."""
         if self.folder is None:
-            self._memory[key] = result
+            self._memory[key] = outcome
         else:
-            _write(self.folder / f"{key}.npz", key, result)
+            _write(self.folder / f"{key}.npz", key, outcome)
         self.saved += 1
+
+    def _warn_of_other_engines(self, wanted: str) -> None:
+        keys = list(self._memory) if self.folder is None else [path.stem for path in self.folder.glob("*.npz")]
+        engines = [match["engine"] for key in keys if (match := _KEY.fullmatch(key))]
+        if count := sum(engine != wanted[:ENGINE_DIGITS] for engine in engines):
+            warnings.warn(
+                f"The checkpoint {self.folder or 'in memory'} holds {count:,} fit(s) from another version of "
+                "superlearner or its libraries. They are not reused, so fits are being recomputed. "
+                "An empty checkpoint does not give this warning.",
+                stacklevel=3,
+            )
 
 
 def _prepare(folder: Path) -> None:

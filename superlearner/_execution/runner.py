@@ -6,8 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from functools import cache
-from importlib.metadata import version
+from functools import cached_property
 from typing import Any
 
 from tqdm import tqdm
@@ -15,15 +14,9 @@ from tqdm import tqdm
 from superlearner._data.design import Design
 from superlearner._execution.checkpoint import Checkpoint
 from superlearner._execution.cluster import Cluster
-from superlearner._execution.fingerprint import fingerprint
+from superlearner._execution.fingerprint import engine_fingerprint, fingerprint
 from superlearner._execution.tasks import Job, TaskResult, on_host
 from superlearner._execution.threads import Threads
-from superlearner._version import __version__
-
-
-@cache
-def _versions() -> list[str]:
-    return [__version__, *(version(package) for package in ("numpy", "scipy", "scikit-learn"))]
 
 
 class Runner:
@@ -36,6 +29,10 @@ class Runner:
         self._delay = 0 if progress else 1
         self._digests: dict[int, tuple[Any, str]] = {}
 
+    @cached_property
+    def _engine(self) -> str:
+        return engine_fingerprint()
+
     def _digest(self, value: Any) -> str:
         if id(value) not in self._digests:
             self._digests[id(value)] = value, fingerprint(value)  # holding the value keeps its id from being reused
@@ -44,7 +41,8 @@ class Runner:
     def _key(self, job: Job) -> str:
         task, data = job
         shared = [self._digest(value) for value in (self.design, data, task.learner)]
-        return fingerprint(_versions(), task.learner.library_versions(), shared, task.fits, task.seed, task.device.name)
+        fit = fingerprint(task.learner.library_versions(), shared, task.fits, task.seed, task.device.name)
+        return f"{self._engine}-{fit}"
 
     def run(self, jobs: Sequence[Job]) -> list[TaskResult]:
         results: dict[int, TaskResult] = {}

@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
+import superlearner
 from superlearner import Checkpoint, Tuned, cross_fit
 from superlearner.learners import ElasticNet, XGBoost
 from tests.superlearner.helpers import continuous
@@ -65,12 +66,49 @@ def test_changed_input_is_not_reused(change):
     assert not reuses({}, change)
 
 
-def test_another_version_is_not_reused(monkeypatch):
-    checkpoint = Checkpoint()
-    run(checkpoint, learners="linear")
-    monkeypatch.setattr("superlearner._execution.runner._versions", lambda: ["another"])
-    run(checkpoint, learners="linear")
+def test_another_version_is_not_reused(tmp_path, monkeypatch):
+    run(tmp_path, learners="linear")
+    monkeypatch.setattr("superlearner._execution.fingerprint._versions", lambda: ["another"])
+    with pytest.warns(UserWarning, match="another version"):
+        run(checkpoint := Checkpoint(tmp_path), learners="linear")
     assert checkpoint.reused == 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_other_data_and_other_files_in_the_folder_give_no_warning(tmp_path):
+    np.savez(tmp_path / "mine.npz", X)
+    run(tmp_path, learners="linear")
+    run(checkpoint := Checkpoint(tmp_path), learners="linear", y=-Y)
+    assert checkpoint.saved > 0
+
+
+EDITED_MEAN = """
+import sys, warnings
+from pathlib import Path
+import numpy as np
+from superlearner import Checkpoint, cross_fit
+if "edit" in sys.argv:
+    with Path("superlearner/learners/__init__.py").open("a") as file:
+        file.write("from superlearner.learners._base import Constant\\nMean.fit_one = lambda *_: Constant(7.0)\\n")
+x = np.arange(30.0)
+with warnings.catch_warnings(record=True) as caught:
+    fit = cross_fit(x[:, None], x % 2, binary=False, learners="mean", checkpoint=(fits := Checkpoint("fits")), n_jobs=1)
+print(fit.predictions[0] == 7, fits.reused > 0, any("recomputed" in str(each.message) for each in caught))
+"""
+
+
+def test_an_edited_learner_is_refitted_though_the_version_is_the_same(tmp_path):
+    shutil.copytree(Path(superlearner.__file__).parent, tmp_path / "superlearner")
+
+    def edited_reused_warned(*words):
+        printed = subprocess.check_output([sys.executable, "-c", EDITED_MEAN, *words], cwd=tmp_path, text=True)
+        return [word == "True" for word in printed.split()]
+
+    assert edited_reused_warned() == [False, False, False]
+    # This process runs the old code, and must not file its fits under the new source.
+    assert edited_reused_warned("edit") == [False, False, True]
+    assert edited_reused_warned() == [True, False, True]
+    assert edited_reused_warned() == [True, True, False]
 
 
 PRELUDE = """
@@ -93,6 +131,12 @@ USER_CODE = {
     "table": "table = pd.DataFrame({'power': [N]})\nlearner = piped(lambda X: X ** table['power'][0])",
     "class attribute": (
         "class Own(Ridge):\n  shift = N\n  def predict(self, X): return super().predict(X) + self.shift\n"
+        "learner = Own()"
+    ),
+    "learner's model": (
+        "from superlearner import learners\n"
+        "class Flat(learners.Model):\n  def predict(self, design, units, device): return np.full(len(units), N.0)\n"
+        "class Own(learners.Learner):\n  name = 'own'\n  def fit_one(self, problem, training): return Flat()\n"
         "learner = Own()"
     ),
     "plain class": "class Own:\n  def fit(self, X, y): pass\n  def predict(self, X): return X[:, N]\nlearner = Own()",
