@@ -47,25 +47,84 @@ def estimate(
 ) -> Result:
     """Estimate the effect of treatment on the treated, with an instrument that may affect the outcome directly.
 
-    data: a pandas or Polars frame, an Arrow table or a dict of arrays. Without it, the roles take arrays.
-    outcome, treatment, instrument, covariates, weights, cluster: column names or arrays.
-    learners: a preset ("default", "fast", "paper") or a list of learners; or a dict of these by nuisance (pi, p0, p1,
-        e0, e1, e10, e11), by pair ("p", "e", "e1z"), and "default" for the rest.
-    n_folds, n_repeats: folds in a split, and splits to take the median over.
-    stabilize: False gives the paper's recipe, which divides by the raw difference of two ensembles.
-    estimands: any of "att", "wald", "single_arm", "direct_effect". Only the nuisances that they need are fitted.
-    missing: "raise", or "drop" to drop and count rows with missing or infinite values.
-    device: "auto", "cpu", "cuda" or "cuda:N".
-    n_jobs: the most threads to keep busy; -1 for all cores. It never changes the result.
-    client: a dask.distributed Client to run the fits on.
-    checkpoint: a folder, or a superlearner.Checkpoint, that keeps finished fits for a rerun.
-    treatment_level, instrument_level: which of two values counts as 1, unless the column is 0/1 or boolean.
-    instrument_probability: the known P(Z=1 | X) of a randomised design, as a number, column name or array.
-    folds: your own, in place of n_folds: a column name, a label for each row, or (train, test) pairs.
-    meta: "convex", "nnls", "best", or "logloss" (for pi, p0 and p1; the outcome's nuisances then use "convex").
-    stacking: "nested", or "short" to choose the weights once, for all folds together.
-    clip: how far probabilities are kept from 0 and 1.
-    progress: whether to show a progress bar; by default, on a terminal.
+    Parameters
+    ----------
+    data : frame or dict, optional
+        A pandas or Polars frame, an Arrow table or a dict of arrays. Without it, the roles take arrays.
+    outcome : str or array, optional
+        The outcome Y: a column name, or a value for each row.
+    treatment : str or array, optional
+        The treatment A, which has two values.
+    instrument : str or array, optional
+        The instrument Z, which has two values.
+    covariates : list of str, frame or array, optional
+        The covariates X.
+    learners : str, list or dict, default "default"
+        A preset ("default", "fast", "paper") or a list of learners; or a dict of these by nuisance (pi, p0, p1, e0, e1,
+        e10, e11), by pair ("p", "e", "e1z"), and "default" for the rest.
+    n_folds : int, default 5
+        The folds in a split.
+    n_repeats : int, default 1
+        The splits to take the median over.
+    weights : str or array, optional
+        Each row's weight.
+    cluster : str or array, optional
+        Each row's cluster. Standard errors allow for dependence within one.
+    stabilize : bool, default True
+        False gives the paper's recipe, which divides by the raw difference of two ensembles.
+    estimands : str or sequence of str, optional
+        Any of "att", "wald", "single_arm" and "direct_effect". Only the nuisances that they need are fitted.
+    missing : str, default "raise"
+        "raise", or "drop" to drop and count rows with missing or infinite values.
+    device : str, default "auto"
+        "auto", "cpu", "cuda" or "cuda:N".
+    n_jobs : int or None, default -1
+        The most threads to keep busy; -1 for all cores. It never changes the result.
+    client : dask.distributed.Client, optional
+        A cluster to run the fits on.
+    checkpoint : path or superlearner.Checkpoint, optional
+        A folder that keeps finished fits for a rerun.
+    random_state : int, NumPy generator or None, default 0
+        Fixes the folds and every learner, also a user's estimator that has no seed of its own. None draws a fresh seed.
+    treatment_level : scalar, optional
+        Which of the treatment's two values counts as 1, unless the column is 0/1 or boolean.
+    instrument_level : scalar, optional
+        The same for the instrument.
+    instrument_probability : float, str or array, optional
+        The known P(Z=1 | X) of a randomised design, as a number, column name or array.
+    folds : str, array or list of pairs, optional
+        Your own, in place of `n_folds`: a column name, a label for each row, or (train, test) pairs.
+    meta : str, default "convex"
+        "convex", "nnls", "best", or "logloss" (for pi, p0 and p1; the outcome's nuisances then use "convex").
+    stacking : str, default "nested"
+        "nested", or "short" to choose the weights once, for all folds together.
+    clip : float, default 0.01
+        How far probabilities are kept from 0 and 1.
+    progress : bool, optional
+        Whether to show a progress bar; by default, on a terminal.
+
+    Returns
+    -------
+    Result
+        The estimates, with what every later analysis needs.
+
+    Raises
+    ------
+    DataError
+        If the data cannot be analysed as given.
+
+    Examples
+    --------
+    >>> import mqiv
+    >>> data = mqiv.datasets.simulate(2000)
+    >>> result = mqiv.estimate(
+    ...     data, outcome="y", treatment="a", instrument="z", covariates=["x1", "x2"], learners=["mean", "linear"]
+    ... )
+    >>> list(result.tidy().index)
+    ['att', 'wald', 'single_arm', 'direct_effect']
+    >>> lower, upper = result.confint()
+    >>> lower < result.coef < upper
+    True
     """
     roles = Roles(
         outcome, treatment, instrument, covariates, weights, cluster, treatment_level, instrument_level, missing
@@ -116,10 +175,51 @@ def estimate_from_predictions(
 ) -> Result:
     """Estimate from your own predictions of the nuisances; nothing is fitted.
 
-    `nuisances` is a frame or dict with those of pi, p0, p1, e0, e1, e10 and e11 that the estimands need, in the rows'
-    order, or a list of such frames, one for each repeated split. They are used as given, except that probabilities
-    near 0 or 1 are clipped and a first stage of exactly 0 is floored; the result counts both. `covariates` serve only
-    later analyses, such as subgroups. The other arguments are those of `estimate`.
+    The predictions are used as given, except that probabilities near 0 or 1 are clipped and a first stage of exactly 0
+    is floored; the result counts both.
+
+    Parameters
+    ----------
+    data : frame or dict, optional
+        A pandas or Polars frame, an Arrow table or a dict of arrays. Without it, the roles take arrays.
+    nuisances : frame, dict or list, optional
+        Those of pi, p0, p1, e0, e1, e10 and e11 that the estimands need, in the rows' order; or a list of such frames,
+        one for each repeated split.
+    outcome : str or array, optional
+        The outcome Y: a column name, or a value for each row.
+    treatment : str or array, optional
+        The treatment A, which has two values.
+    instrument : str or array, optional
+        The instrument Z, which has two values.
+    covariates : list of str, frame or array, optional
+        They serve only later analyses, such as subgroups.
+    weights : str or array, optional
+        Each row's weight.
+    cluster : str or array, optional
+        Each row's cluster. Standard errors allow for dependence within one.
+    estimands : str or sequence of str, optional
+        Any of "att", "wald", "single_arm" and "direct_effect". Only the nuisances that they need are used.
+    missing : str, default "raise"
+        "raise", or "drop" to drop and count rows with missing or infinite values.
+    treatment_level : scalar, optional
+        Which of the treatment's two values counts as 1, unless the column is 0/1 or boolean.
+    instrument_level : scalar, optional
+        The same for the instrument.
+    clip : float, default 0.01
+        How far probabilities are kept from 0 and 1.
+
+    Returns
+    -------
+    Result
+        As from `estimate`, but with no learners to report.
+
+    Examples
+    --------
+    >>> import mqiv
+    >>> data = mqiv.datasets.simulate(2000)
+    >>> result = mqiv.estimate_from_predictions(data, mqiv.datasets.true_nuisances(data), **data.attrs["roles"])
+    >>> abs(result.coef - data.attrs["true_values"]["att"]) < 4 * result.se
+    True
     """
     roles = Roles(
         outcome, treatment, instrument, covariates, weights, cluster, treatment_level, instrument_level, missing

@@ -65,7 +65,25 @@ def write_report(
 ) -> None:
     """Write one HTML page with the estimates, diagnostics, plots and settings. It needs no other file and no network.
 
-    `analyses` adds finished analyses, such as `[result.subgroups("black"), result.sensitivity()]`.
+    Parameters
+    ----------
+    result : mqiv.Result
+        The estimate to show.
+    path : path
+        The file to write or replace.
+    analyses : iterable, optional
+        Finished analyses to add, such as ``[result.subgroups("black"), result.sensitivity()]``.
+    level : float, default 0.95
+        The confidence level.
+    title : str, optional
+        The page's heading; by default, that of the table of estimates.
+
+    Examples
+    --------
+    >>> import mqiv
+    >>> data = mqiv.datasets.simulate(2000)
+    >>> result = mqiv.estimate(data, **data.attrs["roles"], learners=["mean", "linear"])
+    >>> mqiv.write_report(result, "report.html", analyses=[result.exclusion_test()])
     """
     if not isinstance(result, Result):
         raise ValueError(f"write_report takes the result of mqiv.estimate, not a {type(result).__name__}.")

@@ -17,7 +17,42 @@ from mqiv._output.summary import estimates_table, summary_text
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Fit):
-    """An MQIV estimate. It is frozen, and keeps what every later analysis needs."""
+    """An MQIV estimate. It is frozen, and keeps what every later analysis needs.
+
+    It comes from `estimate`, `estimate_from_predictions` or `load`.
+
+    Attributes
+    ----------
+    data : Data
+        The rows that were analysed.
+    splits : tuple of Split
+        Each round of cross-fitting: its nuisances, folds, learners' reports and adjustments.
+    estimands : tuple of str
+        The names of what was estimated.
+    settings : dict
+        How it was estimated, in plain JSON values.
+    versions : dict
+        The versions of Python and of the packages that made it.
+
+    Examples
+    --------
+    >>> import mqiv
+    >>> data = mqiv.datasets.simulate(2000)
+    >>> result = mqiv.estimate(data, **data.attrs["roles"], learners=["mean", "linear"])
+    >>> list(result.tidy().columns)
+    ['estimate', 'std_error', 'ci_lower', 'ci_upper', 'p_value']
+    >>> len(result.subgroups("x1", bins=3).tidy())
+    3
+    >>> list(result.projection(["x1", "x2"]).tidy().index)
+    ['intercept', 'x1', 'x2']
+    >>> list(result.exclusion_test().tidy().index)
+    ['direct_effect', 'att_minus_wald']
+    >>> result.sensitivity([-0.1, 0, 0.1]).tidy().index.tolist()
+    [-0.1, 0.0, 0.1]
+    >>> result.save("result.mqiv")
+    >>> mqiv.load("result.mqiv").coef == result.coef
+    True
+    """
 
     def _att(self) -> Estimate:
         if "att" not in self.estimands:
@@ -40,7 +75,18 @@ class Result(Fit):
         return self._att().p_value
 
     def confint(self, level: float = 0.95) -> tuple[float, float]:
-        """The confidence interval of the ATT."""
+        """The confidence interval of the ATT.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        tuple of float
+            The lower and upper ends.
+        """
         return self._att().interval(level)
 
     @property
@@ -49,15 +95,48 @@ class Result(Fit):
         return self.splits[0].nuisances.copy()
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each estimand: estimate, std_error, ci_lower, ci_upper, p_value."""
+        """One row for each estimand: estimate, std_error, ci_lower, ci_upper, p_value.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by estimand.
+        """
         return tidy_table(self.estimates, level)
 
     def summary(self, level: float = 0.95) -> str:
-        """The estimates, the first stage, each nuisance's loss and weights, and what was clipped or floored."""
+        """The estimates, the first stage, each nuisance's loss and weights, and what was clipped or floored.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        str
+            Plain text.
+        """
         return summary_text(self, level)
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """Everything but the rows, in plain JSON values."""
+        """Everything but the rows, in plain JSON values.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        dict
+            The estimates, plug-ins, first stage, counts, roles, splits, settings and versions.
+        """
         data = self.data
         return {
             "estimates": self.tidy(level).to_dict(orient="index"),
@@ -82,15 +161,47 @@ class Result(Fit):
         }
 
     def to_latex(self, level: float = 0.95, digits: int = 3) -> str:
-        """The estimates as a LaTeX table, which needs the booktabs package."""
+        """The estimates as a LaTeX table, which needs the booktabs package.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        digits : int, default 3
+            The decimal places to show.
+
+        Returns
+        -------
+        str
+            The table's source.
+        """
         return estimates_table(self, level).latex(digits)
 
     def to_markdown(self, level: float = 0.95, digits: int = 3) -> str:
-        """The estimates as a Markdown pipe table."""
+        """The estimates as a Markdown pipe table.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        digits : int, default 3
+            The decimal places to show.
+
+        Returns
+        -------
+        str
+            The table's source.
+        """
         return estimates_table(self, level).markdown(digits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result, with its rows and nuisances, to a file that `mqiv.load` reads."""
+        """Write the result, with its rows and nuisances, to a file that `mqiv.load` reads.
+
+        Parameters
+        ----------
+        path : path
+            The file to write or replace.
+        """
         from mqiv._output import storage
 
         storage.save(self, path)
@@ -107,9 +218,26 @@ class Result(Fit):
     ) -> analysis.Effects:
         """The effect on the treated in each group, with simultaneous intervals and a test of equal effects.
 
-        `by` is a covariate's name, a function of the covariates with one value a row (array or Series), or a list,
-        dict or frame of those, which are crossed. `bins` cuts numeric variables into that many quantile groups.
-        `n_draws` and `random_state` govern the multiplier bootstrap.
+        Parameters
+        ----------
+        by : str, callable, array, list, dict or frame
+            A covariate's name, a function of the covariates with one value a row (array or Series), or a list, dict or
+            frame of those, which are crossed.
+        bins : int, optional
+            Cuts numeric variables into that many quantile groups.
+        estimand : str, default "att"
+            Which of the result's estimands to analyse.
+        level : float, default 0.95
+            The confidence level.
+        n_draws : int, default 100000
+            The draws of the multiplier bootstrap behind the simultaneous intervals.
+        random_state : int, default 0
+            The seed of that bootstrap.
+
+        Returns
+        -------
+        mqiv.analysis.Effects
+            One effect for each group.
         """
         return analysis.subgroups(
             self, by, bins=bins, estimand=estimand, level=level, n_draws=n_draws, random_state=random_state
@@ -126,28 +254,90 @@ class Result(Fit):
     ) -> analysis.Effects:
         """The best linear approximation, among the treated, of how the effect varies with `on`.
 
-        `on` takes what `by` takes in `subgroups`. An intercept is added, and a category is measured against its
-        first level.
+        Parameters
+        ----------
+        on : str, callable, array, list, dict or frame
+            What `by` takes in `subgroups`. An intercept is added, and a category is measured against its first level.
+        estimand : str, default "att"
+            Which of the result's estimands to analyse.
+        level : float, default 0.95
+            The confidence level.
+        n_draws : int, default 100000
+            The draws of the multiplier bootstrap behind the simultaneous intervals.
+        random_state : int, default 0
+            The seed of that bootstrap.
+
+        Returns
+        -------
+        mqiv.analysis.Effects
+            One coefficient for each term.
         """
         return analysis.projection(self, on, estimand=estimand, level=level, n_draws=n_draws, random_state=random_state)
 
     def exclusion_test(self, level: float = 0.95) -> analysis.ExclusionTest:
-        """Test that the instrument has no direct effect on the outcome."""
+        """Test that the instrument has no direct effect on the outcome.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        mqiv.analysis.ExclusionTest
+            The direct effect and, if the result has an ATT, its gap from the Wald estimand.
+        """
         return analysis.exclusion_test(self, level)
 
     def sensitivity(self, bias: Any = None, *, level: float = 0.95) -> analysis.Sensitivity:
-        """The ATT if the estimated direct effect overstates the true one by each `bias`, and the tipping points."""
+        """The ATT if the estimated direct effect overstates the true one by each `bias`, and the tipping points.
+
+        Parameters
+        ----------
+        bias : float or sequence of float, optional
+            Each b, in the outcome's units; by default, round values on both sides of 0 that pass the tipping point.
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        mqiv.analysis.Sensitivity
+            The ATT at each b, and the tipping points.
+        """
         return analysis.sensitivity(self, bias, level=level)
 
     def robust_set(self, level: float = 0.95, *, estimand: str = "att") -> analysis.RobustSet:
         """A confidence set for the compliance-weighted effect that is valid however weak the instrument is.
 
-        With `estimand="wald"` it takes the exclusion restriction as given.
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        estimand : str, default "att"
+            "att", or "wald" to take the exclusion restriction as given.
+
+        Returns
+        -------
+        mqiv.analysis.RobustSet
+            The set, which may be unbounded.
         """
         return analysis.robust_set(self, level, estimand=estimand)
 
     def diagnostics(self, *, estimand: str | None = None, n_influential: int = 10) -> analysis.Diagnostics:
-        """The first stage, overlap, calibration, the most influential rows and the spread over splits."""
+        """The first stage, overlap, calibration, the most influential rows and the spread over splits.
+
+        Parameters
+        ----------
+        estimand : str, optional
+            Whose influential rows and spread to show: by default the ATT, or else the result's first estimand.
+        n_influential : int, default 10
+            How many influential rows to list.
+
+        Returns
+        -------
+        mqiv.analysis.Diagnostics
+            Headline figures and the tables behind them.
+        """
         return analysis.diagnostics(self, estimand=estimand, n_influential=n_influential)
 
     def _repr_html_(self) -> str:
@@ -164,7 +354,18 @@ def finish(data: Data, splits: Sequence[Split], estimands: tuple[str, ...], sett
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Read a result that `Result.save` wrote. It supports every analysis that the original did."""
+    """Read a result that `Result.save` wrote. It supports every analysis that the original did.
+
+    Parameters
+    ----------
+    path : path
+        The saved file.
+
+    Returns
+    -------
+    Result
+        The result, with its rows and nuisances.
+    """
     from mqiv._output import storage
 
     fit = storage.read(path)

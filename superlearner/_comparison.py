@@ -30,9 +30,50 @@ def compare_learners(
 ) -> pd.DataFrame:
     """The held-out risk of the Super Learner, of picking the best learner, and of each learner (R's CV.SuperLearner).
 
-    Risk is the mean squared error, or the log loss with meta="logloss". `difference` is a row's risk less the Super
-    Learner's, with the standard error of the paired difference. Standard errors honour weights and groups, and treat
-    the fitted models as fixed. The arguments are those of `cross_fit`.
+    Risk is the mean squared error, or the log loss with meta="logloss". Standard errors honour weights and groups, and
+    treat the fitted models as fixed.
+
+    Parameters
+    ----------
+    X : frame or array
+        The features, rows by columns. A frame may hold categories.
+    y : array
+        The target, a value for each row.
+    folds : int, array, list of pairs or splitter, default 5
+        A number of folds, a label for each row, (train, test) pairs, or a scikit-learn splitter.
+    learners : str or list, default "default"
+        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
+        scikit-learn estimators or (name, learner) pairs.
+    binary : bool, optional
+        Whether to predict a probability; by default, if `y` holds only 0 and 1.
+    meta : str, default "convex"
+        "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for a binary target "logloss".
+    sample_weight : array, optional
+        Each row's weight. It reaches every learner and the meta step.
+    groups : array, optional
+        A label for each row. Each group stays within one fold.
+    device : str, default "auto"
+        "auto", "cpu", "cuda" or "cuda:N".
+    n_jobs : int or None, default -1
+        The most threads to keep busy; -1 for all cores. It never changes the result.
+    client : dask.distributed.Client, optional
+        A cluster to run the fits on.
+    random_state : int, NumPy generator or None, default 0
+        Fixes the folds and every learner, also a user's estimator that has no seed of its own. None draws a fresh seed.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `risk` and `std_error`; and `difference`, a row's risk less the Super Learner's, with `difference_std_error`,
+        the standard error of the paired difference.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from superlearner import compare_learners
+    >>> X = np.random.default_rng(0).normal(size=(200, 2))
+    >>> list(compare_learners(X, X.sum(axis=1), learners=["mean", "linear"]).index)
+    ['super_learner', 'best_learner', 'mean', 'linear']
     """
     refuse_misaligned(X=X, y=y, sample_weight=sample_weight, groups=groups, folds=folds)
     fitter = CrossFitter(X, sample_weight=sample_weight, groups=groups, device=device, n_jobs=n_jobs, client=client)

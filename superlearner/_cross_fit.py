@@ -19,13 +19,20 @@ from superlearner._types import Floats, Ints
 class CrossFit:
     """The cross-fitted Super Learner of one target.
 
-    predictions: for every row, from the ensemble that saw nothing of its fold.
-    folds: each row's fold.
-    weights, risks: folds by learners. Risks are cross-validated within the fold's training data.
-    loss: the mean squared error of `predictions` on the rows trained on.
-    devices, parameters, failures: by learner, where it ran, what it chose in each fold, and why it was dropped.
-    learners: the names of those that were not dropped.
-    cells: rows that share features and fold share a cell; the methods below work on cells, to stay small.
+    It comes from `cross_fit` or `CrossFitter.fit`.
+
+    Attributes
+    ----------
+    loss : float
+        The mean squared error of `predictions` on the rows trained on.
+    learners : list of str
+        The names of those that were not dropped.
+    devices, parameters, failures : dict
+        By learner: where it ran, what it chose in each fold, and why it was dropped.
+    cells : Cells
+        Rows that share features and fold share a cell. The methods work on cells, to stay small.
+    cell_predictions : numpy.ndarray
+        `predictions` by cell.
     """
 
     def __init__(self, ensemble: Ensemble) -> None:
@@ -45,33 +52,75 @@ class CrossFit:
 
     @cached_property
     def predictions(self) -> Floats:
+        """For every row, the prediction of the ensemble that saw nothing of its fold."""
         return self.cell_predictions[self.cells.of_row]
 
     @property
     def folds(self) -> Ints:
+        """Each row's fold, from 0."""
         return self.cells.folds
 
     @property
     def weights(self) -> pd.DataFrame:
+        """The ensemble's weights, folds by learners."""
         return pd.DataFrame(self._weights, columns=self._names).rename_axis("fold")
 
     @property
     def risks(self) -> pd.DataFrame:
+        """The risks, folds by learners, each cross-validated within the fold's training data."""
         return pd.DataFrame(self._risks, columns=self._names).rename_axis("fold")
 
     def learner_weights(self, fold: int) -> Floats:
-        """The weights of `learners` in a fold."""
+        """The weights of `learners` in a fold.
+
+        Parameters
+        ----------
+        fold : int
+            The fold, from 0.
+
+        Returns
+        -------
+        numpy.ndarray
+            One weight for each learner that was not dropped.
+        """
         return self._weights[fold, [name in self.learners for name in self._names]]
 
     def inner_predictions(self, fold: int) -> Floats:
-        """Learners by cells: the out-of-fold predictions that chose a fold's weights, for `cells.scored_for(fold)`."""
+        """The out-of-fold predictions that chose a fold's weights.
+
+        Parameters
+        ----------
+        fold : int
+            The fold, from 0.
+
+        Returns
+        -------
+        numpy.ndarray
+            Learners by cells, for ``cells.scored_for(fold)``.
+        """
         inner, n_scored = self.cells.plan.stages[fold].inner, self.cells.n_scored
         return np.hstack(
             [[values[: n_scored[part]] for values in self._by_learner[parts, part]] for part, parts in inner.items()]
         )
 
     def held_out_predictions(self, fold: int) -> Floats:
-        """Learners by cells: each learner's predictions for `cells.held_out(fold)`."""
+        """Each learner's predictions for a fold that it did not see.
+
+        Parameters
+        ----------
+        fold : int
+            The fold, from 0.
+
+        Returns
+        -------
+        numpy.ndarray
+            Learners by cells, for ``cells.held_out(fold)``.
+
+        Raises
+        ------
+        ValueError
+            Unless every learner was fitted, as with ``Target(fit_all=True)``.
+        """
         stage = self.cells.plan.stages[fold]
         if (stage.final, stage.held_out[0]) not in self._by_learner:
             raise ValueError("Learners without weight were not fitted. Ask for them with Target(fit_all=True).")
@@ -86,12 +135,45 @@ class CrossFit:
 
 
 class CrossFitter(Engine):
-    """Cross-fits several targets on the same features, preparing them once. The arguments are those of `cross_fit`."""
+    """Cross-fits several targets on the same features, preparing them once.
+
+    Parameters
+    ----------
+    X : frame or array
+        The features, rows by columns. A frame may hold categories.
+    sample_weight : array, optional
+        Each row's weight. It reaches every learner and the meta step.
+    groups : array, optional
+        A label for each row. Each group stays within one fold.
+    device : str, default "auto"
+        "auto", "cpu", "cuda" or "cuda:N".
+    n_jobs : int or None, default -1
+        The most threads to keep busy; -1 for all cores. It never changes the result.
+    client : dask.distributed.Client, optional
+        A cluster to run the fits on.
+    checkpoint : path or superlearner.Checkpoint, optional
+        A folder that keeps finished fits for a rerun.
+    collapse : bool or str, default "auto"
+        Whether to fit repeated rows of X as one; "auto" does so where it pays.
+    progress : bool, optional
+        Whether to show a progress bar; by default, on a terminal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from superlearner import CrossFitter, Target
+    >>> X = np.random.default_rng(0).normal(size=(200, 2))
+    >>> targets = {"sum": Target(X.sum(axis=1), learners="linear"), "sign": Target(X[:, 0] > 0, learners="mean")}
+    >>> fits = CrossFitter(X).fit(targets, folds=3)
+    >>> np.array_equal(fits["sum"].folds, fits["sign"].folds)
+    True
+    """
 
     check_stacking = staticmethod(check_stacking)
 
     @property
     def n_rows(self) -> int:
+        """The number of rows of X."""
         return self._n_rows
 
     def fit(
@@ -104,9 +186,28 @@ class CrossFitter(Engine):
         least_selection_share: float = 0.0,
         random_state: Any = 0,
     ) -> dict[str, CrossFit]:
-        """Fit all targets on shared folds, as one flat list of tasks. Drawn folds are stratified on `strata`.
+        """Fit all targets on shared folds, as one flat list of tasks.
 
-        On large data, nested weights are chosen on a sample, of at least `least_selection_share` of the rows.
+        Parameters
+        ----------
+        targets : mapping of str to Target
+            What to predict, by name.
+        folds : int, array, list of pairs or splitter, default 5
+            A number of folds, a label for each row, (train, test) pairs, or a scikit-learn splitter.
+        strata : array, optional
+            A label for each row, on which drawn folds are stratified.
+        stacking : str, default "nested"
+            "nested", or "short": one fit for each learner and fold, and one weight vector that has seen every row.
+        least_selection_share : float, default 0.0
+            On large data, nested weights are chosen on a sample, of at least this share of the rows.
+        random_state : int, NumPy generator or None, default 0
+            Fixes the folds and every learner, also a user's estimator that has no seed of its own. None draws a fresh
+            seed.
+
+        Returns
+        -------
+        dict of str to CrossFit
+            The fit of each target.
         """
         seed = resolve_seed(random_state)
         refuse_misaligned(X=self._given, folds=folds, strata=strata)
@@ -137,14 +238,58 @@ def cross_fit(
 ) -> CrossFit:
     """Predict `y` for every row from a Super Learner that was fitted, weights and all, without that row's fold.
 
-    folds: a number, a label for each row, (train, test) pairs, or a scikit-learn splitter. Drawn folds keep `groups`
-        whole and are stratified on `subset`, never on `y`.
-    subset: a mask of the rows to train on. Every row is predicted.
-    binary: whether to predict a probability; by default, if `y` holds only 0 and 1.
-    stacking: "short" does one fit for each learner and fold, and one weight vector that has seen every row.
-    checkpoint: a folder or a `Checkpoint` that keeps finished fits.
+    Parameters
+    ----------
+    X : frame or array
+        The features, rows by columns. A frame may hold categories.
+    y : array
+        The target, a value for each row.
+    folds : int, array, list of pairs or splitter, default 5
+        A number of folds, a label for each row, (train, test) pairs, or a scikit-learn splitter. Drawn folds keep
+        `groups` whole and are stratified on `subset`, never on `y`.
+    subset : array of bool, optional
+        A mask of the rows to train on. Every row is predicted, and `y` may be anything outside it.
+    learners : str or list, default "default"
+        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
+        scikit-learn estimators or (name, learner) pairs.
+    binary : bool, optional
+        Whether to predict a probability; by default, if `y` holds only 0 and 1.
+    meta : str, default "convex"
+        "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for a binary target "logloss".
+    stacking : str, default "nested"
+        "nested", or "short": one fit for each learner and fold, and one weight vector that has seen every row.
+    sample_weight : array, optional
+        Each row's weight. It reaches every learner and the meta step.
+    groups : array, optional
+        A label for each row. Each group stays within one fold.
+    device : str, default "auto"
+        "auto", "cpu", "cuda" or "cuda:N".
+    n_jobs : int or None, default -1
+        The most threads to keep busy; -1 for all cores. It never changes the result.
+    client : dask.distributed.Client, optional
+        A cluster to run the fits on.
+    checkpoint : path or superlearner.Checkpoint, optional
+        A folder that keeps finished fits for a rerun.
+    collapse : bool or str, default "auto"
+        Whether to fit repeated rows of X as one; "auto" does so where it pays.
+    progress : bool, optional
+        Whether to show a progress bar; by default, on a terminal.
+    random_state : int, NumPy generator or None, default 0
+        Fixes the folds and every learner, also a user's estimator that has no seed of its own. None draws a fresh seed.
 
-    The other arguments are those of `SuperLearnerRegressor`.
+    Returns
+    -------
+    CrossFit
+        The predictions, with each fold's weights and risks.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from superlearner import cross_fit
+    >>> X = np.random.default_rng(0).normal(size=(200, 2))
+    >>> fit = cross_fit(X, X[:, 0] - X[:, 1], learners=["mean", "linear"])
+    >>> fit.predictions.shape, fit.weights.shape
+    ((200,), (5, 2))
     """
     refuse_misaligned(X=X, y=y, subset=subset, sample_weight=sample_weight, groups=groups, folds=folds)
     fitter = CrossFitter(

@@ -176,38 +176,152 @@ def _short(value: Any) -> str:
 class SuperLearnerRegressor(RegressorMixin, _SuperLearner):
     """A weighted average of learners, with weights chosen by cross-validation.
 
-    learners: "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
+    Parameters
+    ----------
+    learners : str or list, default "default"
+        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
         scikit-learn estimators or (name, learner) pairs.
-    cv: a number of folds, a label for each row, (train, test) pairs, or a scikit-learn splitter.
-    meta: "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for a classifier "logloss".
-    device: "auto", "cpu", "cuda" or "cuda:N".
-    n_jobs: the most threads to keep busy; -1 for all cores. It never changes the result.
-    random_state: fixes the folds and every learner, also a user's estimator that has no seed of its own.
-    client: a dask.distributed Client to run the fits on.
-    collapse: whether to fit repeated rows of X as one; "auto" does so where it pays.
-    progress: whether to show a progress bar; by default, on a terminal.
+    cv : int, array, list of pairs or splitter, default 5
+        A number of folds, a label for each row, (train, test) pairs, or a scikit-learn splitter.
+    meta : str, default "convex"
+        "convex" (least squares on the simplex), "nnls" (NNLS, rescaled) or "best".
+    device : str, default "auto"
+        "auto", "cpu", "cuda" or "cuda:N".
+    n_jobs : int or None, default -1
+        The most threads to keep busy; -1 for all cores. It never changes the result.
+    random_state : int, NumPy generator or None, default 0
+        Fixes the folds and every learner, also a user's estimator that has no seed of its own. None draws a fresh seed.
+    client : dask.distributed.Client, optional
+        A cluster to run the fits on.
+    collapse : bool or str, default "auto"
+        Whether to fit repeated rows of X as one; "auto" does so where it pays.
+    progress : bool, optional
+        Whether to show a progress bar; by default, on a terminal.
 
-    Fitting sets `weights_` and `cv_risk_` (Series by learner), `oof_predictions_` (rows by learners),
-    `ensemble_risk_`, `folds_`, and the dicts `devices_`, `parameters_` and `failures_`.
+    Attributes
+    ----------
+    weights_, cv_risk_ : pandas.Series
+        Each learner's weight and cross-validated risk.
+    oof_predictions_ : pandas.DataFrame
+        The out-of-fold predictions, rows by learners.
+    ensemble_risk_ : float
+        The risk of their weighted average.
+    folds_ : numpy.ndarray
+        Each row's fold.
+    devices_, parameters_, failures_ : dict
+        By learner: where it ran, what it chose from the data, and why it was dropped.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from superlearner import SuperLearnerRegressor
+    >>> X = np.random.default_rng(0).normal(size=(200, 2))
+    >>> model = SuperLearnerRegressor(["mean", "linear"]).fit(X, X[:, 0] - X[:, 1])
+    >>> model.weights_.idxmax(), model.predict(X[:3]).shape
+    ('linear', (3,))
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Fit. Weights reach every learner and the meta step; each of the `groups` stays within one fold."""
+        """Choose the weights by cross-validation, and fit the learners on all rows.
+
+        Parameters
+        ----------
+        X : frame or array
+            The features, rows by columns. A frame may hold categories.
+        y : array
+            The target, a value for each row.
+        sample_weight : array, optional
+            Each row's weight. It reaches every learner and the meta step.
+        groups : array, optional
+            A label for each row. Each group stays within one fold.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         refuse_misaligned(X=X, y=y, sample_weight=sample_weight, groups=groups, cv=self.cv)
         return self._fit(X, self._outcome(y), False, sample_weight, groups)
 
     def predict(self, X: Any) -> Floats:
+        """Predict the mean of the target.
+
+        Parameters
+        ----------
+        X : frame or array
+            The features, with the columns given to `fit`.
+
+        Returns
+        -------
+        numpy.ndarray
+            One prediction for each row.
+        """
         return self._predict(X)
 
 
 class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
-    """The Super Learner for a binary target, on stratified folds. It takes the arguments of `SuperLearnerRegressor`.
+    """The Super Learner for a binary target, on stratified folds.
 
     Learners predict the probability of `classes_[1]`. Risks are Brier scores, or log losses with meta="logloss".
+
+    Parameters
+    ----------
+    learners : str or list, default "default"
+        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
+        scikit-learn estimators or (name, learner) pairs.
+    cv : int, array, list of pairs or splitter, default 5
+        A number of folds, a label for each row, (train, test) pairs, or a scikit-learn splitter.
+    meta : str, default "convex"
+        "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for a binary target "logloss".
+    device : str, default "auto"
+        "auto", "cpu", "cuda" or "cuda:N".
+    n_jobs : int or None, default -1
+        The most threads to keep busy; -1 for all cores. It never changes the result.
+    random_state : int, NumPy generator or None, default 0
+        Fixes the folds and every learner, also a user's estimator that has no seed of its own. None draws a fresh seed.
+    client : dask.distributed.Client, optional
+        A cluster to run the fits on.
+    collapse : bool or str, default "auto"
+        Whether to fit repeated rows of X as one; "auto" does so where it pays.
+    progress : bool, optional
+        Whether to show a progress bar; by default, on a terminal.
+
+    Attributes
+    ----------
+    classes_ : numpy.ndarray
+        The labels, sorted. Fitting also sets the attributes of `SuperLearnerRegressor`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from superlearner import SuperLearnerClassifier
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(200, 2))
+    >>> y = np.where(X[:, 0] + rng.normal(size=200) > 0, "yes", "no")
+    >>> model = SuperLearnerClassifier(["mean", "linear"]).fit(X, y)
+    >>> model.predict([[-3, 0], [3, 0]]).tolist()
+    ['no', 'yes']
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Fit. Weights reach every learner and the meta step; each of the `groups` stays within one fold."""
+        """Choose the weights by cross-validation, and fit the learners on all rows.
+
+        Parameters
+        ----------
+        X : frame or array
+            The features, rows by columns. A frame may hold categories.
+        y : array
+            A label for each row, of at most two classes.
+        sample_weight : array, optional
+            Each row's weight. It reaches every learner and the meta step.
+        groups : array, optional
+            A label for each row. Each group stays within one fold.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         refuse_misaligned(X=X, y=y, sample_weight=sample_weight, groups=groups, cv=self.cv)
         labels = check_array(self._outcome(y), ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(labels)
@@ -221,10 +335,34 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
         return self._fit(X, codes, True, sample_weight, groups)
 
     def predict_proba(self, X: Any) -> Floats:
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : frame or array
+            The features, with the columns given to `fit`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Rows by `classes_`.
+        """
         probability = np.clip(self._predict(X), 0, 1)
         return np.column_stack([1 - probability, probability])[:, : len(self.classes_)]
 
     def predict(self, X: Any) -> NDArray[Any]:
+        """Predict the likelier class.
+
+        Parameters
+        ----------
+        X : frame or array
+            The features, with the columns given to `fit`.
+
+        Returns
+        -------
+        numpy.ndarray
+            One of `classes_` for each row.
+        """
         likeliest = self.predict_proba(X).argmax(axis=1)
         labels: NDArray[Any] = self.classes_[likeliest]
         return labels

@@ -9,7 +9,25 @@ class MissingExtraError(ImportError):
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import `module`, or raise an error with the command that installs the extra which provides it."""
+    """Import `module`, or raise an error with the command that installs the extra which provides it.
+
+    Parameters
+    ----------
+    module : str
+        The name to import.
+    extra : str
+        The extra of mqiv that provides it.
+
+    Returns
+    -------
+    module
+        The imported module.
+
+    Raises
+    ------
+    MissingExtraError
+        If it cannot be imported.
+    """
     try:
         return import_module(module)
     except ImportError as error:

@@ -81,9 +81,20 @@ class Machine:
 def examine_machine(device: str | Device = "auto", n_rows: int = AUTO_GPU_ROWS, n_jobs: int | None = -1) -> Machine:
     """Report versions, threads and GPUs, and fit each device learner on both the CPU and the GPU, if there is one.
 
-    device: "auto" compares GPU 0 if it is usable; "cuda" and "cuda:N" raise DeviceError if it is not; "cpu" compares
+    Parameters
+    ----------
+    device : str or Device, default "auto"
+        "auto" compares GPU 0 if it is usable; "cuda" and "cuda:N" raise DeviceError if it is not; "cpu" compares
         nothing.
-    n_rows: the rows of simulated data for the comparison.
+    n_rows : int, default 500000
+        The rows of simulated data for the comparison.
+    n_jobs : int or None, default -1
+        The most threads to keep busy; -1 for all cores.
+
+    Returns
+    -------
+    Machine
+        The report that `mqiv doctor` prints.
     """
     if not isinstance(n_rows, int | np.integer) or n_rows < _FEWEST_ROWS:
         raise ValueError(f"The comparison needs a whole number of rows from {_FEWEST_ROWS:,}, not {n_rows!r}.")

@@ -89,6 +89,7 @@ class Fit:
 
     @property
     def estimates(self) -> dict[str, Estimate]:
+        """Each estimand's estimate and standard error, by the median over the splits."""
         return {name: median_over_splits(each) for name, each in self.split_estimates.items()}
 
     @cached_property

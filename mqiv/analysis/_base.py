@@ -29,11 +29,33 @@ class Analysis(ABC):
         return self._table().text()
 
     def to_latex(self, digits: int = 3) -> str:
-        """A LaTeX table, which needs the booktabs package."""
+        """A LaTeX table, which needs the booktabs package.
+
+        Parameters
+        ----------
+        digits : int, default 3
+            The decimal places to show.
+
+        Returns
+        -------
+        str
+            The table's source.
+        """
         return self._table().latex(digits)
 
     def to_markdown(self, digits: int = 3) -> str:
-        """A Markdown pipe table."""
+        """A Markdown pipe table.
+
+        Parameters
+        ----------
+        digits : int, default 3
+            The decimal places to show.
+
+        Returns
+        -------
+        str
+            The table's source.
+        """
         return self._table().markdown(digits)
 
     def _repr_html_(self) -> str:

@@ -30,14 +30,32 @@ _TABLES = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Analysis):
-    """Headline figures in `tidy()`, and the tables behind them."""
+    """Headline figures in `tidy()`, and the tables behind them.
+
+    Attributes
+    ----------
+    estimand : str
+        The estimand that was checked.
+    measures : dict
+        The headline figures.
+    spread : pandas.DataFrame
+        Quantiles of g, pi, p0 and p1.
+    first_stage : pandas.DataFrame
+        Predicted and observed, by bin of the predicted g, in the first split.
+    calibration : pandas.DataFrame
+        By nuisance: the predicted and observed means, and the largest gap in a bin.
+    influential : pandas.DataFrame
+        The change in the estimate without each of the most influential rows, by the user's index.
+    splits : pandas.DataFrame
+        The estimates in each split.
+    """
 
     estimand: str
     measures: dict[str, float | int]
-    spread: pd.DataFrame  # quantiles of g, pi, p0 and p1
-    first_stage: pd.DataFrame  # by bin of the predicted g, in the first split
-    calibration: pd.DataFrame  # by nuisance
-    influential: pd.DataFrame  # by the user's index
+    spread: pd.DataFrame
+    first_stage: pd.DataFrame
+    calibration: pd.DataFrame
+    influential: pd.DataFrame
     splits: pd.DataFrame
 
     def tidy(self) -> pd.DataFrame:
@@ -63,7 +81,22 @@ class Diagnostics(Analysis):
 
 
 def diagnostics(fit: Fit, *, estimand: str | None = None, n_influential: int = 10) -> Diagnostics:
-    """Diagnostics of `estimand`: by default the ATT, or else the result's first."""
+    """Check an estimate's first stage, overlap, calibration, influential rows and spread over splits.
+
+    Parameters
+    ----------
+    fit : mqiv.Result
+        The estimate to analyse.
+    estimand : str, optional
+        Whose influential rows and spread to show: by default the ATT, or else the result's first estimand.
+    n_influential : int, default 10
+        How many influential rows to list.
+
+    Returns
+    -------
+    Diagnostics
+        Headline figures and the tables behind them.
+    """
     if not isinstance(n_influential, int | np.integer) or n_influential < 1:
         raise ValueError(f"n_influential must be a positive whole number, not {n_influential!r}.")
     estimand = estimand or ("att" if "att" in fit.estimands else fit.estimands[0])

@@ -63,17 +63,40 @@ def joint_critical_value(covariance: Matrix, level: float, n_draws: int, random_
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Effects(Analysis):
-    """Effects by subgroup, or the coefficients of a projection."""
+    """Effects by subgroup, or the coefficients of a projection.
+
+    Attributes
+    ----------
+    title : str
+        The table's heading.
+    estimand : str
+        The estimand that was analysed.
+    labels : tuple of str
+        The groups or terms.
+    joint : Joint
+        The estimates and their covariance.
+    level : float
+        The confidence level.
+    critical_value : float
+        That of the simultaneous intervals.
+    heterogeneity : WaldTest or None
+        The `statistic`, `df` and `p_value` of the test of equal effects in all groups, or of zero slopes. None if there
+        is no contrast, or their covariance is singular.
+    overall : Estimate or None
+        For subgroups, the estimate on all rows.
+    counts : tuple of (int, int)
+        For subgroups, each group's rows and treated rows.
+    """
 
     title: str
     estimand: str
     labels: tuple[str, ...]
     joint: Joint
     level: float
-    critical_value: float  # of the simultaneous intervals
-    heterogeneity: WaldTest | None  # of equal effects in all groups, or of zero slopes
-    overall: Estimate | None = None  # for subgroups: the estimate on all rows
-    counts: tuple[tuple[int, int], ...] = ()  # for subgroups: rows and treated rows
+    critical_value: float
+    heterogeneity: WaldTest | None
+    overall: Estimate | None = None
+    counts: tuple[tuple[int, int], ...] = ()
 
     @property
     def covariance(self) -> pd.DataFrame:

@@ -15,10 +15,20 @@ from mqiv.analysis._joint import joint_ratios
 
 @dataclass(frozen=True, repr=False)
 class ExclusionTest(Analysis):
-    """Two quantities that are 0 under the exclusion restriction, each with its p_value."""
+    """Two quantities that are 0 under the exclusion restriction, each with its p_value.
+
+    Attributes
+    ----------
+    direct_effect : Estimate
+        The instrument's direct effect on the outcome, among the treated.
+    att_minus_wald : Estimate or None
+        The gap between the two estimands; None if the result has no ATT.
+    level : float
+        The confidence level.
+    """
 
     direct_effect: Estimate
-    att_minus_wald: Estimate | None  # None if the result has no ATT
+    att_minus_wald: Estimate | None
     level: float
 
     def tidy(self) -> pd.DataFrame:
@@ -38,7 +48,20 @@ class ExclusionTest(Analysis):
 
 
 def exclusion_test(fit: Fit, level: float = 0.95) -> ExclusionTest:
-    """Test the direct effect, and the gap between att and wald, whose score is the difference of theirs."""
+    """Test the direct effect, and the gap between att and wald, whose score is the difference of theirs.
+
+    Parameters
+    ----------
+    fit : mqiv.Result
+        The estimate to analyse.
+    level : float, default 0.95
+        The confidence level.
+
+    Returns
+    -------
+    ExclusionTest
+        The gap is left out if the result has no ATT.
+    """
     critical_value(level)
     if "att" in fit.estimands:
         scores: list[Score] = [direct_effect, att_minus_wald]

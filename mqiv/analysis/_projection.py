@@ -29,7 +29,30 @@ Block = slice | NDArray[np.intp]
 def projection(
     fit: Fit, on: Any, *, estimand: str = "att", level: float = 0.95, n_draws: int = DRAWS, random_state: int = 0
 ) -> Effects:
-    """β = (ΣA·bbᵀ)⁻¹ Σbγ, with influence M⁻¹b(γ − A·bᵀβ), where b holds an intercept and the terms of `on`."""
+    """The best linear approximation of the effect among the treated, as `Result.projection` gives it.
+
+    β = (ΣA·bbᵀ)⁻¹ Σbγ, with influence M⁻¹b(γ − A·bᵀβ), where b holds an intercept and the terms of `on`.
+
+    Parameters
+    ----------
+    fit : mqiv.Result
+        The estimate to analyse.
+    on : str, callable, array, list, dict or frame
+        What `by` takes in `subgroups`. An intercept is added, and a category is measured against its first level.
+    estimand : str, default "att"
+        Which of the result's estimands to analyse.
+    level : float, default 0.95
+        The confidence level.
+    n_draws : int, default 100000
+        The draws of the multiplier bootstrap behind the simultaneous intervals.
+    random_state : int, default 0
+        The seed of that bootstrap.
+
+    Returns
+    -------
+    Effects
+        One coefficient for each term.
+    """
     data, score = fit.data, score_of(fit, estimand, "The projection")
     columns = variables(on, data, "on")
     both_arms_treated = ESTIMANDS[estimand].needs_treated_in_both_arms

@@ -20,10 +20,24 @@ _NUMERATORS = {"att": net_reduced_form, "wald": reduced_form}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RobustSet(Analysis):
-    """The compliance-weighted effect E(gδ*)/E(g), which needs a constant δ*, or a constant g/ρ, to be the ATT."""
+    """The compliance-weighted effect E(gδ*)/E(g), which needs a constant δ*, or a constant g/ρ, to be the ATT.
+
+    Test a value with ``value in the_set``.
+
+    Attributes
+    ----------
+    confidence_set : ConfidenceSet
+        The values that the robust test does not reject.
+    joint : Joint
+        The numerator and the denominator, with their covariance.
+    estimand : str
+        "att", or "wald" if the exclusion restriction was taken as given.
+    level : float
+        The confidence level.
+    """
 
     confidence_set: ConfidenceSet
-    joint: Joint  # the numerator and the denominator
+    joint: Joint
     estimand: str
     level: float
 
@@ -37,7 +51,18 @@ class RobustSet(Analysis):
         return Estimate(theta, self._moment(theta).std_error / abs(denominator))
 
     def test(self, value: float = 0.0) -> float:
-        """The weak-instrument-robust p-value for an effect of `value`."""
+        """The weak-instrument-robust p-value for an effect of `value`.
+
+        Parameters
+        ----------
+        value : float, default 0.0
+            The effect under the null hypothesis.
+
+        Returns
+        -------
+        float
+            The two-sided p-value.
+        """
         return self._moment(value).p_value
 
     def _moment(self, value: float) -> Estimate:
@@ -77,7 +102,24 @@ class RobustSet(Analysis):
 
 
 def robust_set(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> RobustSet:
-    """Invert the test of numerator − θ·denominator, neither of which divides by the first stage."""
+    """A confidence set for the compliance-weighted effect, as `Result.robust_set` gives it.
+
+    It inverts the test of numerator − θ·denominator, neither of which divides by the first stage.
+
+    Parameters
+    ----------
+    fit : mqiv.Result
+        The estimate to analyse.
+    level : float, default 0.95
+        The confidence level.
+    estimand : str, default "att"
+        "att", or "wald" to take the exclusion restriction as given.
+
+    Returns
+    -------
+    RobustSet
+        The set, which may be unbounded.
+    """
     if estimand not in _NUMERATORS:
         raise ValueError(f'The robust set takes estimand="att" or "wald" (--analysis-estimand), not {estimand!r}.')
     score_of(fit, estimand, "The robust set")

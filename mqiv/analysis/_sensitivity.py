@@ -20,9 +20,19 @@ _STEPS_A_SIDE = 4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Analysis):
-    """The ATT, att + bκ, if φ overstates the instrument's direct effect by b (in the outcome's units)."""
+    """The ATT, att + bκ, if φ overstates the instrument's direct effect by b (in the outcome's units).
 
-    joint: Joint  # att and κ
+    Attributes
+    ----------
+    joint : Joint
+        The estimates of att and κ, with their covariance.
+    bias : tuple of float
+        The values of b in the table.
+    level : float
+        The confidence level.
+    """
+
+    joint: Joint
     bias: tuple[float, ...]
     level: float
 
@@ -32,7 +42,18 @@ class Sensitivity(Analysis):
         return self.joint.estimates[1]
 
     def at(self, bias: float) -> Estimate:
-        """The ATT at one b, with the standard error from the joint influence values of att and κ."""
+        """The ATT at one b, with the standard error from the joint influence values of att and κ.
+
+        Parameters
+        ----------
+        bias : float
+            The b, in the outcome's units.
+
+        Returns
+        -------
+        Estimate
+            With `estimate`, `std_error`, `p_value` and `interval(level)`.
+        """
         return self.joint.transform([[1, bias]]).estimates[0]
 
     @property
@@ -80,7 +101,22 @@ class Sensitivity(Analysis):
 
 
 def sensitivity(fit: Fit, bias: Any = None, *, level: float = 0.95) -> Sensitivity:
-    """The ATT at each b in `bias`; by default, at round values on both sides of 0 that pass the tipping point."""
+    """The ATT at each b in `bias`, by which the estimated direct effect may overstate the true one.
+
+    Parameters
+    ----------
+    fit : mqiv.Result
+        The estimate to analyse.
+    bias : float or sequence of float, optional
+        Each b, in the outcome's units; by default, round values on both sides of 0 that pass the tipping point.
+    level : float, default 0.95
+        The confidence level.
+
+    Returns
+    -------
+    Sensitivity
+        The ATT at each b, and the tipping points.
+    """
     critical_value(level)
     joint = joint_ratios(fit, [score_of(fit, "att", "The sensitivity analysis"), kappa], fit.data.a)
     return Sensitivity(joint, _round_values(joint, level) if bias is None else _checked(bias), level)

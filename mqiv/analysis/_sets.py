@@ -11,12 +11,27 @@ from mqiv.analysis._joint import Joint
 
 @dataclass(frozen=True)
 class ConfidenceSet:
-    """A union of closed intervals, in order, whose ends may be infinite. Test a value with `value in the_set`."""
+    """A union of closed intervals, in order, whose ends may be infinite. Test a value with `value in the_set`.
+
+    Parameters
+    ----------
+    pieces : tuple of (float, float)
+        The lower and upper end of each interval.
+
+    Examples
+    --------
+    >>> from math import inf
+    >>> from mqiv.analysis import ConfidenceSet
+    >>> rays = ConfidenceSet(((-inf, -1.0), (2.0, inf)))
+    >>> rays.kind, rays.is_bounded, 0 in rays
+    ('two rays', False, False)
+    """
 
     pieces: tuple[tuple[float, float], ...]
 
     @property
     def is_bounded(self) -> bool:
+        """Whether every end is finite."""
         return all(isfinite(end) for piece in self.pieces for end in piece)
 
     @property
@@ -27,7 +42,7 @@ class ConfidenceSet:
         return ("whole line", "ray", "interval")[sum(map(isfinite, self.pieces[0]))]
 
     def to_dict(self) -> dict[str, Any]:
-        """An infinite end is None."""
+        """The kind and the pieces, in plain JSON values. An infinite end is None."""
         return {"kind": self.kind, "pieces": plain(self.pieces)}
 
     def __contains__(self, value: float) -> bool:

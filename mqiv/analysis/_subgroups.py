@@ -29,7 +29,33 @@ def subgroups(
     n_draws: int = DRAWS,
     random_state: int = 0,
 ) -> Effects:
-    """Σ_G γ / Σ_G A for each combination G of the values of `by` that occurs."""
+    """The effect on the treated in each group, as `Result.subgroups` gives it.
+
+    It is Σ_G γ / Σ_G A for each combination G of the values of `by` that occurs.
+
+    Parameters
+    ----------
+    fit : mqiv.Result
+        The estimate to analyse.
+    by : str, callable, array, list, dict or frame
+        A covariate's name, a function of the covariates with one value a row (array or Series), or a list, dict or
+        frame of those, which are crossed.
+    bins : int, optional
+        Cuts numeric variables into that many quantile groups.
+    estimand : str, default "att"
+        Which of the result's estimands to analyse.
+    level : float, default 0.95
+        The confidence level.
+    n_draws : int, default 100000
+        The draws of the multiplier bootstrap behind the simultaneous intervals.
+    random_state : int, default 0
+        The seed of that bootstrap.
+
+    Returns
+    -------
+    Effects
+        One effect for each group.
+    """
     data, score = fit.data, score_of(fit, estimand, "The subgroup analysis")
     if bins is not None and (not isinstance(bins, int | np.integer) or not 2 <= bins <= MAX_EFFECTS):
         raise ValueError(f"bins must be a whole number from 2 to {MAX_EFFECTS}, not {bins!r}.")

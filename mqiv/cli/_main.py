@@ -90,7 +90,18 @@ def _exit_soon() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line `argv` (by default the process's own), and return the exit status."""
+    """Run a command line of the `mqiv` program.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments after the program's name; by default, the process's own.
+
+    Returns
+    -------
+    int
+        The exit status.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

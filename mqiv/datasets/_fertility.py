@@ -21,8 +21,21 @@ _COLUMNS = ["worked", "hours", "morekids", "samesex", "yob", "black", "hisp", "o
 def load_fertility(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     """The 209,133 mothers of the paper's application: worked, hours, morekids, samesex, yob, black, hisp, other.
 
-    Reads `path` (the file or its folder), else AE.rda in $MQIV_DATA_DIR, else a copy in the user's cache, which is
-    downloaded once and checked against its SHA-256.
+    Parameters
+    ----------
+    path : path, optional
+        The file or its folder. By default AE.rda in $MQIV_DATA_DIR, or else a copy in the user's cache, which is
+        downloaded once and checked against its SHA-256.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each mother.
+
+    Raises
+    ------
+    DataError
+        If the file cannot be read, downloaded or saved.
     """
     from mqiv.files import read_table
 

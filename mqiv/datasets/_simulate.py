@@ -40,9 +40,30 @@ def simulate(
 ) -> pd.DataFrame:
     """Draw `n` rows of one of `DESIGNS`: y, a, z and its covariates, which are x1 and x2 in the paper's design.
 
-    With `exclusion=False` the instrument also affects the outcome directly. One seed gives both regimes the same
-    columns but for y. `noise_covariates` adds uniform columns noise1, noise2, ... that affect nothing.
-    `attrs["true_values"]` holds the truth, and `attrs["roles"]` the keyword arguments for `mqiv.estimate`.
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    exclusion : bool, default False
+        Whether the exclusion restriction holds. If False, the instrument also affects the outcome directly.
+    random_state : int, NumPy generator or None, default 0
+        One seed gives both regimes of `exclusion` the same columns but for y.
+    design : str, default "paper"
+        One of `mqiv.datasets.DESIGNS`.
+    noise_covariates : int, default 0
+        How many uniform columns noise1, noise2, ... to add, which affect nothing.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``attrs["true_values"]`` holds the truth, and ``attrs["roles"]`` the keyword arguments for `mqiv.estimate`.
+
+    Examples
+    --------
+    >>> from mqiv.datasets import simulate
+    >>> data = simulate(100, noise_covariates=1)
+    >>> data.shape, data.attrs["roles"]["covariates"]
+    ((100, 6), ['x1', 'x2', 'noise1'])
     """
     chosen = find_design(design)
     n = whole_number(n, "n", 1)
@@ -61,7 +82,22 @@ def simulate(
 
 
 def true_nuisances(data: Any, exclusion: bool = False, *, design: str = "paper") -> pd.DataFrame:
-    """The true pi, p0, p1, e0, e1, e10 and e11 at the covariates of `data`, simulated from `design`."""
+    """The true pi, p0, p1, e0, e1, e10 and e11 at the covariates of `data`, simulated from `design`.
+
+    Parameters
+    ----------
+    data : frame or dict
+        Holds the design's covariates.
+    exclusion : bool, default False
+        Whether the exclusion restriction holds. If False, the instrument also affects the outcome directly.
+    design : str, default "paper"
+        One of `mqiv.datasets.DESIGNS`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A column for each nuisance, as `mqiv.estimate_from_predictions` takes them.
+    """
     chosen = find_design(design)
     try:
         x = {name: np.asarray(data[name]) for name in chosen.covariates}
@@ -73,7 +109,27 @@ def true_nuisances(data: Any, exclusion: bool = False, *, design: str = "paper")
 
 
 def true_values(exclusion: bool = False, *, design: str = "paper") -> dict[str, float]:
-    """What each estimand converges to in `design`, by quadrature or enumeration."""
+    """What each estimand converges to in `design`, by quadrature or enumeration.
+
+    Parameters
+    ----------
+    exclusion : bool, default False
+        Whether the exclusion restriction holds. If False, the instrument also affects the outcome directly.
+    design : str, default "paper"
+        One of `mqiv.datasets.DESIGNS`.
+
+    Returns
+    -------
+    dict of str to float
+        att, wald, single_arm, direct_effect, kappa and compliance_weighted.
+
+    Examples
+    --------
+    >>> from mqiv.datasets import true_values
+    >>> truth = true_values(exclusion=True)
+    >>> abs(truth["att"] - truth["wald"]) < 1e-9
+    True
+    """
     return dict(_integrate(design, bool(exclusion)))
 
 

@@ -29,7 +29,37 @@ def _option(kind: type, description: str) -> Any:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a file. What is left unset is detected; each field is also a flag, such as `--header-row`."""
+    """How to read a file. What is left unset is detected; each field is also a flag, such as `--header-row`.
+
+    Parameters
+    ----------
+    format : str, optional
+        "csv", "parquet", "feather", "stata", "spss", "por", "sas", "xport", "r" or "excel".
+    encoding : str, optional
+        The text encoding, such as "utf-8", "cp1250" or "shift_jis".
+    delimiter : str, optional
+        The character between cells, or "tab" or "space".
+    decimal : str, optional
+        The decimal mark: "point" or "comma".
+    thousands : str, optional
+        The thousands separator: "comma", "point", "space" or "apostrophe".
+    header_row : int, optional
+        The line or sheet row with the column names, from 1.
+    footer_rows : int, optional
+        How many rows of totals or notes to leave out at the end.
+    sheet : str, optional
+        The name of the Excel sheet, or its number from 1.
+    table : str, optional
+        The name of the data frame in an R file, or of the file in a zip archive.
+    na_values : sequence of str, optional
+        More values or value labels that mean missing, such as "-99".
+    keep_values : sequence of str, optional
+        Usual missing markers that are real values here, such as "NA".
+    categorical : sequence of str, optional
+        Columns to read as categories even if they hold numbers.
+    continuous : sequence of str, optional
+        Columns to read as numbers even if every value has a label.
+    """
 
     format: str | None = _option(str, f"file format, one of {', '.join(FORMATS)} (default: detected)")
     encoding: str | None = _option(str, "text encoding, such as utf-8, cp1250 or shift_jis (default: detected)")

@@ -36,13 +36,42 @@ def read_table(
     binary: Sequence[str] = (),
     identifiers: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Read `columns` of a data file (all that have a name, if None), under the names as they are given here.
+    """Read columns of a data file.
 
-    `numeric` columns must be numbers. In `binary` columns, yes/no and TRUE/FALSE become 1/0 and any other pair of
-    values is left as it is. `identifiers`, such as clusters, keep every distinct spelling apart. Other columns are
-    numbers or categories by their content. Missing values are NaN.
+    Parameters
+    ----------
+    path : path
+        The file.
+    columns : sequence of str, optional
+        The columns to read, which keep the names as they are given here; by default, all that have a name.
+    options : ReadOptions, optional
+        Settles what the file leaves ambiguous.
+    numeric : sequence of str, optional
+        Columns that must be numbers.
+    binary : sequence of str, optional
+        Columns in which yes/no and TRUE/FALSE become 1/0. Any other pair of values is left as it is.
+    identifiers : sequence of str, optional
+        Columns, such as clusters, that keep every distinct spelling apart.
 
-    Raises `DataError` if the file is missing, damaged or ambiguous, naming the option that settles it.
+    Returns
+    -------
+    pandas.DataFrame
+        Other columns are numbers or categories by their content. Missing values are NaN.
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged or ambiguous. The message names the option that settles it.
+
+    Examples
+    --------
+    >>> from mqiv.files import ReadOptions, read_table
+    >>> with open("survey.csv", "w") as file:
+    ...     for line in ["pay;trained", "1,5;yes", "-99;no"]:
+    ...         print(line, file=file)
+    >>> options = ReadOptions(delimiter=";", decimal="comma", na_values=["-99"])
+    >>> read_table("survey.csv", options=options, binary=["trained"]).to_numpy(float).tolist()
+    [[1.5, 1.0], [nan, 0.0]]
     """
     options = options or ReadOptions()
     # Later roles win: an outcome stays a number whatever the options say.

@@ -21,7 +21,20 @@ _LABELS = {
 
 
 def box_plots(boxes: Sequence[Mapping[str, Any]], figure: "Figure | None" = None) -> "Figure":
-    """Draw `Study.boxes()` on `figure` or a new one: a panel for each regime, a box for each estimator and size."""
+    """Draw `Study.boxes()` on `figure` or a new one: a panel for each regime, a box for each estimator and size.
+
+    Parameters
+    ----------
+    boxes : sequence of dict
+        What `Study.boxes` returns.
+    figure : matplotlib.figure.Figure, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure drawn on.
+    """
     from matplotlib import colormaps
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch

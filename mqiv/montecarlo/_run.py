@@ -41,10 +41,47 @@ def run(
 ) -> Study:
     """Estimate on `replications` draws of `design`, at each of `sizes` and in each regime of `exclusion`.
 
-    `options` go to `mqiv.estimate`: learners, n_folds, n_repeats, stabilize, meta, stacking, clip and device.
-    A replication's result depends on `random_state`, its size and its number, never on the workers or on what else
-    is run. The file `record` keeps each one as it finishes, and a rerun computes only those that it lacks.
-    Work goes to `n_jobs` local processes (-1: one a core), or to the Dask `client`, one replication a process.
+    A replication's result depends on `random_state`, its size and its number, never on the workers or on what else is
+    run.
+
+    Parameters
+    ----------
+    design : str, default "paper"
+        One of `mqiv.datasets.DESIGNS`.
+    sizes : int or sequence of int, default 600
+        The numbers of rows.
+    replications : int, default 100
+        The draws at each size.
+    exclusion : bool or sequence of bool, default (False, True)
+        The regimes: True where the exclusion restriction holds, False where it does not.
+    noise_covariates : int, default 0
+        How many uniform columns noise1, noise2, ... to add, which affect nothing.
+    random_state : int, default 0
+        The study's seed.
+    record : path, optional
+        A file that keeps each replication as it finishes. A rerun computes only those that it lacks.
+    n_jobs : int, default -1
+        The local processes; -1 for one a core. Each runs one replication at a time.
+    client : dask.distributed.Client, optional
+        A cluster to run the replications on, in place of local processes.
+    progress : bool, optional
+        Whether to show a progress bar; by default, on a terminal.
+    **options : dict
+        For `mqiv.estimate`: learners, n_folds, n_repeats, stabilize, meta, stacking, clip and device.
+
+    Returns
+    -------
+    Study
+        Every replication. Any that failed are kept with their errors, and give a RuntimeWarning.
+
+    Examples
+    --------
+    >>> from mqiv import montecarlo
+    >>> study = montecarlo.run("paper", 1000, 2, exclusion=False, record="study.jsonl", n_jobs=1, learners=["linear"])
+    >>> study.tidy().index.names
+    FrozenList(['exclusion', 'n', 'estimator'])
+    >>> len(montecarlo.read("study.jsonl").outcomes)
+    2
     """
     chosen_sizes = sorted({whole_number(each, "Each size", 1) for each in np.ravel(np.array(sizes, dtype=object))})
     regimes = sorted(set(np.ravel(exclusion).tolist()))
@@ -75,7 +112,18 @@ def run(
 
 
 def read(record: str | os.PathLike[str]) -> Study:
-    """All that the file `record` holds so far; the study may still be running."""
+    """All that the file `record` holds so far; the study may still be running.
+
+    Parameters
+    ----------
+    record : path
+        The file that `run` was given as `record`.
+
+    Returns
+    -------
+    Study
+        The finished replications.
+    """
     settings, outcomes = read_record(Path(record))
     if not outcomes:
         raise ValueError(f"{record} holds no finished replication yet. Run the study first.")

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mqiv._method.scores import ESTIMANDS
+from mqiv._method.inference import critical_value
+from mqiv._method.scores import ESTIMANDS, Vector
 from mqiv.datasets import true_values
-from mqiv.montecarlo._metrics import METRICS, performance
 from mqiv.montecarlo._replication import ORACLE, PLUG_IN, Outcome, Settings
 
 # Each estimator, with the estimand that it converges to.
@@ -19,6 +19,7 @@ _ESTIMATORS = {
     **{name + PLUG_IN: name for name, estimand in ESTIMANDS.items() if estimand.conditional},
     ORACLE: "att",
 }
+METRICS = ("bias", "mean_se", "empirical_se", "rmse", "coverage")
 _CELL = ["exclusion", "n", "estimator"]
 
 
@@ -32,6 +33,13 @@ class Study:
 
     The estimators are the four estimands, the three plug-ins, and `oracle_att`: the ATT's score with the true
     nuisances on the same draw, which separates the cost of fitting them from the luck of the draws.
+
+    Attributes
+    ----------
+    settings : Settings
+        The design, seed, estimator's options and package versions.
+    outcomes : tuple of Outcome
+        One for each replication, size and regime; `draws` has them as a frame.
     """
 
     settings: Settings
@@ -71,9 +79,19 @@ class Study:
     def tidy(self, level: float = 0.95, against: str = "att") -> pd.DataFrame:
         """Bias, mean and empirical standard error, RMSE and coverage by regime, size and estimator.
 
-        A column ending in `_mcse` is the Monte Carlo standard error of the one before. The figures are over the
-        `replications` that finished; `failed` counts the rest. As in the paper, every estimator but `direct_effect`
-        is measured against the ATT; with `against="limit"`, each is measured against what it converges to.
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        against : str, default "att"
+            With "att", as in the paper, every estimator but `direct_effect` is measured against the ATT. With "limit",
+            each is measured against what it converges to.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column ending in `_mcse` is the Monte Carlo standard error of the one before. The figures are over the
+            `replications` that finished; `failed` counts the rest.
         """
         rows = []
         for cell, truth, draws in self._cells(against):
@@ -96,7 +114,21 @@ class Study:
         return boxes
 
     def to_dict(self, level: float = 0.95, against: str = "att") -> dict[str, Any]:
-        """The settings, the table, the failures and the warnings, in plain JSON values."""
+        """The settings, the table, the failures and the warnings, in plain JSON values.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        against : str, default "att"
+            With "att", as in the paper, every estimator but `direct_effect` is measured against the ATT. With "limit",
+            each is measured against what it converges to.
+
+        Returns
+        -------
+        dict
+            The table is a list of records, with None for NaN.
+        """
         table = self.tidy(level, against).reset_index()
         return {
             "settings": asdict(self.settings),
@@ -108,7 +140,21 @@ class Study:
         }
 
     def summary(self, level: float = 0.95, against: str = "att") -> str:
-        """The table as text, with the failures and warnings."""
+        """The table as text, with the failures and warnings.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        against : str, default "att"
+            With "att", as in the paper, every estimator but `direct_effect` is measured against the ATT. With "limit",
+            each is measured against what it converges to.
+
+        Returns
+        -------
+        str
+            One table for each regime and size.
+        """
         settings = self.settings
         lines = [
             f"Design {settings.design}, learners {settings.options['learners']}, seed {settings.random_state}",
@@ -139,3 +185,30 @@ def _text_table(table: pd.DataFrame) -> str:
         max_abs_error=table["max_abs_error"],
     )
     return str(shown.to_string(float_format="{:.3f}".format, index_names=False))
+
+
+def _mean(values: Vector) -> tuple[float, float]:
+    if len(values) < 2:
+        return (float(values[0]) if len(values) else np.nan), np.nan
+    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def _root_mean(squares: Vector) -> tuple[float, float]:
+    """By the delta method, which unlike the formula for normal draws holds with heavy tails too."""
+    mean, error = _mean(squares)
+    return float(np.sqrt(mean)), float(error / (2 * np.sqrt(mean))) if mean else error
+
+
+def performance(errors: Vector, std_errors: Vector, level: float) -> dict[str, float]:
+    """An estimator's performance over replications, each figure with its Monte Carlo standard error.
+
+    `errors` are estimates less the truth. `std_errors` are NaN for an estimator that has none.
+    """
+    count = len(errors)
+    covered = np.where(np.isnan(std_errors), np.nan, np.abs(errors) <= critical_value(level) * std_errors)
+    deviations = (errors - errors.mean()) ** 2 * count / (count - 1) if count > 1 else errors[:0]
+    pairs = (_mean(errors), _mean(std_errors), _root_mean(deviations), _root_mean(errors**2), _mean(covered))
+    figures: dict[str, float] = {}
+    for name, (value, error) in zip(METRICS, pairs, strict=True):
+        figures |= {name: value, f"{name}_mcse": error}
+    return figures | {"max_abs_error": float(np.abs(errors).max()) if count else np.nan}

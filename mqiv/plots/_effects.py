@@ -26,14 +26,51 @@ def _forest(table: pd.DataFrame, level: float, ax: "Axes | None") -> "Axes":
 
 
 def estimates(result: Fit, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-    """The estimands side by side, with their intervals."""
+    """The estimands side by side, with their intervals.
+
+    Parameters
+    ----------
+    result : mqiv.Result
+        The estimate to show.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+    level : float, default 0.95
+        The confidence level.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import mqiv
+    >>> from matplotlib.figure import Figure
+    >>> data = mqiv.datasets.simulate(2000)
+    >>> result = mqiv.estimate(data, **data.attrs["roles"], learners=["mean", "linear"])
+    >>> ax = mqiv.plots.estimates(result, Figure().subplots())
+    >>> ax.figure.savefig("estimates.png")
+    """
     ax = _forest(tidy_table(result.estimates, level), level, ax)
     ax.set_xlabel(f"Effect on {literal(result.data.roles['outcome'])}, with {percent(level)} interval")
     return ax
 
 
 def subgroups(analysis: Effects, ax: "Axes | None" = None) -> "Axes":
-    """Subgroup effects, or a projection's coefficients, with pointwise and simultaneous intervals."""
+    """Subgroup effects, or a projection's coefficients, with pointwise and simultaneous intervals.
+
+    Parameters
+    ----------
+    analysis : mqiv.analysis.Effects
+        From `Result.subgroups` or `Result.projection`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     if not isinstance(analysis, Effects):
         raise ValueError(f"Pass result.subgroups(...) or result.projection(...), not a {type(analysis).__name__}.")
     table = analysis.tidy()
@@ -48,7 +85,20 @@ def subgroups(analysis: Effects, ax: "Axes | None" = None) -> "Axes":
 
 
 def sensitivity(analysis: Sensitivity, ax: "Axes | None" = None) -> "Axes":
-    """The ATT and its interval against the bias in the direct effect, with the tipping points that are in range."""
+    """The ATT and its interval against the bias in the direct effect, with the tipping points that are in range.
+
+    Parameters
+    ----------
+    analysis : mqiv.analysis.Sensitivity
+        From `Result.sensitivity`, with a bias other than 0.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     if not isinstance(analysis, Sensitivity):
         raise ValueError(f"Pass result.sensitivity(), not a {type(analysis).__name__}.")
     ax = axes(ax)

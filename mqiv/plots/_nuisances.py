@@ -39,7 +39,20 @@ def _grid(table: pd.DataFrame, shade: pd.DataFrame, text: Callable[[float], str]
 
 
 def learner_weights(result: Fit, ax: "Axes | None" = None) -> "Axes":
-    """Each learner's weight in each nuisance, averaged over folds and splits."""
+    """Each learner's weight in each nuisance, averaged over folds and splits.
+
+    Parameters
+    ----------
+    result : mqiv.Result
+        From `mqiv.estimate`: supplied predictions have no learners.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     table = _learner_table(result, "weights")
     ax = _grid(table, table, "{:.2f}".format, ax)
     ax.set_xlabel("Weight of each learner in each nuisance")
@@ -47,7 +60,20 @@ def learner_weights(result: Fit, ax: "Axes | None" = None) -> "Axes":
 
 
 def learner_risks(result: Fit, ax: "Axes | None" = None) -> "Axes":
-    """Each learner's cross-validated risk, as a percentage above that of the nuisance's best learner."""
+    """Each learner's cross-validated risk, as a percentage above that of the nuisance's best learner.
+
+    Parameters
+    ----------
+    result : mqiv.Result
+        From `mqiv.estimate`: supplied predictions have no learners.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     risks = _learner_table(result, "risks")
     best = risks.min(axis=1)
     excess = 100 * risks.sub(best, axis=0).div(best, axis=0).mask(risks.eq(best, axis=0), 0)
@@ -62,7 +88,20 @@ def _shares(values: Vector, weights: Vector | None, edges: Vector) -> Vector:
 
 
 def first_stage(result: Fit, ax: "Axes | None" = None) -> "Axes":
-    """The distribution of the predicted first stage over the rows, beside 0. With repeats, in the first split."""
+    """The distribution of the predicted first stage over the rows, beside 0. With repeats, in the first split.
+
+    Parameters
+    ----------
+    result : mqiv.Result
+        The estimate to show.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     ax, nuisances, mean = axes(ax), result.splits[0].nuisances, result.first_stage
     g = (nuisances["p1"] - nuisances["p0"]).to_numpy()
     low, high = min(g.min(), 0), max(g.max(), 0)
@@ -79,7 +118,20 @@ def first_stage(result: Fit, ax: "Axes | None" = None) -> "Axes":
 
 
 def overlap(result: Fit, ax: "Axes | None" = None) -> "Axes":
-    """The distribution of P(Z=1 | X) in each arm of the instrument. With repeats, in the first split."""
+    """The distribution of P(Z=1 | X) in each arm of the instrument. With repeats, in the first split.
+
+    Parameters
+    ----------
+    result : mqiv.Result
+        The estimate to show.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     ax, data, edges = axes(ax), result.data, np.linspace(0, 1, _BINS + 1)
     pi, name = result.splits[0].nuisances["pi"].to_numpy(), literal(data.roles["instrument"])
     for arm, colour, style in ((0, ORANGE, "--"), (1, BLUE, "-")):

@@ -11,7 +11,18 @@ from superlearner._types import Floats, Ints
 
 
 def resolve_seed(random_state: Any) -> int:
-    """One whole number that fixes everything, from a seed, a NumPy generator, or None for a fresh one."""
+    """One whole number that fixes everything, from a seed, a NumPy generator, or None for a fresh one.
+
+    Parameters
+    ----------
+    random_state : int, NumPy generator or None
+        A whole number from 0 is returned as it is. A Generator or RandomState is drawn from.
+
+    Returns
+    -------
+    int
+        The seed.
+    """
     if isinstance(random_state, int | np.integer) and random_state >= 0:
         return int(random_state)
     if isinstance(random_state, np.random.RandomState):

@@ -24,13 +24,29 @@ class Design:
     """The features of each unit: a distinct row of X if rows were collapsed, and otherwise simply a row.
 
     Whatever is derived from it uses no outcome, so every fold and every target may share it.
+
+    The engine makes it. The contract is `numbers`, `codes`, `weight`, `frame`, `numbers_on`, `codes_on`, `cached` and
+    ``len(design)``, the number of units. Other members serve the built-in learners, and may change.
+
+    Attributes
+    ----------
+    encoder : Encoder
+        Each column's kind and levels.
+    numbers : numpy.ndarray
+        Float64, units by numeric columns, booleans among them.
+    codes : numpy.ndarray
+        Int32 from 0, units by categorical columns. An unseen level has the code after the last level.
+    weight : numpy.ndarray
+        The weight of each unit.
+    frame : pandas.DataFrame or None
+        Each unit's row as the user gave it, if some learner sets `needs_frame`.
     """
 
     encoder: Encoder
-    numbers: Floats  # units by numeric columns
-    codes: Ints  # units by categorical columns
-    weight: Floats  # of each unit
-    frame: pd.DataFrame | None  # as the user gave it, if some learner needs that
+    numbers: Floats
+    codes: Ints
+    weight: Floats
+    frame: pd.DataFrame | None
     _cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)
     _lock: Any = field(default_factory=RLock, repr=False)
 
@@ -41,6 +57,20 @@ class Design:
         return Design, (self.encoder, self.numbers, self.codes, self.weight, self.frame)
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Build something once, and keep it for every fold and target.
+
+        Parameters
+        ----------
+        key : hashable
+            Names the value among those of all learners, so include the learner and the settings that matter.
+        build : callable
+            Takes no argument. It must use the features and weights alone, never an outcome.
+
+        Returns
+        -------
+        object
+            What `build` returned. It is shared, so do not change it.
+        """
         with self._lock:
             if key not in self._cache:
                 self._cache[key] = build()
@@ -48,17 +78,57 @@ class Design:
             return found
 
     def clear_cache(self) -> None:
+        """Forget all that `cached` keeps."""
         with self._lock:
             self._cache.clear()
 
     def numbers_on(self, device: Device) -> Array:
+        """`numbers` on a device, copied there at most once.
+
+        Parameters
+        ----------
+        device : Device
+            Where the array is wanted.
+
+        Returns
+        -------
+        array
+            Units by numeric columns.
+        """
         return self.cached(("numbers", device), lambda: device.put(self.numbers))
 
     def codes_on(self, device: Device) -> Array:
+        """`codes` on a device, copied there at most once.
+
+        Parameters
+        ----------
+        device : Device
+            Where the array is wanted.
+
+        Returns
+        -------
+        array
+            Units by categorical columns.
+        """
         return self.cached(("codes", device), lambda: device.put(self.codes))
 
     def distribution(self, column: int) -> tuple[Floats, Floats]:
-        """A numeric column's sorted distinct values, and the share of the weight up to each."""
+        """A numeric column's sorted distinct values, and the share of the weight up to each.
+
+        Units without weight are left out. Past 250,000 units it uses a fixed sample, which holds both extremes.
+
+        Parameters
+        ----------
+        column : int
+            The column's position in `numbers`.
+
+        Returns
+        -------
+        values : numpy.ndarray
+            In ascending order.
+        shares : numpy.ndarray
+            Cumulative, ending at 1.
+        """
         return self.cached(("distribution", column), lambda: self._distribution(column))
 
     def _distribution(self, column: int) -> tuple[Floats, Floats]:
@@ -73,7 +143,20 @@ class Design:
         return distinct, cumulative / cumulative[-1]
 
     def quantiles(self, column: int, count: int) -> Floats:
-        """At most `count` distinct values at evenly spaced weighted quantiles, from the minimum to the maximum."""
+        """At most `count` distinct values at evenly spaced weighted quantiles, from the minimum to the maximum.
+
+        Parameters
+        ----------
+        column : int
+            The column's position in `numbers`.
+        count : int
+            The most values to return.
+
+        Returns
+        -------
+        numpy.ndarray
+            In ascending order.
+        """
         distinct, share = self.distribution(column)
         if len(distinct) <= count:
             return distinct

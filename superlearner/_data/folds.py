@@ -12,9 +12,32 @@ from superlearner._types import Ints
 def make_folds(n_rows: int, folds: Any = 5, *, strata: Any = None, groups: Any = None, random_state: Any = 0) -> Ints:
     """Each row's fold, from 0.
 
-    folds: a number of folds to draw. Groups then stay whole, each stratum is spread as evenly as they allow, and how
+    Parameters
+    ----------
+    n_rows : int
+        The number of rows.
+    folds : int, array, list of pairs or splitter, default 5
+        A number of folds to draw. Groups then stay whole, each stratum is spread as evenly as they allow, and how
         either is labelled does not matter. Or folds to check: a label for each row, (train, test) pairs, or a
         scikit-learn splitter, which gets the strata as its target.
+    strata : array, optional
+        A label for each row, on which drawn folds are stratified.
+    groups : array, optional
+        A label for each row. Each group stays within one fold.
+    random_state : int, NumPy generator or None, default 0
+        Fixes drawn folds.
+
+    Returns
+    -------
+    numpy.ndarray
+        One whole number for each row.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from superlearner import make_folds
+    >>> np.bincount(make_folds(12, 3)).tolist()
+    [4, 4, 4]
     """
     folds, group = to_host(folds), None if groups is None else label_codes(groups, n_rows, "groups")
     if folds is None or np.isscalar(folds):

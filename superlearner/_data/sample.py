@@ -32,32 +32,93 @@ class Sample:
     """Entries that each stand for one row, or for all rows that share a unit, a part and a slice.
 
     Squared and log loss depend on such rows only through their weight, mean and scatter.
+
+    The engine makes it. The contract is `unit`, `part`, `slice`, `weight`, `y`, `scatter`, `binary`, `within`, `take`,
+    `squared_error` and ``len(sample)``, the number of entries. Other members serve the built-in learners, and may
+    change.
+
+    Attributes
+    ----------
+    unit : numpy.ndarray
+        Each entry's unit in the `Design`.
+    part : numpy.ndarray
+        Its part: a fold, or a piece of one. Training sets are made of whole parts.
+    slice : numpy.ndarray
+        Its slice, from 0 to 7, dealt at random with groups whole. Early stopping and tuning hold slices out.
+    weight : numpy.ndarray
+        Its weight: positive, and on the scale of row counts.
+    y : numpy.ndarray
+        Its weighted mean outcome.
+    scatter : numpy.ndarray or None
+        Its weighted sum of squares about `y`; None if entries are rows.
+    binary : bool
+        Whether the target is a probability.
+    n_parts : int
+        The number of parts.
+    given_weight : numpy.ndarray or None
+        The user's own weights, for the user's own estimators.
     """
 
     unit: Ints
     part: Ints
     slice: Ints
-    weight: Floats  # positive, and on the scale of row counts
-    y: Floats  # the weighted mean
-    scatter: Floats | None  # the weighted sum of squares about `y`; None if entries are rows
+    weight: Floats
+    y: Floats
+    scatter: Floats | None
     binary: bool
     n_parts: int
-    given_weight: Floats | None = None  # the user's own weights, for the user's own estimators
+    given_weight: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.unit)
 
     def take(self, entries: Any) -> "Sample":
+        """Select entries.
+
+        Parameters
+        ----------
+        entries : array or slice
+            Positions, a mask or a slice.
+
+        Returns
+        -------
+        Sample
+            Those entries alone.
+        """
         arrays = ("unit", "part", "slice", "weight", "y", "scatter", "given_weight")
         taken = {name: values[entries] for name in arrays if (values := getattr(self, name)) is not None}
         return replace(self, **taken)
 
     def in_parts(self, parts: Parts) -> Mask:
+        """Mark the entries of some parts.
+
+        Parameters
+        ----------
+        parts : tuple of int
+            The parts, usually `TrainingSet.parts`.
+
+        Returns
+        -------
+        numpy.ndarray
+            A mask of the entries.
+        """
         wanted = np.zeros(self.n_parts, dtype=bool)
         wanted[list(parts)] = True
         return wanted[self.part]
 
     def within(self, parts: Parts) -> "Sample":
+        """Select the entries of some parts.
+
+        Parameters
+        ----------
+        parts : tuple of int
+            The parts, usually `TrainingSet.parts`.
+
+        Returns
+        -------
+        Sample
+            Those entries alone.
+        """
         return self.take(np.flatnonzero(self.in_parts(parts)))
 
     @cached_property
@@ -76,6 +137,18 @@ class Sample:
         return weight, mean, squares if self.scatter is None else squares + total(self.scatter)
 
     def moments(self, parts: Parts | None = None) -> Moments:
+        """The total weight, weighted mean and sum of squares of the rows.
+
+        Parameters
+        ----------
+        parts : tuple of int, optional
+            The parts to count; by default, all.
+
+        Returns
+        -------
+        Moments
+            With `weight`, `mean` and `squares`, which are 0 if the parts are empty.
+        """
         chosen = slice(None) if parts is None else list(parts)
         weight, mean, squares = (each[chosen] for each in self.part_moments)
         total = weight.sum()
@@ -85,6 +158,17 @@ class Sample:
         return Moments(float(total), float(overall), float(squares.sum() + weight @ (mean - overall) ** 2))
 
     def squared_error(self, predictions: Floats) -> float:
-        """The mean squared error over the rows, given a prediction for each entry."""
+        """The mean squared error over the rows, given a prediction for each entry.
+
+        Parameters
+        ----------
+        predictions : numpy.ndarray
+            One for each entry.
+
+        Returns
+        -------
+        float
+            The weighted mean, with the scatter within entries.
+        """
         within = 0.0 if self.scatter is None else self.scatter.sum()
         return float(((self.weight * (self.y - predictions) ** 2).sum() + within) / self.weight.sum())

@@ -20,10 +20,28 @@ class DeviceMemoryError(DeviceError):
 
 @dataclass(frozen=True)
 class Device:
-    """The CPU, and the interface of every other device."""
+    """The CPU, and the interface of every other device.
+
+    The contract is `xp`, `put` and `get`. Other members serve the engine and the built-in learners, and may change.
+
+    Parameters
+    ----------
+    name : str, default "cpu"
+        "cpu", or "cuda:N" for a GPU.
+    block_elements : int, default 524288
+        The numbers in one block of a design matrix: what the cache holds.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from superlearner.learners import Device
+    >>> device = Device()
+    >>> device.get(device.xp.sqrt(device.put(np.array([4.0, 9.0])))).tolist()
+    [2.0, 3.0]
+    """
 
     name: str = "cpu"
-    block_elements: int = 1 << 19  # numbers in one block of a design matrix: what the cache holds
+    block_elements: int = 1 << 19
 
     @property
     def xp(self) -> Any:
@@ -31,11 +49,33 @@ class Device:
         return np
 
     def put(self, array: Any) -> Array:
-        """The array on this device; no copy if it is there already."""
+        """The array on this device; no copy if it is there already.
+
+        Parameters
+        ----------
+        array : array
+            On the host or on this device.
+
+        Returns
+        -------
+        array
+            Of the namespace `xp`.
+        """
         return array
 
     def get(self, array: Array) -> NDArray[Any]:
-        """The array on the host."""
+        """The array on the host.
+
+        Parameters
+        ----------
+        array : array
+            On this device.
+
+        Returns
+        -------
+        numpy.ndarray
+            Not a copy, if the device is the CPU.
+        """
         return to_host(array)
 
     def active(self) -> AbstractContextManager[Any]:
@@ -50,18 +90,53 @@ class Device:
         """Hand cached memory back."""
 
     def is_out_of_memory(self, error: BaseException) -> bool:
+        """Whether an error means that the device ran out of memory.
+
+        Parameters
+        ----------
+        error : BaseException
+            What a fit raised.
+
+        Returns
+        -------
+        bool
+            Always False on the CPU.
+        """
         return False
 
     def is_fault(self, error: BaseException) -> bool:
-        """Whether the device is to blame for an error, and not the learner."""
+        """Whether the device is to blame for an error, and not the learner.
+
+        Parameters
+        ----------
+        error : BaseException
+            What a fit raised.
+
+        Returns
+        -------
+        bool
+            Always False on the CPU.
+        """
         return False
 
     @property
     def xgboost_name(self) -> str:
+        """XGBoost's name for this device."""
         return self.name
 
     def to_xgboost(self, array: Array) -> Any:
-        """An array of this device in a form that XGBoost reads in place."""
+        """An array of this device in a form that XGBoost reads in place.
+
+        Parameters
+        ----------
+        array : array
+            On this device.
+
+        Returns
+        -------
+        array
+            On the CPU, the array itself.
+        """
         return array
 
 

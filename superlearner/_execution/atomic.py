@@ -10,7 +10,25 @@ from uuid import uuid4
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A binary file that replaces `path` only once it is complete and on disk."""
+    """A binary file that replaces `path` only once it is complete and on disk.
+
+    Parameters
+    ----------
+    path : path
+        The file to write or replace. Its folder must exist.
+
+    Yields
+    ------
+    binary file
+        Open for writing. If the block raises, `path` stays as it was.
+
+    Examples
+    --------
+    >>> from superlearner import atomic_write
+    >>> with atomic_write("notes.txt") as file:
+    ...     file.write(b"whole or not at all")
+    19
+    """
     target = Path(path)
     partial = target.with_name(f".{target.name}.{uuid4().hex[:12]}.partial")
     try:

@@ -41,7 +41,22 @@ class ResourceFallbackWarning(UserWarning):
 
 
 def check_resources(device: str, n_jobs: int | None, client: Any = None) -> None:
-    """Refuse, before any work, a device, thread count or client that cannot be used."""
+    """Refuse, before any work, a device, thread count or client that cannot be used.
+
+    Parameters
+    ----------
+    device : str
+        "auto", "cpu", "cuda" or "cuda:N".
+    n_jobs : int or None
+        The most threads to keep busy; -1 for all cores. It never changes the result.
+    client : dask.distributed.Client, optional
+        A cluster to run the fits on.
+
+    Raises
+    ------
+    ValueError
+        If one of them cannot be used.
+    """
     thread_count(n_jobs)
     if client is not None and not hasattr(client, "scatter"):
         raise ValueError(f"client must be a dask.distributed Client, not {client!r}. Connect with Client(address).")

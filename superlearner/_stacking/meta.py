@@ -54,6 +54,23 @@ def convex_weights(residual_gram: Floats) -> Floats:
     """The w ≥ 0 with Σw = 1 that minimises wᵀRw, where R holds the mean products of the candidates' residuals.
 
     This is exact: the u ≥ 0 that minimises uᵀRu + (Σu − 1)² is a multiple of that w, and is found by NNLS.
+
+    Parameters
+    ----------
+    residual_gram : numpy.ndarray
+        R, candidates by candidates.
+
+    Returns
+    -------
+    numpy.ndarray
+        One weight for each candidate.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from superlearner import convex_weights
+    >>> convex_weights(np.diag([1.0, 3.0])).round(2).tolist()
+    [0.75, 0.25]
     """
     size = np.sqrt(np.diag(residual_gram))
     if size.min() <= 0:

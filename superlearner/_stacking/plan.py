@@ -47,6 +47,13 @@ def _leave_one_out(parts: Parts) -> dict[int, Parts]:
 
 
 def check_stacking(stacking: str) -> None:
+    """Raise ValueError unless `stacking` is known.
+
+    Parameters
+    ----------
+    stacking : str
+        "nested" or "short".
+    """
     if stacking not in STACKINGS:
         raise ValueError(f'stacking must be "nested" or "short", not {stacking!r}.')
 

@@ -12,9 +12,21 @@ from superlearner.learners._library import named_learners
 class Target:
     """Something to predict from the features.
 
-    subset: a mask of the rows to train on. Every row is predicted, and `y` may be anything outside it.
-    binary: whether to predict a probability; by default, if `y` holds only 0 and 1.
-    fit_all: also do the final fits of learners with no weight, to get every learner's held-out predictions.
+    Parameters
+    ----------
+    y : array
+        The target, a value for each row.
+    subset : array of bool, optional
+        A mask of the rows to train on. Every row is predicted, and `y` may be anything outside it.
+    learners : str or list, default "default"
+        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
+        scikit-learn estimators or (name, learner) pairs.
+    binary : bool, optional
+        Whether to predict a probability; by default, if `y` holds only 0 and 1.
+    meta : str, default "convex"
+        "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for a binary target "logloss".
+    fit_all : bool, default False
+        Also do the final fits of learners with no weight, to get every learner's held-out predictions.
     """
 
     y: Any
@@ -26,7 +38,31 @@ class Target:
 
 
 def resolve_library(learners: Any, *, binary: bool, weighted: bool, meta: str = "convex") -> dict[str, Learner]:
-    """The named learners, after refusing any that cannot do this job."""
+    """The named learners, after refusing any that cannot do this job.
+
+    Parameters
+    ----------
+    learners : str or list
+        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
+        scikit-learn estimators or (name, learner) pairs.
+    binary : bool
+        Whether the target is a probability.
+    weighted : bool
+        Whether the rows have weights.
+    meta : str, default "convex"
+        "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for a binary target "logloss".
+
+    Returns
+    -------
+    dict of str to Learner
+        In the order given. An unnamed learner that comes twice is numbered.
+
+    Examples
+    --------
+    >>> from superlearner import resolve_library
+    >>> list(resolve_library(["mean", "gam", "gam"], binary=False, weighted=False))
+    ['mean', 'gam', 'gam_2']
+    """
     check_meta(meta, binary)
     library = named_learners(learners)
     for name, learner in library.items():

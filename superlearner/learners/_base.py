@@ -22,14 +22,42 @@ class Stopped(Exception):
 
 @dataclass(frozen=True)
 class TrainingSet:
+    """What one fit may learn from. The engine makes it, and all three attributes are in the learner's contract.
+
+    Attributes
+    ----------
+    parts : tuple of int
+        The parts of the `Sample` whose outcomes the fit may read.
+    only_for_weights : bool
+        It is an inner fit of nested stacking: no reported prediction comes from it, so it may be rougher.
+    hints : tuple of dict
+        What the inner fits within these parts chose: their `Model.parameters`. It may be empty.
+    """
+
     parts: Parts
-    only_for_weights: bool = False  # an inner fit of nested stacking: no reported prediction comes from it
-    hints: tuple[dict[str, Any], ...] = ()  # what the inner fits within these parts chose
+    only_for_weights: bool = False
+    hints: tuple[dict[str, Any], ...] = ()
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Everything that a learner may use. It must read no outcome outside the training set at hand."""
+    """Everything that a learner may use. It must read no outcome outside the training set at hand.
+
+    The engine makes it. The contract is `design`, `sample`, `device`, `rng` and `check_stop`.
+
+    Attributes
+    ----------
+    design : Design
+        The features.
+    sample : Sample
+        The target in all parts, held-out ones too: start from ``sample.within(training.parts)``.
+    device : Device
+        Where to compute.
+    seed : int
+        The seed behind `rng`.
+    stop : threading.Event or None
+        The signal behind `check_stop`.
+    """
 
     design: Design
     sample: Sample
@@ -38,25 +66,80 @@ class Problem:
     stop: Event | None = None
 
     def rng(self, parts: Parts) -> np.random.Generator:
+        """A generator fixed by the seed and the training set, so that no schedule changes a result.
+
+        Parameters
+        ----------
+        parts : tuple of int
+            The parts, usually `TrainingSet.parts`.
+
+        Returns
+        -------
+        numpy.random.Generator
+            A new one at each call, with the same draws for the same parts.
+        """
         return np.random.default_rng([self.seed, 2, len(parts), *parts])
 
     def check_stop(self) -> None:
+        """Raise if the run was interrupted. Call it in long loops, and let the exception pass."""
         if self.stop is not None and self.stop.is_set():
             raise Stopped
 
 
 @dataclass(eq=False)
 class Model:
-    """A fitted learner. It lives on the host and can be pickled."""
+    """A fitted learner. It lives on the host and can be pickled.
 
-    parameters: dict[str, Any] = field(default_factory=dict, kw_only=True)  # chosen from the data; plain JSON values
+    The contract is `parameters`, and `predict` or `predict_many`, one of which a subclass overrides. `Learner` has an
+    example.
+
+    Parameters
+    ----------
+    parameters : dict, optional
+        What the fit chose from the data, in plain JSON values. Results report it.
+    """
+
+    parameters: dict[str, Any] = field(default_factory=dict, kw_only=True)
 
     def predict(self, design: Design, units: Ints, device: Device) -> Array:
+        """Predict the mean of the target. Override this or `predict_many`.
+
+        Parameters
+        ----------
+        design : Design
+            The features, which may be those of new rows.
+        units : array of int
+            The units of `design` to predict.
+        device : Device
+            Where to compute: the CPU, unless the learner sets `uses_device`.
+
+        Returns
+        -------
+        array
+            One finite float64 for each unit, on the device; a probability for a binary target.
+        """
         return self.predict_many([self], design, units, device)[0]
 
     @classmethod
     def predict_many(cls, models: Sequence[Any], design: Design, units: Ints, device: Device) -> list[Array]:
-        """Float64 predictions on the device from several models of one task. Override this or `predict`."""
+        """Float64 predictions on the device from several models of one task. Override this or `predict`.
+
+        Parameters
+        ----------
+        models : sequence of Model
+            Models that may share the work of preparing the units.
+        design : Design
+            The features, which may be those of new rows.
+        units : array of int
+            The units of `design` to predict.
+        device : Device
+            Where to compute: the CPU, unless the learner sets `uses_device`.
+
+        Returns
+        -------
+        list of array
+            What `predict` gives, for each model.
+        """
         return [model.predict(design, units, device) for model in models]
 
 
@@ -77,29 +160,115 @@ def _version(package: str) -> str:
 
 
 class Learner:
-    """A way to fit a model. Subclasses are frozen dataclasses of settings that override `fit_one` or `fit`."""
+    """A way to fit a model. Subclasses are frozen dataclasses of settings that override `fit_one` or `fit`.
+
+    The contract is the attributes below, and `fit_one`, `fit`, `check`, `search_space` and `library_versions`. Only
+    `name` and one of the two ways to fit are required.
+
+    A fit must read no outcome outside its training set, count weight and never entries, use one thread, and draw only
+    from `Problem.rng`. The learner and its models must be picklable. Where the target or the features do not vary, the
+    engine predicts the mean and does not call the learner.
+
+    Attributes
+    ----------
+    name : str
+        Labels the learner's weights and risks.
+    shares_work : bool, default False
+        One task does all training sets of a target, so `fit` can share work between them.
+    uses_device : bool, default False
+        It computes on `Problem.device`. Otherwise it runs on the CPU, whatever the device.
+    needs_rows : bool, default False
+        It gets plain rows, never collapsed ones.
+    needs_frame : bool, default False
+        It reads the user's own frame, `Design.frame`.
+    libraries : tuple of str
+        The packages whose versions key its checkpoints.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> import numpy as np
+    >>> from superlearner import cross_fit
+    >>> from superlearner.learners import Learner, Model
+    >>> @dataclass(eq=False)
+    ... class Line(Model):
+    ...     slope: float
+    ...
+    ...     def predict(self, design, units, device):
+    ...         return self.slope * design.numbers[units, 0]
+    >>> @dataclass(frozen=True)
+    ... class ThroughOrigin(Learner):
+    ...     ridge: float = 1.0
+    ...     name = "through_origin"
+    ...
+    ...     def fit_one(self, problem, training):
+    ...         sample = problem.sample.within(training.parts)  # never the held-out outcomes
+    ...         x = problem.design.numbers[sample.unit, 0]
+    ...         return Line(sample.weight @ (x * sample.y) / (sample.weight @ x**2 + self.ridge))
+    >>> X = np.random.default_rng(0).normal(size=(200, 1))
+    >>> fit = cross_fit(X, 2 * X[:, 0], learners=["mean", ThroughOrigin()])
+    >>> fit.summary()["weight"].idxmax()
+    'through_origin'
+    """
 
     name: str
-    shares_work: bool = False  # one task does all training sets of a target
-    uses_device: bool = False  # otherwise it runs on the CPU, whatever the device
-    needs_rows: bool = False  # it gets plain rows, never collapsed ones
-    needs_frame: bool = False  # it reads the user's own frame
+    shares_work: bool = False
+    uses_device: bool = False
+    needs_rows: bool = False
+    needs_frame: bool = False
     libraries: ClassVar[tuple[str, ...]] = ()
 
     def check(self, *, binary: bool, weighted: bool) -> None:
-        """Raise ValueError, before anything is fitted, if the settings are wrong or do not suit the target."""
+        """Raise ValueError, before anything is fitted, if the settings are wrong or do not suit the target.
+
+        Parameters
+        ----------
+        binary : bool
+            Whether the target is a probability.
+        weighted : bool
+            Whether the rows have weights.
+        """
 
     def library_versions(self) -> list[str]:
+        """The installed version of each of `libraries`."""
         return [_version(package) for package in self.libraries]
 
     def search_space(self) -> dict[str, Any]:
-        """What `Tuned` searches by default."""
+        """What `Tuned` searches by default, as a dict that its `space` takes; empty if there is nothing to tune."""
         return {}
 
     def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> Sequence[Model]:
+        """Fit a model to each training set. Override this or `fit_one`.
+
+        Parameters
+        ----------
+        problem : Problem
+            The features, the target and the device.
+        sets : sequence of TrainingSet
+            What each fit may learn from.
+
+        Returns
+        -------
+        sequence of Model
+            One for each set, in order.
+        """
         return [self.fit_one(problem, training) for training in sets]
 
     def fit_one(self, problem: Problem, training: TrainingSet) -> Model:
+        """Fit a model to one training set. Override this or `fit`.
+
+        Parameters
+        ----------
+        problem : Problem
+            The features, the target and the device.
+        training : TrainingSet
+            What the fit may learn from.
+
+        Returns
+        -------
+        Model
+            The fitted model.
+        """
         return self.fit(problem, [training])[0]
 
     def _check_ranges(self, **ranges: tuple[float, float]) -> None:

@@ -146,11 +146,31 @@ class Boosting(Learner, ABC):
 class XGBoost(Boosting):
     """XGBoost's histogram boosting, on the CPU or a GPU.
 
-    max_rounds: the most rounds; with `early_stopping=False`, exactly so many.
-    min_leaf_rows: the least weight in a leaf, in rows.
-    l1, l2: the lasso and ridge penalties on leaf values; l1 is in standard deviations of the target, and by
-        default applies to a continuous target only.
-    feature_fraction: the share of the columns that each split may use.
+    Parameters
+    ----------
+    learning_rate : float, default 0.06
+        The shrinkage of each round's tree.
+    max_rounds : int, default 1000
+        The most rounds; with ``early_stopping=False``, exactly so many.
+    min_leaf_rows : float, default 20
+        The least weight in a leaf, in rows.
+    l1 : float, optional
+        The lasso penalty on leaf values, in standard deviations of the target. By default it applies to a continuous
+        target only.
+    l2 : float, default 5.0
+        The ridge penalty on leaf values.
+    feature_fraction : float, default 1.0
+        The share of the columns that each split may use.
+    early_stopping : bool, default True
+        Whether to choose the rounds on held-out training rows. A final fit takes them from its inner fits.
+    max_depth : int, default 5
+        The greatest depth of a tree.
+
+    Examples
+    --------
+    >>> from superlearner import SuperLearnerRegressor
+    >>> from superlearner.learners import XGBoost
+    >>> model = SuperLearnerRegressor(["mean", ("stumps", XGBoost(max_depth=1)), ("deep", XGBoost(max_depth=8))])
     """
 
     max_depth: int = 5

@@ -55,10 +55,18 @@ class RandomForest(Learner):
     The forest of a training set is the union of its folds' trees, so each tree is grown once and serves every fit
     that may see its fold. A binary target is fitted by squared error, so leaves hold proportions.
 
-    n_trees: about how many trees a forest that leaves out one fold has.
-    min_leaf_rows: the least rows in a leaf of one tree; by default it grows with the rows.
-    feature_fraction: the share of the columns that each split may use.
-    share_trees: False grows every forest on its whole training set, at several times the cost.
+    Parameters
+    ----------
+    n_trees : int, default 100
+        About how many trees a forest that leaves out one fold has.
+    min_leaf_rows : float, optional
+        The least rows in a leaf of one tree; by default it grows with the rows.
+    feature_fraction : float, default 0.5
+        The share of the columns that each split may use.
+    max_depth : int, default 12
+        The greatest depth of a tree.
+    share_trees : bool, default True
+        False grows every forest on its whole training set, at several times the cost.
     """
 
     n_trees: int = 100
@@ -73,6 +81,7 @@ class RandomForest(Learner):
 
     @property
     def shares_work(self) -> bool:  # type: ignore[override]
+        """Whether one task does all training sets of a target, as it does with `share_trees`."""
         return self.share_trees
 
     def check(self, *, binary: bool, weighted: bool) -> None:

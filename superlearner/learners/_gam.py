@@ -74,7 +74,10 @@ class GAM(Learner):
 
     Each term's smoothness is chosen by REML. Beyond the training range a term goes on as a straight line.
 
-    n_splines: cubic B-splines for each numeric column; by default 4 to 24, by the numbers of rows and columns.
+    Parameters
+    ----------
+    n_splines : int, optional
+        Cubic B-splines for each numeric column; by default 4 to 24, by the numbers of rows and columns.
     """
 
     n_splines: int | None = None

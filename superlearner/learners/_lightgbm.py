@@ -67,7 +67,28 @@ class _Trees(Model):
 
 @dataclass(frozen=True)
 class LightGBM(Boosting):
-    """LightGBM's leaf-wise boosting, always on the CPU. It shares the settings of `XGBoost`, but for `num_leaves`."""
+    """LightGBM's leaf-wise boosting, always on the CPU. It shares the settings of `XGBoost`, but for `num_leaves`.
+
+    Parameters
+    ----------
+    learning_rate : float, default 0.06
+        The shrinkage of each round's tree.
+    max_rounds : int, default 1000
+        The most rounds; with ``early_stopping=False``, exactly so many.
+    min_leaf_rows : float, default 20
+        The least weight in a leaf, in rows.
+    l1 : float, optional
+        The lasso penalty on leaf values, in standard deviations of the target. By default it applies to a continuous
+        target only.
+    l2 : float, default 5.0
+        The ridge penalty on leaf values.
+    feature_fraction : float, default 1.0
+        The share of the columns that each split may use.
+    early_stopping : bool, default True
+        Whether to choose the rounds on held-out training rows. A final fit takes them from its inner fits.
+    num_leaves : int, default 15
+        The most leaves in a tree.
+    """
 
     num_leaves: int = 15
 

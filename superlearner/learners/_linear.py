@@ -130,8 +130,12 @@ def _corrected_aic(quadratic: Quadratic, path: Floats, l2: Floats) -> Floats:
 class ElasticNet(Learner):
     """Linear or logistic regression with an elastic-net penalty on standardised columns.
 
-    alpha: the penalty, on the scale of scikit-learn's ElasticNet. By default, the best of a path by corrected AIC.
-    l1_ratio: 1 is the lasso and 0 is ridge.
+    Parameters
+    ----------
+    alpha : float, optional
+        The penalty, on the scale of scikit-learn's ElasticNet. By default, the best of a path by corrected AIC.
+    l1_ratio : float, default 0.5
+        1 is the lasso and 0 is ridge.
     """
 
     alpha: float | None = None

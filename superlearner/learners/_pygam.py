@@ -56,8 +56,12 @@ class _Fitted(Model):
 class PyGAM(Learner):
     """pyGAM's LinearGAM or LogisticGAM, on the CPU and on plain rows. It needs the `pygam` extra, and much memory.
 
-    n_splines: for each numeric column with more than two values; other columns enter as straight lines.
-    lam: the smoothing penalty.
+    Parameters
+    ----------
+    n_splines : int, default 10
+        For each numeric column with more than two values; other columns enter as straight lines.
+    lam : float, default 0.6
+        The smoothing penalty.
     """
 
     n_splines: int = 10

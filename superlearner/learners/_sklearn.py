@@ -74,9 +74,22 @@ class _Fitted(Model):
 class Sklearn(Learner):
     """A user's estimator. Each fit clones it, keeps it to one thread, seeds it if need be, and gives it plain rows.
 
-    raw: True gives it X as you passed it. False gives it a numeric matrix: the numeric columns, then one-hot
-        categories (sparse past 256 levels). By default an estimator gets the frame if it holds a ColumnTransformer,
-        a FunctionTransformer, an encoder, or a transformer from outside scikit-learn.
+    Parameters
+    ----------
+    estimator : estimator
+        Anything with scikit-learn's `fit` and `predict`. A classifier also needs `predict_proba`.
+    raw : bool, optional
+        True gives it X as you passed it. False gives it a numeric matrix: the numeric columns, then one-hot categories
+        (sparse past 256 levels). By default an estimator gets the frame if it holds a ColumnTransformer, a
+        FunctionTransformer, an encoder, or a transformer from outside scikit-learn.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import Ridge
+    >>> from superlearner.learners import Sklearn
+    >>> learner = Sklearn(Ridge(), raw=True)
+    >>> learner.name, learner.needs_frame
+    ('Ridge', True)
     """
 
     estimator: Any
@@ -86,10 +99,12 @@ class Sklearn(Learner):
 
     @property
     def name(self) -> str:  # type: ignore[override]
+        """The name of the estimator's class."""
         return type(self.estimator).__name__
 
     @property
     def needs_frame(self) -> bool:  # type: ignore[override]
+        """Whether the estimator gets X as it was passed; see `raw`."""
         if self.raw is not None:
             return self.raw
         return any(_reads_columns(each) for each in (self.estimator, *_settings(self.estimator).values()))

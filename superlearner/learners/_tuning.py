@@ -32,11 +32,24 @@ class Tuned(Learner):
     Each trial is validated on three held-out shares of those rows, and pruned if it trails after one or two. The
     learner's own settings are tried first, and stay unless a trial beats them. It needs the `tune` extra.
 
-    learner: a built-in name, a learner object or a scikit-learn estimator.
-    space: a dict from setting to a list of choices, (low, high), (low, high, "log") or an Optuna distribution; or a
-        function from an Optuna trial to a dict of settings. Built-in learners have a default.
-    n_trials, timeout: the budget of each fit, in trials and in seconds. Only a budget in trials is reproducible.
-    prune: whether to abandon poor trials early.
+    Parameters
+    ----------
+    learner : str, Learner or estimator
+        A built-in name, a learner object or a scikit-learn estimator.
+    space : dict or callable, optional
+        A dict from setting to a list of choices, (low, high), (low, high, "log") or an Optuna distribution; or a
+        function from an Optuna trial to a dict of settings. By default, the learner's `search_space()`.
+    n_trials : int or None, default 20
+        The budget of each fit, in trials.
+    timeout : float, optional
+        The budget of each fit, in seconds. Only a budget in trials is reproducible.
+    prune : bool, default True
+        Whether to abandon poor trials early.
+
+    Examples
+    --------
+    >>> from superlearner import SuperLearnerRegressor, Tuned
+    >>> model = SuperLearnerRegressor(["mean", Tuned("xgboost", {"max_depth": (1, 6)}, n_trials=10)])
     """
 
     learner: Any
@@ -51,6 +64,7 @@ class Tuned(Learner):
             object.__setattr__(self, inherited, getattr(self.learner, inherited))
 
     def library_versions(self) -> list[str]:
+        """The versions of the wrapped learner's packages, and of Optuna."""
         return [*self.learner.library_versions(), require("optuna", "tune").__version__]
 
     def _space(self) -> Any:
@@ -183,7 +197,29 @@ def _suggest(space: Any, trial: Any) -> dict[str, Any]:
 
 
 def tuned_library(learners: Any = "default", *, n_trials: int | None = 20, timeout: float | None = None) -> list[Any]:
-    """The library with each learner that has a default search space wrapped in `Tuned`."""
+    """The library with each learner that has a default search space wrapped in `Tuned`.
+
+    Parameters
+    ----------
+    learners : str or list, default "default"
+        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
+        scikit-learn estimators or (name, learner) pairs.
+    n_trials : int or None, default 20
+        The budget of each fit, in trials.
+    timeout : float, optional
+        The budget of each fit, in seconds. Only a budget in trials is reproducible.
+
+    Returns
+    -------
+    list of (str, Learner)
+        A value for `learners`.
+
+    Examples
+    --------
+    >>> from superlearner import tuned_library
+    >>> [(name, type(learner).__name__) for name, learner in tuned_library(["mean", "gam"])]
+    [('mean', 'Mean'), ('gam', 'Tuned')]
+    """
     return [
         (name, Tuned(learner, n_trials=n_trials, timeout=timeout) if learner.search_space() else learner)
         for name, learner in named_learners(learners).items()

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mqiv import montecarlo
-from mqiv.montecarlo._metrics import METRICS, performance
+from mqiv.montecarlo._study import METRICS, performance
 
 FIXTURE = Path(__file__).with_name("record_v1.jsonl")
 ATT, WALD = 0.67761, 3.73853
