@@ -62,7 +62,13 @@ class Checkpoint:
             _prepare(self.folder)
 
     def load(self, key: str) -> TaskResult | None:
-        """The fit stored under `key`, or None. The engine calls this."""
+        """The fit stored under `key`, or None. The engine calls this.
+
+        Parameters
+        ----------
+        key : str
+            The digest of a task.
+        """
         result = self._memory.get(key) if self.folder is None else _read_if_sound(self.folder / f"{key}.npz", key)
         self.reused += result is not None
         if result is None and not self._has_missed:
@@ -71,7 +77,15 @@ class Checkpoint:
         return result and replace(result, predictions=dict(result.predictions))
 
     def save(self, key: str, outcome: TaskResult) -> None:
-        """Store a fit under `key`. The engine calls this."""
+        """Store a fit. The engine calls this.
+
+        Parameters
+        ----------
+        key : str
+            The digest of a task.
+        outcome : TaskResult
+            What the task gave.
+        """
         if self.folder is None:
             self._memory[key] = outcome
         else:

@@ -14,7 +14,7 @@ from uuid import uuid4
 import numpy as np
 import pandas as pd
 
-from superlearner._version import __version__
+from superlearner._version import SOURCE_AT_IMPORT, __version__, source_digest
 
 ENGINE_DIGITS = 12
 
@@ -35,25 +35,12 @@ def engine_fingerprint() -> str:
     It covers the source, so a changed learner is noticed whether or not the version was raised. After an edit a
     running process may hold the old code or, reloaded, the new, so it shares its fits with neither.
     """
-    return fingerprint(_versions(), _SOURCE_AT_IMPORT, _source_digest())[:ENGINE_DIGITS]
+    return fingerprint(_versions(), SOURCE_AT_IMPORT, source_digest())[:ENGINE_DIGITS]
 
 
 @cache
 def _versions() -> list[str]:
     return [__version__, *(metadata.version(package) for package in ("numpy", "scipy", "scikit-learn"))]
-
-
-def _source_digest() -> str:
-    root = Path(__file__).parents[1]
-    # An editor's lock file, such as .#name.py, is no module.
-    paths = {path.relative_to(root).as_posix(): path for path in root.rglob("*.py") if path.stem.isidentifier()}
-    digest = hashlib.sha256()
-    for name in sorted(paths):
-        digest.update(name.encode() + hashlib.sha256(paths[name].read_bytes()).digest())
-    return digest.hexdigest()
-
-
-_SOURCE_AT_IMPORT = _source_digest()
 
 
 def _feed(digest: Any, value: Any, seen_code: dict[Any, int]) -> None:

@@ -38,9 +38,9 @@ def raising(error):
 def cupy(monkeypatch):
     """A CuPy that reports one working GPU, beside the real XGBoost, which finds none."""
     runtime = SimpleNamespace(driverGetVersion=lambda: 12080, runtimeGetVersion=lambda: 12090, getDeviceCount=lambda: 1)
-    cuda = SimpleNamespace(runtime=runtime, Device=nullcontext, Stream=SimpleNamespace(null=nullcontext()))
+    api = SimpleNamespace(runtime=runtime, Device=nullcontext, Stream=SimpleNamespace(null=nullcontext()))
     pool = SimpleNamespace(free_all_blocks=lambda: None)
-    fake = SimpleNamespace(cuda=cuda, asarray=np.asarray, get_default_memory_pool=lambda: pool)
+    fake = SimpleNamespace(cuda=api, asarray=np.asarray, get_default_memory_pool=lambda: pool)
     monkeypatch.setitem(sys.modules, "cupy", fake)
     monkeypatch.setattr(cuda, "_USABLE", set())
     monkeypatch.setattr(xgboost, "build_info", lambda: {"USE_CUDA": True, "CUDA_VERSION": [12, 9]})

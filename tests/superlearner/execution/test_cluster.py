@@ -197,12 +197,14 @@ def test_what_workers_prepared_outlives_dasks_dropping_of_replicas(client, scatt
             return super().fit_one(problem, training)
 
     def replicas():
-        return [len(workers) for key, workers in client.who_has().items() if key.startswith("Parcel")]
+        return [len(workers) for key, workers in client.who_has().items() if key.startswith("Scattered")]
 
     fitter = CrossFitter(X, client=client)
     for _ in range(2):
         fitter.fit({"y": Target(Y, learners=[Preparing()])})
+        deadline = time.monotonic() + 30
         while replicas() != [1]:
+            assert time.monotonic() < deadline
             client.amm.run_once()
             time.sleep(0.02)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["prepared\n"] * 2
