@@ -44,6 +44,8 @@ def estimate(
     stacking: str = "nested",
     clip: float = 0.01,
     progress: bool | None = None,
+    fixed_effects: Any = None,
+    placebos: Any = None,
 ) -> Result:
     """Estimate the effect of treatment on the treated, with an instrument that may affect the outcome directly.
 
@@ -68,8 +70,8 @@ def estimate(
         The splits to take the median over.
     weights : str or array, optional
         Each row's weight.
-    cluster : str or array, optional
-        Each row's cluster. Standard errors allow for dependence within one.
+    cluster : str, array or list of two, optional
+        Each row's cluster, or two such columns for two-way clusters. Standard errors allow for dependence within one.
     stabilize : bool, default True
         False gives the paper's recipe, which divides by the raw difference of two ensembles.
     estimands : str or sequence of str, optional
@@ -102,6 +104,11 @@ def estimate(
         How far probabilities are kept from 0 and 1.
     progress : bool, optional
         Whether to show a progress bar; by default, on a terminal.
+    fixed_effects : list of str, frame or array, optional
+        Columns whose every level gets an effect of its own, such as whole-number codes of sites. A category among the
+        covariates gets them by itself wherever its levels are many or small.
+    placebos : list of str, frame or array, optional
+        Columns measured before the instrument, and not among the covariates, for `Result.placebo_test`.
 
     Returns
     -------
@@ -127,7 +134,17 @@ def estimate(
     True
     """
     roles = Roles(
-        outcome, treatment, instrument, covariates, weights, cluster, treatment_level, instrument_level, missing
+        outcome,
+        treatment,
+        instrument,
+        covariates,
+        weights,
+        cluster,
+        treatment_level,
+        instrument_level,
+        missing,
+        fixed_effects,
+        placebos,
     )
     options = Options(
         learners,
@@ -195,8 +212,8 @@ def estimate_from_predictions(
         They serve only later analyses, such as subgroups.
     weights : str or array, optional
         Each row's weight.
-    cluster : str or array, optional
-        Each row's cluster. Standard errors allow for dependence within one.
+    cluster : str, array or list of two, optional
+        Each row's cluster, or two such columns for two-way clusters. Standard errors allow for dependence within one.
     estimands : str or sequence of str, optional
         Any of "att", "wald", "single_arm" and "direct_effect". Only the nuisances that they need are used.
     missing : str, default "raise"

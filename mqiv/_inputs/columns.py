@@ -120,9 +120,31 @@ def as_covariate(column: pd.Series) -> pd.Series:
         raise DataError(
             f"The covariate {column.name!r} looks like an ID: it has {levels:,} levels in {len(column):,} rows (the "
             f"limit is {MAX_LEVELS:,} levels, and three for every four rows). Leave it out, group its levels, convert "
-            "it to numbers if it is a quantity, or give it as the cluster."
+            "it to numbers if it is a quantity, or give it as the cluster or among fixed_effects (--fixed-effects)."
         )
     return category
+
+
+def as_fixed_effect(column: pd.Series) -> pd.Series:
+    """The column as a category, whatever it holds."""
+    try:
+        category = column.astype("category").cat.remove_unused_categories()
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(
+            f"The fixed effect {column.name!r} must hold one label in each row, but {_cell(column, 0)}. "
+            "Split it into columns."
+        ) from error
+    return category
+
+
+def as_placebo(column: pd.Series) -> NDArray[np.float64]:
+    """The column as numbers. One with two labels is 1 at the second, in their order."""
+    if not is_number(column) and column.nunique() == 2:
+        return as_fixed_effect(column).cat.codes.to_numpy(dtype=float)
+    values = as_numbers(column, "placebo")
+    if not np.ptp(values):
+        raise DataError(f"The placebo {column.name!r} is the same in every row, so it can test nothing. Leave it out.")
+    return values
 
 
 def _counts_the_rows(column: pd.Series) -> bool:

@@ -9,7 +9,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mqiv._errors import DataError
-from mqiv._inputs.columns import as_binary, as_covariate, as_numbers, as_weights, is_number, unusable
+from mqiv._inputs.columns import (
+    as_binary,
+    as_covariate,
+    as_fixed_effect,
+    as_numbers,
+    as_placebo,
+    as_weights,
+    is_number,
+    unusable,
+)
 from mqiv._inputs.roles import RoleColumns, Roles
 
 
@@ -25,6 +34,12 @@ class Data:
     clusters: NDArray[np.intp] | None  # codes from 0
     roles: dict[str, str | None]  # the column names of outcome, treatment, instrument, weights and cluster
     kept: NDArray[np.bool_] | None  # which of the given rows these are, if any were dropped
+    second_clusters: NDArray[np.intp] | None = None  # of two-way clusters; `roles` then has "second_cluster"
+    fixed_effects: tuple[Any, ...] = ()  # the covariates whose levels each get an effect of their own
+    placebos: pd.DataFrame | None = None  # numbers, with the index of `covariates`
+    # Codes from 0 for each way in which errors are clustered: the user's clusters, and small levels of fixed effects.
+    # None in a result of version 0.1.0, whose errors are by `clusters` and have no small-sample correction.
+    groupings: tuple[NDArray[np.intp], ...] | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -76,14 +91,17 @@ def prepare(table: Any, roles: Roles) -> Data:
     for role, value in given.items():
         if value is None:
             raise DataError(f"The {role} is not given. Pass {role}= as a column name or an array.")
-    given |= {"weights": roles.weights, "cluster": roles.cluster}
+    given |= {"weights": roles.weights}
     found = RoleColumns(table)
     named = {role: found.column(value, role) for role, value in given.items() if value is not None}
-    features = found.covariates(roles.covariates)
+    named |= dict(zip(("cluster", "second_cluster"), found.clusters(roles.cluster), strict=False))
+    features = found.several(roles.covariates, "covariate", "x")
+    fixed = found.several(roles.fixed_effects, "fixed effect", "fixed_effect")
+    placebos = found.several(roles.placebos, "placebo", "placebo")
     _refuse_copies(named)
 
     index = pd.RangeIndex(len(named["outcome"])) if found.index is None else found.index
-    kept = _usable_rows([*named.values(), *features], index, roles.missing)
+    kept = _usable_rows([*named.values(), *features, *fixed, *placebos], index, roles.missing)
     if kept is not None:
         index = index[kept]
     if not len(index):
@@ -93,27 +111,61 @@ def prepare(table: Any, roles: Roles) -> Data:
         return (column if kept is None else column[kept]).set_axis(index)
 
     named = {role: rows(column) for role, column in named.items()}
-    converted = {column.name: as_covariate(rows(column)).reset_index(drop=True) for column in features}
-    if len(converted) < len(features):
-        raise DataError("The covariates have repeated names. Rename or remove the repeats.")
-    frame = pd.DataFrame(converted, index=pd.RangeIndex(len(index)), copy=False)
-    frame.index = index
+    clusters = {role: pd.factorize(named[role])[0] for role in ("cluster", "second_cluster") if role in named}
     data = Data(
         y=as_numbers(named["outcome"], "outcome"),
         a=as_binary(named["treatment"], "treatment", roles.treatment_level),
         z=as_binary(named["instrument"], "instrument", roles.instrument_level),
-        covariates=frame,
+        covariates=_covariates(list(map(rows, features)), list(map(rows, fixed)), index),
         weights=as_weights(named["weights"]) if "weights" in named else None,
-        clusters=pd.factorize(named["cluster"])[0] if "cluster" in named else None,
-        roles={role: str(named[role].name) if role in named else None for role in given},
+        clusters=clusters.get("cluster"),
+        roles=dict.fromkeys([*given, "cluster"]) | {role: str(column.name) for role, column in named.items()},
         kept=kept,
+        second_clusters=clusters.get("second_cluster"),
+        fixed_effects=tuple(column.name for column in fixed),
+        placebos=_frame([(str(c.name), as_placebo(rows(c))) for c in placebos], index, "placebos")
+        if placebos
+        else None,
+        groupings=coarsest(list(clusters.values())),
     )
     _refuse_recoded_roles(data)
-    if data.clusters is not None and not np.ptp(data.clusters[data.cells < 4]):
-        raise DataError(
-            f"The cluster {data.roles['cluster']!r} is the same in every row that counts. Errors need several clusters."
-        )
+    for role, codes in clusters.items():
+        if not np.ptp(codes[data.cells < 4]):
+            raise DataError(
+                f"The cluster {data.roles[role]!r} is the same in every row that counts. Errors need several clusters."
+            )
     return data
+
+
+def is_nested(inner: NDArray[np.intp], outer: NDArray[np.intp]) -> bool:
+    """Whether each group of `inner` lies within one group of `outer`. Both are codes from 0."""
+    outer_of = np.empty(inner.max() + 1, dtype=outer.dtype)
+    outer_of[inner] = outer
+    return bool(np.array_equal(outer_of[inner], outer))
+
+
+def coarsest(groupings: list[NDArray[np.intp]]) -> tuple[NDArray[np.intp], ...]:
+    """The groupings that are nested in no other: clustering by those allows for the rest."""
+    kept: list[NDArray[np.intp]] = []
+    for codes in groupings:
+        if not any(is_nested(codes, other) for other in kept):
+            kept = [*(other for other in kept if not is_nested(other, codes)), codes]
+    return tuple(kept)
+
+
+def _frame(columns: list[tuple[Any, Any]], index: pd.Index, what: str) -> pd.DataFrame:
+    if len(dict(columns)) < len(columns):
+        raise DataError(f"The {what} have repeated names. Rename or remove the repeats.")
+    frame = pd.DataFrame(dict(columns), index=pd.RangeIndex(len(index)), copy=False)
+    frame.index = index
+    return frame
+
+
+def _covariates(features: list[pd.Series], fixed: list[pd.Series], index: pd.Index) -> pd.DataFrame:
+    """The covariates, then the fixed effects, which may be named among both."""
+    others = [each for each in features if not any(each.name == f.name and each.equals(f) for f in fixed)]
+    columns = [*map(as_covariate, others), *map(as_fixed_effect, fixed)]
+    return _frame([(column.name, column.reset_index(drop=True)) for column in columns], index, "covariates")
 
 
 def _refuse_copies(named: dict[str, pd.Series]) -> None:
@@ -139,6 +191,11 @@ def _refuse_recoded_roles(data: Data) -> None:
                 raise DataError(
                     f"The covariate {name!r} is the {role} over again, so one column is in two roles. Leave it out."
                 )
+    for name, placebo in () if data.placebos is None else data.placebos.items():
+        others = [("outcome", data.y), ("treatment", data.a), ("instrument", data.z)]
+        others += [(f"covariate {key!r}", column) for key, column in data.covariates.items() if is_number(column)]
+        if role := next((role for role, values in others if np.array_equal(placebo, values)), ""):
+            raise DataError(f"The placebo {name!r} is the {role} over again, so it can test nothing. Leave it out.")
 
 
 def _usable_rows(columns: list[pd.Series], index: pd.Index, missing: str) -> NDArray[np.bool_] | None:
@@ -149,6 +206,7 @@ def _usable_rows(columns: list[pd.Series], index: pd.Index, missing: str) -> NDA
         if flags.any():
             bad |= flags
             counts.append(f"{column.name!r}: {flags.sum():,}, first in row {index[flags][:1].tolist()[0]!r}")
+    counts = list(dict.fromkeys(counts))  # a column may have several roles
     if counts and missing == "raise":
         raise DataError(
             f"{bad.sum():,} of {len(bad):,} rows have missing or infinite values ({'; '.join(counts[:10])}). "

@@ -10,6 +10,8 @@ import pandas as pd
 from mqiv._errors import DataError, suggestion
 
 MAX_COVARIATES = 2_000
+# One column may play any of these roles at once.
+_COMPATIBLE = {"covariate", "fixed effect", "cluster"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,8 @@ class Roles:
     treatment_level: Any = None
     instrument_level: Any = None
     missing: str = "raise"
+    fixed_effects: Any = None
+    placebos: Any = None
 
 
 def column_names(table: Any) -> list[Any]:
@@ -64,7 +68,7 @@ class RoleColumns:
         self.known = [] if table is None else column_names(table)
         self.index: pd.Index | None = table.index if isinstance(table, pd.DataFrame) else None
         self.length: int | None = None if self.index is None else len(self.index)
-        self.role_of: dict[Any, str] = {}
+        self.roles_of: dict[Any, list[str]] = {}
 
     def column(self, given: Any, role: str, name: Any = None) -> pd.Series:
         if _is_name(given):
@@ -82,14 +86,25 @@ class RoleColumns:
     def _is_known(self, given: Any) -> bool:
         return isinstance(given, str) and given in self.known
 
-    def covariates(self, given: Any) -> list[pd.Series]:
-        named = [] if given is None else self._split(given)
+    def several(self, given: Any, role: str, stem: str) -> list[pd.Series]:
+        """The columns of a role that takes any number. Those without a name are numbered after `stem`."""
+        named = [] if given is None else self._split(given, role, stem)
         if len(named) > MAX_COVARIATES:
-            raise DataError(f"There are {len(named):,} covariates; the limit is {MAX_COVARIATES:,}. Choose fewer.")
-        return [self.column(values, "covariate", name) for name, values in named]
+            raise DataError(f"There are {len(named):,} {role}s; the limit is {MAX_COVARIATES:,}. Choose fewer.")
+        return [self.column(values, role, name) for name, values in named]
 
-    def _split(self, given: Any) -> list[tuple[Any, Any]]:
-        """Each covariate as its name (None if it brings its own) and its values or column name."""
+    def clusters(self, given: Any) -> list[pd.Series]:
+        """No column, one, or the two of two-way clusters."""
+        is_list = isinstance(given, list | tuple) and len(given) != self.length and len(given) < 10
+        if given is not None and not (is_list or hasattr(given, "columns") or getattr(given, "ndim", 1) == 2):
+            return [self.column(given, "cluster")]
+        columns = self.several(given, "cluster", "cluster")
+        if len(columns) > 2:
+            raise DataError(f"Errors can be clustered in one way or two, not {len(columns)}. Give at most two columns.")
+        return columns
+
+    def _split(self, given: Any, role: str, stem: str) -> list[tuple[Any, Any]]:
+        """Each column as its name (None if it brings its own) and its values or column name."""
         if _is_name(given) or isinstance(given, pd.Series):
             given = [given]
         elif isinstance(given, Iterator | KeysView):
@@ -99,16 +114,16 @@ class RoleColumns:
         if isinstance(given, Mapping) or hasattr(given, "columns"):
             names = column_names(given)
             if len(set(names)) < len(names):
-                raise DataError("The covariates have repeated column names. Rename or remove the repeats.")
+                raise DataError(f"The {role}s have repeated column names. Rename or remove the repeats.")
             return [(name, given[name]) for name in names]
         if hasattr(given, "toarray") or not hasattr(given, "__len__"):
             raise DataError(
-                f"The covariates must be column names, a frame or a dense array, not {type(given).__name__}. "
+                f"The {role}s must be column names, a frame or a dense array, not {type(given).__name__}. "
                 "Give a category as one column, not one-hot."
             )
         if self._lists_columns(given):
             return [
-                (None if _is_name(each) or getattr(each, "name", None) is not None else f"x{j + 1}", each)
+                (None if _is_name(each) or getattr(each, "name", None) is not None else f"{stem}{j + 1}", each)
                 for j, each in enumerate(given)
             ]
         if hasattr(given, "__cuda_array_interface__"):
@@ -118,10 +133,10 @@ class RoleColumns:
         matrix = matrix if np.ma.isMaskedArray(matrix) else np.asarray(matrix)
         if len(matrix) != self.length:
             raise DataError(
-                f"The covariates have shape {matrix.shape}, but the other columns have {self.length:,} rows. "
-                "Give one row for each, and one column for each covariate."
+                f"The {role}s have shape {matrix.shape}, but the other columns have {self.length:,} rows. "
+                f"Give one row for each, and one column for each {role}."
             )
-        return [(f"x{j + 1}", column) for j, column in enumerate(matrix.reshape(len(matrix), -1).T)]
+        return [(f"{stem}{j + 1}", column) for j, column in enumerate(matrix.reshape(len(matrix), -1).T)]
 
     def _lists_columns(self, given: Any) -> bool:
         """Whether the items are names and whole columns, rather than rows."""
@@ -143,10 +158,11 @@ class RoleColumns:
         return self.table[name]
 
     def _claim(self, key: Any, role: str, array: Any = None) -> None:
-        if key in self.role_of:
-            subject = f"The column {key!r}" if array is None else "One array"
-            raise DataError(f"{subject} is given in two roles: {self.role_of[key]} and {role}. Use each column once.")
-        self.role_of[key] = role
+        for other in self.roles_of.setdefault(key, []):
+            if other == role or not {other, role} <= _COMPATIBLE:
+                subject = f"The column {key!r}" if array is None else "One array"
+                raise DataError(f"{subject} is given in two roles: {other} and {role}. Use each column once.")
+        self.roles_of[key].append(role)
 
     def _series(self, values: Any, role: str) -> pd.Series:
         if isinstance(values, pd.Series):

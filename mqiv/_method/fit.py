@@ -37,6 +37,7 @@ class Adjustments:
     floored: int = 0  # rows whose first stage was moved away from 0
     floor: float = 0.0  # mean over the folds
     variation_kept: dict[str, float] = field(default_factory=dict)  # 0: constant in X; 1: as fitted
+    draws_of_folds: int = 1  # over which the nuisances were averaged
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,7 @@ class Split:
     folds: NDArray[np.integer] | None  # None for supplied predictions
     reports: dict[str, NuisanceReport]
     adjustments: Adjustments
+    placebos: dict[str, pd.DataFrame] | None = None  # for each placebo, the nuisances with it as the outcome
 
 
 @cache
