@@ -49,6 +49,16 @@ def pool_splits(splits: Sequence[Joint]) -> Joint:
     return Joint(values, correlation(spread) * np.outer(errors, errors))
 
 
+def joint_of_values(values: Sequence[Vector], denominators: Sequence[NDArray[Any]], data: Data) -> Joint:
+    """Σw·value / Σw·denominator for each value and its own denominator, in one split."""
+    ratios, influences = [], []
+    for rows, denominator in zip(values, denominators, strict=True):
+        total = weighted(denominator, data).sum()
+        ratios.append(weighted(rows, data).sum() / total)
+        influences.append(unit_totals(rows - ratios[-1] * denominator, data) / total)
+    return Joint(np.array(ratios), np.array([[left @ right for right in influences] for left in influences]))
+
+
 def joint_ratios(fit: Fit, scores: Sequence[Score], denominator: NDArray[Any]) -> Joint:
     """Σw·score / Σw·denominator for each score, pooled over the splits."""
     data, splits = fit.data, []
