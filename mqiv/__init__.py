@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mqiv import _renamed  # noqa: F401 (lets released pickles load)
-from mqiv._errors import DataError, OverlapWarning, WeakFirstStageWarning
+from mqiv._errors import DataError, FewClustersWarning, OverlapWarning, WeakFirstStageWarning
 from superlearner import __version__
 
 if TYPE_CHECKING:
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "DataError",
+    "FewClustersWarning",
     "OverlapWarning",
     "Result",
     "WeakFirstStageWarning",

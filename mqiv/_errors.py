@@ -16,6 +16,10 @@ class OverlapWarning(UserWarning):
     """Some rows have a probability so near 0 or 1 that they may dominate the estimate."""
 
 
+class FewClustersWarning(UserWarning):
+    """The standard errors rest on few clusters, in all or in one arm of the instrument."""
+
+
 def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the closest of the `known` names, or else lists the first of them."""
     names = [str(each) for each in known]

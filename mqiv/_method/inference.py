@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from math import erfc, sqrt
+from math import erfc, inf, sqrt
 from statistics import NormalDist
 from typing import Any
 
@@ -12,23 +12,30 @@ from numpy.typing import NDArray
 
 from mqiv._inputs.data import Data
 from mqiv._method.scores import NUISANCES, Rows, Score, Vector
+from mqiv._method.variance import spread_of_ratios
+from mqiv._method.variance import weighted as weighted
 
 _BLOCK_ROWS = 65_536
 
 
-def critical_value(level: float) -> float:
+def critical_value(level: float, df: float = inf) -> float:
     if not 0 < level < 1:
         raise ValueError(f"The confidence level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return NormalDist().inv_cdf(0.5 + level / 2)
+    if df == inf:
+        return NormalDist().inv_cdf(0.5 + level / 2)
+    from scipy.special import stdtrit
+
+    return float(stdtrit(df, 0.5 + level / 2))
 
 
 @dataclass(frozen=True)
 class Estimate:
     estimate: float
     std_error: float
+    df: float = inf  # of the t law behind the interval and the p-value; infinite for the normal law
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        margin = critical_value(level) * self.std_error
+        margin = critical_value(level, self.df) * self.std_error
         return self.estimate - margin, self.estimate + margin
 
     @property
@@ -39,7 +46,15 @@ class Estimate:
 
     @property
     def p_value(self) -> float:
-        return erfc(abs(self.statistic) / sqrt(2))
+        if self.df == inf:
+            return erfc(abs(self.statistic) / sqrt(2))
+        from scipy.special import stdtr
+
+        return float(2 * stdtr(self.df, -abs(self.statistic)))
+
+    def to_dict(self) -> dict[str, float | None]:
+        """The fields as JSON values, with None for infinite degrees of freedom."""
+        return {"estimate": self.estimate, "std_error": self.std_error, "df": None if self.df == inf else self.df}
 
 
 def tidy_table(estimates: Mapping[Any, Estimate], level: float = 0.95) -> pd.DataFrame:
@@ -48,6 +63,12 @@ def tidy_table(estimates: Mapping[Any, Estimate], level: float = 0.95) -> pd.Dat
         index=list(estimates),
         columns=["estimate", "std_error", "ci_lower", "ci_upper", "p_value"],
     )
+
+
+def tidy_records(estimates: Mapping[Any, Estimate], level: float = 0.95) -> dict[Any, dict[Any, Any]]:
+    """The rows of `tidy_table`, each with its degrees of freedom."""
+    rows = tidy_table(estimates, level).to_dict(orient="index")
+    return {name: row | {"df": estimates[name].to_dict()["df"]} for name, row in rows.items()}
 
 
 def evaluate(score: Score, data: Data, nuisances: pd.DataFrame) -> Vector:
@@ -62,27 +83,22 @@ def evaluate(score: Score, data: Data, nuisances: pd.DataFrame) -> Vector:
     return values
 
 
-def weighted(values: NDArray[Any], data: Data) -> NDArray[Any]:
-    return values if data.weights is None else values * data.weights
-
-
-def unit_totals(values: Vector, data: Data) -> Vector:
-    """Weighted values summed over each independent unit: a cluster, or else a row."""
-    by_row = weighted(values, data)
-    return by_row if data.clusters is None else np.asarray(np.bincount(data.clusters, by_row), dtype=float)
-
-
 def ratio(numerator: Vector, denominator: NDArray[Any] | float, data: Data) -> Estimate:
     """θ = Σw·numerator / Σw·denominator, with the standard error from its influence values."""
     scale = data.mean(np.broadcast_to(denominator, len(data)))
     theta = data.mean(numerator) / scale
-    influence = unit_totals(numerator - theta * denominator, data)
+    if data.groupings or data.clusters is not None:
+        spread = spread_of_ratios([numerator - theta * denominator], [np.broadcast_to(denominator, len(data))], data)
+        return Estimate(
+            theta, float(np.sqrt(spread.covariance[0, 0])), inf if spread.df is None else float(spread.df[0])
+        )
+    influence = weighted(numerator - theta * denominator, data)
     total_weight = len(data) if data.weights is None else data.weights.sum()
     return Estimate(theta, float(np.sqrt(np.square(influence).sum()) / abs(scale * total_weight)))
 
 
 def median_over_splits(estimates: Sequence[Estimate]) -> Estimate:
-    """θ = median θ_s, with variance median(se_s² + (θ_s − θ)²)."""
+    """θ = median θ_s, with variance median(se_s² + (θ_s − θ)²) and the median degrees of freedom."""
     theta = float(np.median([each.estimate for each in estimates]))
     variance = np.median([each.std_error**2 + (each.estimate - theta) ** 2 for each in estimates])
-    return Estimate(theta, float(np.sqrt(variance)))
+    return Estimate(theta, float(np.sqrt(variance)), float(np.median([each.df for each in estimates])))

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from mqiv._inputs.data import Data
 from mqiv._method import scores
 from mqiv._method.fit import Fit, first_stage_f
-from mqiv._method.inference import Estimate, evaluate, median_over_splits, unit_totals, weighted
+from mqiv._method.inference import Estimate, evaluate, median_over_splits, weighted
 from mqiv._method.scores import Vector
+from mqiv._method.variance import totals, ways
 from mqiv._output.tables import Table, Text, plain
 from mqiv.analysis._base import Analysis, score_of
-from mqiv.analysis._joint import Joint, group_ratios
+from mqiv.analysis._joint import Joint, group_means, group_ratios
 from mqiv.analysis._variables import quantile_bins, quantiles
 
 _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
@@ -113,6 +114,8 @@ def diagnostics(fit: Fit, *, estimand: str | None = None, n_influential: int = 1
         "n_splits": len(frames),
         "split_std": _std_over_splits(fit, estimand),
     }
+    if data.groupings:
+        measures["degrees_of_freedom"] = fit.estimates[estimand].df
     splits = pd.DataFrame({name: [each.estimate for each in every] for name, every in fit.split_estimates.items()})
     splits[f"{estimand}_std_error"] = [each.std_error for each in fit.split_estimates[estimand]]
     return Diagnostics(
@@ -143,9 +146,9 @@ def _first_stage_bins(frame: pd.DataFrame, data: Data) -> pd.DataFrame:
     g = (frame["p1"] - frame["p0"]).to_numpy()
     # Rounding keeps a constant first stage, rebuilt from two probabilities, in one bin.
     bins, ones = quantile_bins(g.round(12), _BINS, data.weights), np.ones(len(data))
-    observed = group_ratios(evaluate(scores.first_stage, data, frame), ones, bins, data)
+    observed = group_ratios(evaluate(scores.first_stage, data, frame), ones, bins, data, with_df=False)
     table = {
-        "predicted": group_ratios(g, ones, bins, data).values,
+        "predicted": group_means(g, ones, bins, data),
         "observed": observed.values,
         "std_error": [each.std_error for each in observed.estimates],
     }
@@ -163,7 +166,7 @@ def _target(name: str, data: Data) -> tuple[NDArray[Any], NDArray[np.bool_]]:
 def _gaps(target: NDArray[Any], predicted: Vector, seen: NDArray[np.bool_], data: Data) -> Joint:
     bins = np.zeros(len(data), dtype=np.intp)
     bins[seen] = quantile_bins(predicted[seen], _BINS, None if data.weights is None else data.weights[seen])
-    return group_ratios((target - predicted) * seen, seen, bins, data)
+    return group_ratios((target - predicted) * seen, seen, bins, data, with_df=False)
 
 
 def _calibration(frames: list[pd.DataFrame], data: Data) -> pd.DataFrame:
@@ -204,5 +207,5 @@ def _influence(fit: Fit, estimand: str, count: int) -> tuple[pd.DataFrame, float
         },
         index=data.covariates.index[top].to_flat_index().rename("row"),
     )
-    squares = np.square(unit_totals(residual, data))
-    return table, float(squares.max() / squares.sum()) if squares.any() else 0.0
+    squares = [np.square(totals(weighted(residual, data), way)) for way in ways(data)]
+    return table, max(float(each.max() / each.sum()) if each.any() else 0.0 for each in squares)

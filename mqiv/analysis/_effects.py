@@ -1,15 +1,17 @@
 """A family of effects with simultaneous intervals, and the test that the effect does not vary."""
 
 from dataclasses import asdict, dataclass
+from math import inf
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mqiv._method.inference import Estimate, critical_value, tidy_table
+from mqiv._method.variance import correlation
 from mqiv._output.tables import Table, figure, percent, plain
 from mqiv.analysis._base import Analysis
-from mqiv.analysis._joint import Joint, Matrix, correlation, pool_splits
+from mqiv.analysis._joint import Joint, Matrix, pool_splits
 
 MAX_EFFECTS = 500
 DRAWS = 100_000
@@ -22,21 +24,69 @@ class WaldTest:
     statistic: float
     df: int
     p_value: float
+    denominator_df: float = inf  # of the F law behind the p-value; infinite for the chi-squared law
+
+    def __str__(self) -> str:
+        if self.denominator_df == inf:
+            return f"chi-squared({self.df}) = {self.statistic:.2f}, p = {figure(self.p_value)}"
+        ratio = _f_statistic(self.statistic, self.df, self.denominator_df)
+        return f"F({self.df}, {self.denominator_df:,.1f}) = {ratio:.2f}, p = {figure(self.p_value)}"
 
 
-def wald_test(contrasts: Joint) -> WaldTest | None:
-    """The chi-squared test that every contrast is 0, or None if there is none or their covariance is singular."""
-    from scipy.special import chdtrc
+def _f_statistic(statistic: float, df: int, denominator_df: float) -> float:
+    return statistic / df * denominator_df / (denominator_df + df - 1)
 
-    matrix, df = correlation(contrasts.covariance), len(contrasts.values)
+
+def wald_test(joint: Joint, contrasts: Matrix | None = None) -> WaldTest | None:
+    """The test that every contrast, or else every estimate, is 0. None if there is none, or too few clusters for them.
+
+    With finite degrees of freedom the statistic is taken to follow Hotelling's law, with the degrees of freedom that
+    match the total variance of the estimated covariance.
+    """
+    from scipy.special import chdtrc, fdtrc
+
+    tested = joint if contrasts is None else joint.transform(contrasts)
+    matrix, df = correlation(tested.covariance), len(tested.values)
     if not df or np.linalg.eigvalsh(matrix)[0] < 1e-12:
         return None
-    ratios = np.array([each.statistic for each in contrasts.estimates])
+    ratios = np.array([each.statistic for each in tested.estimates])
     statistic = float(ratios @ np.linalg.solve(matrix, ratios))
-    return WaldTest(statistic, df, float(chdtrc(df, statistic)))
+    if not joint.noise.any():
+        return WaldTest(statistic, df, float(chdtrc(df, statistic)))
+    span = np.eye(df)
+    if contrasts is not None:
+        axes = np.linalg.qr((contrasts * [each.std_error for each in joint.estimates]).T)[0]
+        span = axes @ axes.T
+    noise = float(np.sum(joint.noise * (np.outer(np.diag(span), np.diag(span)) + np.square(span))))
+    denominator_df = df * (df + 1) / noise - df + 1
+    if denominator_df <= 0:
+        return None
+    p_value = float(fdtrc(df, denominator_df, _f_statistic(statistic, df, denominator_df)))
+    return WaldTest(statistic, df, p_value, denominator_df)
 
 
-def joint_critical_value(covariance: Matrix, level: float, n_draws: int, random_state: int) -> float:
+def joint_critical_value(joint: Joint, level: float, n_draws: int, random_state: int) -> float:
+    """The value that no |t| passes, with probability `level`.
+
+    That for known variances gives each estimate a chance of missing. This one keeps the mean of those chances under
+    each estimate's own t law, and is no less than any pointwise value.
+    """
+    normal = _largest_normal(joint.covariance, level, n_draws, random_state)
+    if joint.df is None:
+        return normal
+    from scipy.optimize import brentq
+    from scipy.special import ndtr, stdtr
+
+    df, chance = joint.df, float(ndtr(-normal))
+    least, most = (critical_value(each, float(df.min())) for each in (level, 1 - chance))
+
+    def excess(value: float) -> float:
+        return float(stdtr(df, -value).mean() - chance)
+
+    return least if excess(least) <= 0 else float(brentq(excess, least, most))
+
+
+def _largest_normal(covariance: Matrix, level: float, n_draws: int, random_state: int) -> float:
     """The `level` quantile of the largest |t| in a multiplier bootstrap.
 
     With one standard normal multiplier ξ a row or cluster, Σξψ given the data is exactly normal with covariance Σψψᵀ.
@@ -74,14 +124,15 @@ class Effects(Analysis):
     labels : tuple of str
         The groups or terms.
     joint : Joint
-        The estimates and their covariance.
+        The estimates, their covariance and their degrees of freedom.
     level : float
         The confidence level.
     critical_value : float
         That of the simultaneous intervals.
     heterogeneity : WaldTest or None
         The `statistic`, `df` and `p_value` of the test of equal effects in all groups, or of zero slopes. None if there
-        is no contrast, or their covariance is singular.
+        is no contrast, or there are too few clusters for them. `statistic` is Wald's, and `denominator_df` that of the
+        F law behind the p-value.
     overall : Estimate or None
         For subgroups, the estimate on all rows.
     counts : tuple of (int, int)
@@ -113,10 +164,11 @@ class Effects(Analysis):
         return table
 
     def to_dict(self) -> dict[str, Any]:
+        table = self.tidy().assign(df=[each.df for each in self.joint.estimates])
         return plain(
             {
                 "estimand": self.estimand,
-                "estimates": self.tidy().to_dict(orient="index"),
+                "estimates": table.to_dict(orient="index"),
                 "level": self.level,
                 "critical_value": self.critical_value,
                 "heterogeneity": self.heterogeneity and asdict(self.heterogeneity),
@@ -129,11 +181,16 @@ class Effects(Analysis):
             f"(critical value {self.critical_value:.3f})."
         ]
         if test := self.heterogeneity:
-            notes.append(
-                f"Test that the effect does not vary: chi-squared({test.df}) = {test.statistic:.2f}, "
-                f"p = {figure(test.p_value)}."
-            )
+            notes.append(f"Test that the effect does not vary: {test}.")
+        notes += freedom_note(self.joint.estimates)
         return Table(self.title, self.tidy(), tuple(notes))
+
+
+def freedom_note(estimates: list[Estimate]) -> list[str]:
+    """A sentence on the degrees of freedom, unless they are infinite."""
+    ends = [pick(each.df for each in estimates) for pick in (min, max)]
+    span = " to ".join(dict.fromkeys(f"{end:,.1f}" for end in ends))
+    return [] if ends[0] == inf else [f"Intervals and p-values use the t law, with {span} degrees of freedom."]
 
 
 def pool_effects(
@@ -148,8 +205,8 @@ def pool_effects(
 ) -> Effects:
     """The effects over all splits. `contrasts` holds the combinations that are 0 if the effect does not vary."""
     joint = pool_splits(splits)
-    critical = joint_critical_value(joint.covariance, level, n_draws, random_state)
-    return Effects(title, estimand, labels, joint, level, critical, wald_test(joint.transform(contrasts)))
+    critical = joint_critical_value(joint, level, n_draws, random_state)
+    return Effects(title, estimand, labels, joint, level, critical, wald_test(joint, contrasts))
 
 
 def distinct_labels(labels: list[str], argument: str) -> tuple[str, ...]:

@@ -6,10 +6,11 @@ from typing import Any
 import pandas as pd
 
 from mqiv._method.fit import Fit
-from mqiv._method.inference import Estimate, critical_value, tidy_table
+from mqiv._method.inference import Estimate, critical_value, tidy_records, tidy_table
 from mqiv._method.scores import Score, att_minus_wald, direct_effect
 from mqiv._output.tables import Table, percent, plain
 from mqiv.analysis._base import Analysis, score_of
+from mqiv.analysis._effects import freedom_note
 from mqiv.analysis._joint import joint_ratios
 
 
@@ -31,18 +32,22 @@ class ExclusionTest(Analysis):
     att_minus_wald: Estimate | None
     level: float
 
+    def _tests(self) -> dict[str, Estimate]:
+        tests = {"direct_effect": self.direct_effect, "att_minus_wald": self.att_minus_wald}
+        return {name: test for name, test in tests.items() if test}
+
     def tidy(self) -> pd.DataFrame:
         """The rows direct_effect and att_minus_wald."""
-        tests = {"direct_effect": self.direct_effect, "att_minus_wald": self.att_minus_wald}
-        return tidy_table({name: test for name, test in tests.items() if test}, self.level)
+        return tidy_table(self._tests(), self.level)
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({"estimates": self.tidy().to_dict(orient="index"), "level": self.level})
+        return plain({"estimates": tidy_records(self._tests(), self.level), "level": self.level})
 
     def _table(self) -> Table:
         notes = (
             f"{percent(self.level)} intervals. Each row is 0 if the instrument has no direct effect on the outcome.",
             "The test takes the model's other assumptions as given. A large p-value does not prove exclusion.",
+            *freedom_note(list(self._tests().values())),
         )
         return Table("Test of the exclusion restriction", self.tidy(), notes)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,22 @@ from mqiv._inputs.data import Data
 from mqiv._method.fit import Fit
 from mqiv._method.inference import evaluate, weighted
 from mqiv._method.scores import ESTIMANDS, Vector
+from mqiv._method.variance import (
+    ALONE,
+    N_CELLS,
+    Spread,
+    Way,
+    cell_codes,
+    correlation,
+    count_clusters,
+    freedom,
+    freedom_of_rows,
+    freedom_sums,
+    jackknife_factor,
+    left_out,
+    over_ways,
+    share,
+)
 from mqiv.analysis._base import score_of
 from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, pool_effects
 from mqiv.analysis._joint import Joint, Matrix
@@ -22,6 +39,8 @@ from mqiv.analysis._variables import FEWEST_TREATED, level_text, levels_of, trea
 _BLOCK_VALUES = 500_000
 # The share of a term's variance that the terms before it must leave unexplained.
 _COLLINEAR = 1e-9
+# At most so many clusters, those with the most leverage, are left out by solving a system of equations each.
+_MOST_SOLVED = 2_000
 
 Block = slice | NDArray[np.intp]
 
@@ -60,13 +79,13 @@ def projection(
     labels = distinct_labels(["intercept", *(term.label for term in terms)], "on")
     _refuse_too_many(len(labels), data)
     design = _Design(terms, data)
-    inverse = _inverse(design.gram(), labels)
+    gram = design.gram()
+    inverse, units = _inverse(gram, labels), design.to_original_units()
     splits = []
     for split in fit.splits:
         gamma = evaluate(score, data, split.nuisances)
         beta = inverse @ design.totals(weighted(gamma, data))
-        standardised = Joint(beta, inverse @ design.residual_products(gamma, beta) @ inverse)
-        splits.append(standardised.transform(design.to_original_units()))
+        splits.append(Joint(units @ beta, *over_ways(data, _Jackknife(design, gram, gamma, beta).one_way)))
     title = f"Best linear projection of {estimand} on {', '.join(column.name for column in columns)}"
     slopes = np.eye(len(labels))[1:]
     return pool_effects(title, estimand, labels, splits, slopes, level, n_draws, random_state)
@@ -117,7 +136,7 @@ def _terms(column: pd.Series, data: Data, both_arms_treated: bool) -> list[_Term
 
 def _refuse_too_many(n_terms: int, data: Data) -> None:
     treated = weighted(data.a, data) > 0
-    units = int(treated.sum()) if data.clusters is None else np.count_nonzero(np.bincount(data.clusters[treated]))
+    units = min(count_clusters(way, treated) for way in (data.clusters, data.second_clusters))
     if n_terms > MAX_EFFECTS or units < max(FEWEST_TREATED, 2 * n_terms):
         raise DataError(
             f"`on` (--projection) gives {n_terms:,} terms for {units:,} treated "
@@ -134,44 +153,142 @@ class _Design:
     terms: list[_Term]
     data: Data
 
-    def _blocks(self, order: NDArray[np.intp] | None = None) -> Iterator[tuple[Block, Matrix]]:
-        """Blocks of rows, each with its terms-by-rows matrix."""
-        step = _BLOCK_VALUES // (len(self.terms) + 1)
-        for start in range(0, len(self.data), step):
-            rows: Block = slice(start, start + step) if order is None else order[start : start + step]
-            values = [term.standardised(rows) for term in self.terms]
-            yield rows, np.array([np.ones_like(values[0]), *values])
+    @property
+    def step(self) -> int:
+        """The rows in a block."""
+        return _BLOCK_VALUES // (len(self.terms) + 1)
+
+    def block(self, rows: Block) -> Matrix:
+        """The terms-by-rows matrix."""
+        values = [term.standardised(rows) for term in self.terms]
+        return np.array([np.ones_like(values[0]), *values])
+
+    def blocks(self) -> Iterator[tuple[slice, Matrix]]:
+        for start in range(0, len(self.data), self.step):
+            yield (rows := slice(start, start + self.step)), self.block(rows)
 
     def gram(self) -> Matrix:
         """Σw·A·bbᵀ."""
         weights = weighted(self.data.a, self.data)
-        return np.asarray(sum((b * weights[rows]) @ b.T for rows, b in self._blocks()))
+        return np.asarray(sum((b * weights[rows]) @ b.T for rows, b in self.blocks()))
 
     def totals(self, values: Vector) -> Vector:
-        return np.asarray(sum(b @ values[rows] for rows, b in self._blocks()))
-
-    def residual_products(self, gamma: Vector, beta: Vector) -> Matrix:
-        """Σuuᵀ over rows or clusters, where u is the unit's total of w·b(γ − A·bᵀβ)."""
-        data, clusters = self.data, self.data.clusters
-        products = np.zeros((len(beta), len(beta)))
-        # In cluster order only the last cluster of a block can be unfinished; its total is carried to the next block.
-        carried, carried_cluster = np.zeros(len(beta)), 0
-        for rows, b in self._blocks(None if clusters is None else np.argsort(clusters)):
-            units = b * (
-                (gamma[rows] - data.a[rows] * (beta @ b)) * (1 if data.weights is None else data.weights[rows])
-            )
-            if clusters is not None:
-                ids = np.append(carried_cluster, clusters[rows])
-                starts = np.flatnonzero(np.diff(ids, prepend=-1))
-                units = np.add.reduceat(np.column_stack([carried, units]), starts, axis=1)
-                units, carried, carried_cluster = units[:, :-1], units[:, -1], ids[-1]
-            products += units @ units.T
-        return products + np.outer(carried, carried)
+        return np.asarray(sum(b @ values[rows] for rows, b in self.blocks()))
 
     def to_original_units(self) -> Matrix:
         matrix = np.diag([1.0, *(1 / term.scale for term in self.terms)])
         matrix[0, 1:] = [-term.centre / term.scale for term in self.terms]
         return matrix
+
+
+class _Jackknife:
+    """The change in the coefficients from leaving out each cluster: (M − M_g)⁻¹ times its total of w·b(γ − A·bᵀβ).
+
+    It works with terms in which M is the identity. A row's mass in a coefficient, w times the square of its loading,
+    takes the place that its weight has in a ratio.
+    """
+
+    def __init__(self, design: _Design, gram: Matrix, gamma: Vector, beta: Vector) -> None:
+        self.design, self.data, self.k = design, design.data, len(beta)
+        data = design.data
+        self.whiten = np.linalg.inv(np.linalg.cholesky(gram))
+        self.loadings = design.to_original_units() @ self.whiten.T
+        self.weights = np.broadcast_to(1.0, len(data)) if data.weights is None else data.weights
+        self.cells, self.treated = cell_codes(data), weighted(data.a, data)
+        self.residual, self.leverage = np.empty(len(data)), np.empty(len(data))
+        # By cell and coefficient.
+        self.mass, self.mass_squares, variance = np.zeros((3, N_CELLS, self.k))
+        for rows, b in design.blocks():
+            self.residual[rows] = residual = self.weights[rows] * (gamma[rows] - data.a[rows] * (beta @ b))
+            white, in_cell = self.whiten @ b, np.eye(N_CELLS)[:, self.cells[rows]]
+            self.leverage[rows] = self.treated[rows] * np.einsum("ij,ij->j", white, white)
+            squares = np.square(self.loadings @ white)
+            self.mass += in_cell * self.weights[rows] @ squares.T
+            self.mass_squares += in_cell * np.square(self.weights[rows]) @ np.square(squares).T
+            variance += in_cell * np.square(residual) @ squares.T
+        self.importance = share(variance, variance.sum(axis=0))
+
+    def one_way(self, way: Way, with_df: bool) -> Spread:
+        is_corrected = self.data.groupings is not None
+        products, overlap, sums = np.zeros((self.k, self.k)), np.zeros((self.k, self.k)), []
+        for changes, mass in self._rows(is_corrected) if way is None else self._clusters(way, is_corrected):
+            products += changes @ changes.T
+            if with_df:
+                held = mass if way is None else mass.sum(axis=0)
+                overlap += held @ held.T
+            if with_df and way is not None:
+                shares = share(mass, self.mass[..., None])
+                sums.append(freedom_sums(shares, self.importance[..., None], lambda values: values.sum(axis=-1)))
+        n_clusters = count_clusters(way, self.weights > 0)
+        covariance = self.loadings @ products @ self.loadings.T * (jackknife_factor(n_clusters) if is_corrected else 1)
+        if not with_df:
+            return Spread(covariance)
+        if way is None:
+            df = freedom_of_rows(self.mass, self.mass_squares, self.importance, n_clusters)
+        else:
+            df = freedom(np.sum(sums, axis=0), n_clusters)
+        return Spread(covariance, df, correlation(overlap))
+
+    def _mass(self, rows: Block, white: Matrix) -> Matrix:
+        return np.square(self.loadings @ white) * self.weights[rows]
+
+    def _rows(self, is_corrected: bool) -> Iterator[tuple[Matrix, Matrix]]:
+        """Changes and masses, terms by rows, a block at a time."""
+        for rows, b in self.design.blocks():
+            white = self.whiten @ b
+            factor = left_out(self.leverage[rows]) if is_corrected else 1
+            yield white * (self.residual[rows] * factor), self._mass(rows, white)
+
+    def _clusters(self, way: NDArray[np.intp], is_corrected: bool) -> Iterator[tuple[Matrix, Matrix]]:
+        """Changes, terms by clusters, and masses, cells by terms by clusters, some clusters at a time."""
+        step, sizes, leverage = (
+            max(self.design.step // (2 * N_CELLS), 1),
+            np.bincount(way),
+            np.bincount(way, self.leverage),
+        )
+        is_heavy = (leverage > self.k / _MOST_SOLVED) & (np.bincount(way, self.treated > 0) > 1)
+        is_solved = (sizes > step) | (is_heavy & is_corrected)
+        # The solved clusters come last.
+        order = np.argsort(way + len(sizes) * is_solved[way])
+        light = sizes[~is_solved & (sizes > 0)]
+        ends = np.cumsum(light)
+        starts, light_leverage = ends - light, leverage[~is_solved & (sizes > 0)]
+        cuts = np.flatnonzero(np.diff(starts // step, prepend=-1, append=-2)) if len(light) else []
+        for first, last in pairwise(cuts):
+            rows = order[starts[first] : ends[last - 1]]
+            yield self._light(rows, light[first:last], light_leverage[first:last] if is_corrected else None)
+        heavy = [
+            self._solved(order[start:end], is_corrected)
+            for start, end in pairwise(light.sum() + np.cumsum([0, *sizes[is_solved]]))
+        ]
+        for first in range(0, len(heavy), step):
+            changes, masses = zip(*heavy[first : first + step], strict=True)
+            yield np.stack(changes, axis=-1), np.stack(masses, axis=-1)
+
+    def _light(self, rows: NDArray[np.intp], sizes: NDArray[np.intp], leverage: Vector | None) -> tuple[Matrix, Matrix]:
+        """u + M_g·u/(1 − trace M_g): exact with one treated row, and otherwise off by less than the trace squared."""
+        white, starts = self.whiten @ self.design.block(rows), np.cumsum(sizes) - sizes
+        changes = np.add.reduceat(white * self.residual[rows], starts, axis=1)
+        if leverage is not None:
+            fitted = self.treated[rows] * np.einsum("ij,ij->j", white, np.repeat(changes, sizes, axis=1))
+            changes += np.add.reduceat(white * fitted, starts, axis=1) * left_out(leverage)
+        mass, cells = self._mass(rows, white), self.cells[rows]
+        return changes, np.array([np.add.reduceat(mass * (cells == cell), starts, axis=1) for cell in range(N_CELLS)])
+
+    def _solved(self, cluster: NDArray[np.intp], is_corrected: bool) -> tuple[Vector, Matrix]:
+        total, rest, mass = np.zeros(self.k), np.eye(self.k), np.zeros((N_CELLS, self.k))
+        for start in range(0, len(cluster), self.design.step):
+            rows = cluster[start : start + self.design.step]
+            white = self.whiten @ self.design.block(rows)
+            total += white @ self.residual[rows]
+            rest -= white * self.treated[rows] @ white.T
+            mass += np.eye(N_CELLS)[:, self.cells[rows]] @ self._mass(rows, white).T
+        if not is_corrected:
+            return total, mass
+        if self.leverage[cluster].sum() < 1 - ALONE:
+            return np.linalg.solve(rest, total), mass
+        spectrum, axes = np.linalg.eigh(rest)
+        return axes @ (left_out(1 - spectrum) * (total @ axes)), mass
 
 
 def _inverse(gram: Matrix, labels: tuple[str, ...]) -> Matrix:

@@ -12,6 +12,7 @@ from mqiv._method.inference import Estimate
 from mqiv._method.scores import first_stage, net_reduced_form, reduced_form
 from mqiv._output.tables import Table, percent, plain
 from mqiv.analysis._base import Analysis, score_of
+from mqiv.analysis._effects import freedom_note
 from mqiv.analysis._joint import Joint, joint_ratios
 from mqiv.analysis._sets import ConfidenceSet, ratio_set
 
@@ -48,7 +49,8 @@ class RobustSet(Analysis):
         if denominator == 0:
             return Estimate(nan, nan)
         theta = numerator / denominator
-        return Estimate(theta, self._moment(theta).std_error / abs(denominator))
+        moment = self._moment(theta)
+        return Estimate(theta, moment.std_error / abs(denominator), moment.df)
 
     def test(self, value: float = 0.0) -> float:
         """The weak-instrument-robust p-value for an effect of `value`.
@@ -93,6 +95,7 @@ class RobustSet(Analysis):
         notes = [
             f"{percent(self.level)} set ({found.kind}): {found}.",
             "This average weights covariate values by how far the instrument moves uptake. It need not equal the ATT.",
+            *freedom_note(self.joint.estimates),
         ]
         if self.estimand == "wald":
             notes.append("It assumes that the instrument has no direct effect.")

@@ -1,7 +1,7 @@
 """Confidence sets for a ratio whose denominator may be near zero."""
 
 from dataclasses import dataclass
-from math import copysign, inf, isfinite, sqrt
+from math import atan, atan2, copysign, cos, inf, isfinite, pi, sin, sqrt, tan
 from typing import Any
 
 from mqiv._method.inference import critical_value
@@ -59,12 +59,43 @@ class ConfidenceSet:
 def ratio_set(pair: Joint, level: float) -> ConfidenceSet:
     """Fieller's set for N/D: every θ at which the test of N − θD = 0 does not reject."""
     numerator, denominator = pair.values
-    bound = critical_value(level) ** 2 * pair.covariance
+    top, bottom = pair.estimates
+    if pair.df is not None and top.std_error and bottom.std_error:
+        return _by_search(pair, level)
+    bound = critical_value(level, top.df if top.std_error else bottom.df) ** 2 * pair.covariance
     return _nonpositive(
         float(denominator**2 - bound[1, 1]),
         float(numerator * denominator - bound[0, 1]),
         float(numerator**2 - bound[0, 0]),
     )
+
+
+def _by_search(pair: Joint, level: float) -> ConfidenceSet:
+    """The same where the degrees of freedom change with θ. As an angle, θ runs round a circle through infinity."""
+    from scipy.optimize import brentq
+
+    top, bottom = pair.estimates
+    unit, n, d = top.std_error / bottom.std_error, top.statistic, bottom.statistic
+
+    def excess(angle: float) -> float:
+        (moment,) = pair.transform([[cos(angle) / top.std_error, -sin(angle) / bottom.std_error]]).estimates
+        return abs(moment.estimate) - critical_value(level, moment.df) * moment.std_error
+
+    def end(inside: float, outside: float) -> float:
+        return unit * tan(brentq(excess, inside, outside, xtol=1e-15))
+
+    centre = atan(n / d) if d else pi / 2
+    if excess(centre) >= 0:  # N − θD has no variance there
+        return ConfidenceSet(((unit * tan(centre),) * 2,))
+    if excess(pi / 2) > 0:
+        return ConfidenceSet(((end(centre, -pi / 2), end(centre, pi / 2)),))
+    r = pair.covariance[0, 1] / (top.std_error * bottom.std_error)
+    # Where the statistic is largest.
+    worst = centre + (atan2(r * n - d, n - r * d) - centre) % pi
+    if excess(worst) <= 0:
+        return ConfidenceSet(((-inf, inf),))
+    low, high = sorted((end(centre, worst), end(centre + pi, worst)))
+    return ConfidenceSet(((-inf, low), (high, inf)))
 
 
 def _nonpositive(a: float, b: float, c: float) -> ConfidenceSet:

@@ -12,7 +12,7 @@ from mqiv._inputs.columns import unusable
 from mqiv._inputs.data import Data
 from mqiv._inputs.roles import column_names
 
-# With fewer, a standard error is itself too noisy for a normal interval.
+# With fewer, a standard error is itself too noisy for an interval.
 FEWEST_TREATED = 10
 
 
@@ -97,10 +97,14 @@ def treated_counts(
     n_groups, cells = int(groups.max()) + 1, data.cells
     counts = np.bincount(5 * groups + cells, minlength=5 * n_groups).reshape(n_groups, 5)[:, :4].reshape(-1, 2, 2)
     units, unit = counts[:, 1].sum(axis=1), "treated rows"
-    if data.clusters is not None:
-        treated = (cells == 2) | (cells == 3)
-        pairs = pd.unique(data.clusters[treated] * n_groups + groups[treated])
-        units, unit = np.bincount(pairs % n_groups, minlength=n_groups), "clusters with a treated row"
+    treated = (cells == 2) | (cells == 3)
+    for clusters in (data.clusters, data.second_clusters):
+        if clusters is not None:
+            pairs = pd.unique(clusters[treated] * n_groups + groups[treated])
+            units, unit = (
+                np.minimum(units, np.bincount(pairs % n_groups, minlength=n_groups)),
+                "clusters with a treated row",
+            )
     remedy = "Merge it with another group, or use fewer variables."
     if (small := np.flatnonzero(units < FEWEST_TREATED)).size:
         others = f" ({small.size - 1:,} more groups are too small as well)" if small.size > 1 else ""

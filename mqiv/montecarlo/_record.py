@@ -10,7 +10,9 @@ from mqiv.montecarlo._replication import Outcome, Settings
 from superlearner import atomic_write
 
 _KIND = "mqiv-montecarlo"
-_VERSION = 1
+_VERSION = 2
+# Version 1 has no degrees of freedom: its intervals were normal.
+_READABLE = (1, _VERSION)
 
 
 def _line(content: dict[str, Any]) -> bytes:
@@ -30,12 +32,14 @@ def _settings(line: bytes, path: Path) -> Settings:
     try:
         header = json.loads(line)
         kind, version = header["kind"], header["version"]
-        if (kind, version) == (_KIND, _VERSION) and line.endswith(b"\n"):
+        if kind == _KIND and version in _READABLE and line.endswith(b"\n"):
             return Settings(**header["settings"])
     except (ValueError, TypeError, KeyError):
         kind = version = None
-    if kind == _KIND and version != _VERSION:
-        raise ValueError(f"{path} is a record of version {version}, but this mqiv reads {_VERSION}. Upgrade mqiv.")
+    if kind == _KIND and version not in _READABLE:
+        raise ValueError(
+            f"{path} is a record of version {version}, but this mqiv reads up to {_VERSION}. Upgrade mqiv."
+        )
     raise ValueError(f"{path} is not the record of a Monte Carlo study. Choose another file.")
 
 
@@ -72,6 +76,10 @@ def open_record(path: Path, settings: Settings) -> list[Outcome]:
         raise ValueError(f"{path} records a different study: {differences}. Restore that, or choose another file.")
     with path.open("r+b") as file:
         content = file.read()
+        if (version := json.loads(content.partition(b"\n")[0])["version"]) != _VERSION:
+            raise ValueError(
+                f"{path} is a record of version {version}, which can be read but not continued. Choose another file."
+            )
         if not content.endswith(b"\n"):
             file.truncate(content.rindex(b"\n") + 1)
     return outcomes

@@ -49,6 +49,7 @@ class Outcome:
     std_errors: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)  # their classes
     error: str | None = None
+    dfs: dict[str, float] | None = None  # the degrees of freedom that are finite
 
     @property
     def key(self) -> tuple[int, int, bool]:
@@ -95,4 +96,5 @@ def _filled(blank: Outcome, result: "mqiv.Result", oracle: "mqiv.Result") -> Out
     std_errors = {name: float(each.std_error) for name, each in with_errors.items()}
     if not np.isfinite([*estimates.values(), *std_errors.values()]).all():
         raise FloatingPointError("An estimate or its standard error is not finite.")
-    return replace(blank, estimates=estimates, std_errors=std_errors)
+    dfs = {name: each.df for name, each in with_errors.items() if np.isfinite(each.df)}
+    return replace(blank, estimates=estimates, std_errors=std_errors, dfs=dfs or None)

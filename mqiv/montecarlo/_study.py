@@ -47,13 +47,22 @@ class Study:
 
     @property
     def draws(self) -> pd.DataFrame:
-        """One row for each estimator in each replication; NaN where the replication failed."""
+        """One row for each estimator in each replication; NaN where the replication failed.
+
+        `df` holds the degrees of freedom of the interval, which are infinite for the normal law.
+        """
         rows = [
-            (*each.key, name, each.estimates.get(name, np.nan), each.std_errors.get(name, np.nan))
+            (
+                *each.key,
+                name,
+                each.estimates.get(name, np.nan),
+                each.std_errors.get(name, np.nan),
+                (each.dfs or {}).get(name, np.inf if name in each.std_errors else np.nan),
+            )
             for each in self.outcomes
             for name in _ESTIMATORS
         ]
-        return pd.DataFrame(rows, columns=["replication", "n", "exclusion", "estimator", "estimate", "std_error"])
+        return pd.DataFrame(rows, columns=["replication", "n", "exclusion", "estimator", "estimate", "std_error", "df"])
 
     @property
     def failures(self) -> pd.DataFrame:
@@ -98,7 +107,7 @@ class Study:
             good = draws.dropna(subset="estimate")
             counts = {"truth": truth, "replications": len(good), "failed": len(draws) - len(good)}
             errors, std_errors = good["estimate"].to_numpy() - truth, good["std_error"].to_numpy()
-            rows.append(cell | counts | performance(errors, std_errors, level))
+            rows.append(cell | counts | performance(errors, std_errors, level, good["df"].to_numpy()))
         return pd.DataFrame(rows).set_index(_CELL)
 
     def boxes(self) -> list[dict[str, Any]]:
@@ -199,13 +208,17 @@ def _root_mean(squares: Vector) -> tuple[float, float]:
     return float(np.sqrt(mean)), float(error / (2 * np.sqrt(mean))) if mean else error
 
 
-def performance(errors: Vector, std_errors: Vector, level: float) -> dict[str, float]:
+def performance(errors: Vector, std_errors: Vector, level: float, df: Vector | None = None) -> dict[str, float]:
     """An estimator's performance over replications, each figure with its Monte Carlo standard error.
 
-    `errors` are estimates less the truth. `std_errors` are NaN for an estimator that has none.
+    `errors` are estimates less the truth. `std_errors` are NaN for an estimator that has none. Without `df` the
+    intervals are normal.
     """
     count = len(errors)
-    covered = np.where(np.isnan(std_errors), np.nan, np.abs(errors) <= critical_value(level) * std_errors)
+    critical = np.full(count, critical_value(level))
+    if df is not None:
+        critical[np.isfinite(df)] = [critical_value(level, each) for each in df[np.isfinite(df)]]
+    covered = np.where(np.isnan(std_errors), np.nan, np.abs(errors) <= critical * std_errors)
     deviations = (errors - errors.mean()) ** 2 * count / (count - 1) if count > 1 else errors[:0]
     pairs = (_mean(errors), _mean(std_errors), _root_mean(deviations), _root_mean(errors**2), _mean(covered))
     figures: dict[str, float] = {}
