@@ -250,7 +250,7 @@ def estimate_from_predictions(
         raise DataError(f"No nuisances are given. Pass a frame with the columns {', '.join(needed)}.")
     splits = []
     for table in tables:
-        frame, adjustments = bounded({name: named_predictions(table, name, rows) for name in needed}, rows, bounds)
+        frame, adjustments = bounded(named_predictions(table, needed, rows), rows, bounds)
         splits.append(Split(frame, None, {}, adjustments))
     settings = {"learners": "supplied predictions", "n_repeats": len(splits), "clip": clip, "missing": missing}
     return finish(rows, splits, chosen, settings)

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from superlearner._comparison import compare_learners
     from superlearner._cross_fit import CrossFit, CrossFitter, cross_fit
     from superlearner._data.checks import resolve_seed
+    from superlearner._data.fixed_effects import FixedEffects
     from superlearner._data.folds import make_folds
     from superlearner._devices.base import DeviceError
     from superlearner._estimators import SuperLearnerClassifier, SuperLearnerRegressor
@@ -29,6 +30,7 @@ __all__ = [
     "CrossFit",
     "CrossFitter",
     "DeviceError",
+    "FixedEffects",
     "LearnerFailedWarning",
     "MissingExtraError",
     "ResourceFallbackWarning",
@@ -56,6 +58,7 @@ _MODULES = {
     "_comparison": ("compare_learners",),
     "_cross_fit": ("CrossFit", "CrossFitter", "cross_fit"),
     "_data.checks": ("resolve_seed",),
+    "_data.fixed_effects": ("FixedEffects",),
     "_data.folds": ("make_folds",),
     "_devices.base": ("DeviceError",),
     "_estimators": ("SuperLearnerClassifier", "SuperLearnerRegressor"),

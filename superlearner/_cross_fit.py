@@ -1,6 +1,7 @@
 """Cross-fitting: ensemble predictions for each row that owe nothing to its own fold."""
 
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -44,7 +45,8 @@ class CrossFit:
             name: [chosen.get(stage.final, {}) for stage in stages] for name, chosen in ensemble.parameters.items()
         }
         self.cell_predictions = ensemble.held_out_predictions()
-        self.loss = ensemble.sample.squared_error(self.cell_predictions[ensemble.cell_of_entry])
+        self._losses = ensemble.losses(self.cell_predictions)
+        self.loss = _mean_loss(self._losses)
         wanted = {(parts, part) for stage in stages for part, parts in stage.inner.items()}
         if ensemble.fits_every_learner:
             wanted |= {(stage.final, part) for stage in stages for part in stage.held_out}
@@ -69,6 +71,41 @@ class CrossFit:
     def risks(self) -> pd.DataFrame:
         """The risks, folds by learners, each cross-validated within the fold's training data."""
         return pd.DataFrame(self._risks, columns=self._names).rename_axis("fold")
+
+    def arm(self, *levels: int) -> "CrossFit":
+        """A pooled fit as it predicts every row in one arm.
+
+        Parameters
+        ----------
+        *levels : int
+            0 or 1 for each column of `Target.pool_over`.
+
+        Returns
+        -------
+        CrossFit
+            Its `loss` is that on the arm's own rows, and its weights and risks are those of the pooled fit.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from superlearner import CrossFitter, Target
+        >>> x, z = np.random.default_rng(0).normal(size=(200, 1)), np.arange(200) % 2
+        >>> fit = CrossFitter(x).fit({"y": Target(x[:, 0] + 3 * z, learners="linear", pool_over=[z])})["y"]
+        >>> np.allclose(fit.arm(1).predictions - fit.arm(0).predictions, 3, atol=1e-3)
+        True
+        """
+        n_factors = self.cells.n_factors
+        if len(levels) != n_factors or any(level not in (0, 1) for level in levels):
+            raise ValueError(f"This fit is pooled over {n_factors} column(s). Give 0 or 1 for each, not {levels}.")
+        number = sum(int(level) << bit for bit, level in enumerate(reversed(levels)))
+        chosen = slice(number, None, 1 << n_factors)
+        view = copy(self)
+        vars(view).pop("predictions", None)
+        view.cells, view.cell_predictions = self.cells.unpooled or self.cells, self.cell_predictions[chosen]
+        view._by_learner = {key: [each[chosen] for each in values] for key, values in self._by_learner.items()}
+        view._losses = self._losses[chosen]
+        view.loss = _mean_loss(view._losses)
+        return view
 
     def learner_weights(self, fold: int) -> Floats:
         """The weights of `learners` in a fold.
@@ -134,6 +171,11 @@ class CrossFit:
         return f"CrossFit with held-out mean squared error {self.loss:.6g}\n{self.summary()}"
 
 
+def _mean_loss(totals: Floats) -> float:
+    squares, weight = totals.sum(axis=0)
+    return float(squares / weight) if weight else np.nan
+
+
 class CrossFitter(Engine):
     """Cross-fits several targets on the same features, preparing them once.
 
@@ -157,6 +199,9 @@ class CrossFitter(Engine):
         Whether to fit repeated rows of X as one; "auto" does so where it pays.
     progress : bool, optional
         Whether to show a progress bar; by default, on a terminal.
+    fixed_effects : frame or array, optional
+        Rows by categories that are not in X. Continuous targets are fitted within their levels: each training set's
+        unshrunk effects are taken from the target, and are left out of the predictions. `FixedEffects` gives them.
 
     Examples
     --------

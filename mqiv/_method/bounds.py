@@ -48,6 +48,13 @@ class Bounds:
         low, high = self.ranges[name]
         return (values < low - NUMERICALLY_ZERO) | (values > high + NUMERICALLY_ZERO)
 
+    def pivot(self, pi: Vector, p0: Vector, p1: Vector) -> tuple[Vector, Vector]:
+        """The `pi` and `rho` with which `arms` moves the less certain of p₀ and p₁ the more."""
+        p0, p1 = self.clip("p0", p0), self.clip("p1", p1)
+        loose0, loose1 = pi * p0 * (1 - p0), (1 - pi) * p1 * (1 - p1)
+        share = loose0 / np.maximum(loose0 + loose1, 1e-300)
+        return share, p0 + share * (p1 - p0)
+
     def arms(self, pi: Vector, rho: Vector, g: Vector) -> tuple[Vector, Vector]:
         """p₀ = ρ − πg and p₁ = ρ + (1−π)g; but an arm that treats no one, or everyone, stays where it is."""
         (low0, high0), (low1, high1) = self.ranges["p0"], self.ranges["p1"]

@@ -1,6 +1,7 @@
 """From checked rows and options to cross-fitted nuisances."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,24 @@ import pandas as pd
 from mqiv._errors import DataError
 from mqiv._inputs.data import Data, prepare
 from mqiv._inputs.roles import Roles, column_values
-from mqiv._method.bounds import Bounds, bounded
-from mqiv._method.fit import Split
-from mqiv._method.identification import choose_estimands, needed_nuisances, refuse_small_cells
-from mqiv._method.nuisances import describe_libraries, nuisance_targets, report
-from mqiv._method.scores import Vector
-from mqiv._method.stabilize import least_selection_share, stabilized
+from mqiv._method.assembly import Assembly, Nuisances, averaged, mean_adjustments
+from mqiv._method.bounds import PROBABILITIES, Bounds, bounded
+from mqiv._method.fit import Adjustments, NuisanceReport, Split
+from mqiv._method.identification import choose_estimands, needed_nuisances, shortage
+from mqiv._method.levels import Codes, fixed_codes, learners_features, whole_in_folds, with_fixed_effects
+from mqiv._method.nuisances import (
+    describe_libraries,
+    held_out_loss,
+    mean_report,
+    pooled_targets,
+    report,
+    separate_targets,
+    takes_any_columns,
+)
+from mqiv._method.scores import LEVEL_TERMS, NUISANCES, Vector
+from mqiv._method.stabilize import least_selection_share
 from mqiv._method.supplied import checked_predictions
-from superlearner import CrossFitter, Target, check_resources, make_folds, resolve_seed
+from superlearner import CrossFit, CrossFitter, Target, check_resources, make_folds, resolve_seed
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +75,11 @@ class CrossFitting:
 
     data: Data
     estimands: tuple[str, ...]
-    targets: dict[str, Target]
+    needed: tuple[str, ...]  # the nuisances that the estimands need
+    targets: list[dict[str, Target]]  # the separate ones: the outcome's with those of uptake, then each placebo's
     known_pi: Vector | None
+    codes: Codes | None  # each row's levels of the fixed effects
+    whole: Codes | None  # the clusters that folds keep whole
     folds: Any  # their number, or a label for each row
     bounds: Bounds
     options: Options
@@ -75,30 +89,28 @@ class CrossFitting:
     @classmethod
     def checked(cls, table: Any, roles: Roles, options: Options, resources: Resources) -> "CrossFitting":
         estimands = choose_estimands(options.estimands)
-        data = prepare(table, roles)
-        names = needed_nuisances(data, estimands)
-
-        folds, n_folds = None, int(options.n_folds)
-        if options.folds is not None:
-            if options.n_repeats > 1:
-                raise ValueError(
-                    "Supplied folds would make every repeat the same. Set n_repeats=1 (--n-repeats 1), or leave out "
-                    "folds."
-                )
-            folds = _supplied_folds(column_values(table, options.folds, "folds"), data)
-            n_folds = int(folds.max()) + 1
-        if n_folds > (n_units := data.n_clusters or len(data)):
-            units = "clusters" if data.n_clusters else "rows"
-            raise DataError(
-                f"{n_folds} folds need as many {units}, but there are {n_units}. Lower n_folds (--n-folds)."
-            )
-        refuse_small_cells(data, names, n_folds)
+        given = prepare(table, roles)
+        needed = needed_nuisances(given, estimands)
+        data = with_fixed_effects(given)
+        codes = fixed_codes(data)
+        whole = whole_in_folds(data, codes)
+        folds, n_folds = _checked_folds(table, options, data, whole)
+        if problem := shortage(data, needed, n_folds, whole):
+            raise DataError(problem)
 
         known_pi = None
         if options.instrument_probability is not None:
             known = column_values(table, options.instrument_probability, "instrument probability")
-            known_pi, names = checked_predictions(known, "pi", data), names[1:]
-        targets = nuisance_targets(data, names, options.learners, options.meta, options.stabilize)
+            known_pi = checked_predictions(known, "pi", data)
+        possible = {"e0", "e1"}
+        if data.cell_counts[1].all() and not shortage(data, NUISANCES, n_folds, whole):
+            possible |= {"e10", "e11"}
+        # One pooled fit gives all the outcome's nuisances, so that no estimand depends on which others are asked for.
+        names = [name for name in NUISANCES if name in needed or (options.stabilize and name in possible)]
+        targets = [separate_targets(data, data.y, names[known_pi is not None :], options.learners, options.meta)]
+        for _, values in () if data.placebos is None else data.placebos.items():
+            targets.append(separate_targets(data, values.to_numpy(), sorted(possible), options.learners, options.meta))
+        described, *_ = (describe_libraries(each, data.weights is not None) for each in targets)
         bounds = Bounds.of(data, options.clip)
         levels = {"treatment_level": roles.treatment_level, "instrument_level": roles.instrument_level}
         settings = {
@@ -108,7 +120,7 @@ class CrossFitting:
             "meta": options.meta,
             "stacking": options.stacking,
             "clip": float(options.clip),
-            "learners": describe_libraries(targets, data.weights is not None),
+            "learners": {name: described[name] for name in needed if name in described},
             "n_folds": n_folds,
             "n_repeats": int(options.n_repeats),
             "random_state": resolve_seed(options.random_state),
@@ -116,45 +128,130 @@ class CrossFitting:
             "known_instrument_probability": known_pi is not None,
             **{name: None if level is None else str(level) for name, level in levels.items()},
         }
-        chosen = n_folds if folds is None else folds
-        return cls(data, estimands, targets, known_pi, chosen, bounds, options, resources, settings)
+        return cls(
+            data, estimands, needed, targets, known_pi, codes, whole, folds, bounds, options, resources, settings
+        )
 
     def splits(self) -> list[Split]:
-        data = self.data
-        fitter = CrossFitter(self._features(), sample_weight=data.weights, groups=data.clusters, **vars(self.resources))
+        data, pools = self.data, self.options.stabilize
+        features = learners_features(data, takes_any_columns(self.targets[0])) if pools else data.covariates
+        features = features.reset_index(drop=True)
+        if self.known_pi is not None and np.ptp(self.known_pi) > 0:  # it is then a covariate, and must be adjusted for
+            features.insert(features.shape[1], "instrument_probability", self.known_pi, allow_duplicates=True)
+        fitter = CrossFitter(
+            features,
+            sample_weight=data.weights,
+            groups=self.whole,
+            fixed_effects=self.codes if pools else None,
+            **vars(self.resources),
+        )
         seeds = np.random.SeedSequence(self.settings["random_state"]).generate_state(self.options.n_repeats)
-        share = least_selection_share(data)
-        return [self._split(fitter, share, int(seed)) for seed in seeds]
+        return [(self._pooled_split if pools else self._separate_split)(fitter, int(seed)) for seed in seeds]
 
-    def _features(self) -> pd.DataFrame:
-        """The covariates. A known P(Z=1 | X) that varies is itself one, and must be adjusted for."""
-        frame = self.data.covariates.reset_index(drop=True)
-        if self.known_pi is not None and np.ptp(self.known_pi) > 0:
-            frame.insert(frame.shape[1], "instrument_probability", self.known_pi, allow_duplicates=True)
-        return frame
+    @cached_property
+    def _selection_share(self) -> float:
+        # A level's effect needs all its rows.
+        return least_selection_share(self.data) if self.codes is None else 1.0
 
-    def _split(self, fitter: CrossFitter, selection_share: float, seed: int) -> Split:
-        data = self.data
+    def _fits(self, fitter: CrossFitter, seed: int) -> list[dict[str, CrossFit]]:
+        """For the outcome and each placebo, the fit behind each nuisance."""
+        data, served = self.data, {}
+        for number, (prefix, separate) in enumerate(zip(self._prefixes(), self.targets, strict=True)):
+            shared = (
+                pooled_targets(data, separate) if self.options.stabilize else {(k,): v for k, v in separate.items()}
+            )
+            served |= {prefix + ", ".join(names): (number, names, target) for names, target in shared.items()}
         fits = fitter.fit(
-            self.targets,
+            {label: target for label, (_, _, target) in served.items()},
             self.folds,
-            strata=data.cells,
+            # Dealt level by level, a small level's rows each have the others to learn its effect from.
+            strata=self.codes[:, 0] if self.codes is not None and self.options.stabilize else data.cells,
             stacking=self.options.stacking,
-            least_selection_share=selection_share,
+            least_selection_share=self._selection_share,
             random_state=seed,
         )
-        if self.options.stabilize:
-            nuisances, adjustments = stabilized(fits, self.known_pi, data, self.bounds)
-        else:
-            known = {} if self.known_pi is None else {"pi": self.known_pi}
-            predictions = known | {name: fit.predictions for name, fit in fits.items()}
-            nuisances, adjustments = bounded(predictions, data, self.bounds)
-        return Split(nuisances, fits["p0"].folds, {name: report(fit) for name, fit in fits.items()}, adjustments)
+        found: list[dict[str, CrossFit]] = [{} for _ in self.targets]
+        for label, (number, names, _) in served.items():
+            found[number] |= dict.fromkeys(names, fits[label])
+        return found
+
+    def _placebos(self) -> list[str]:
+        return [] if self.data.placebos is None else list(self.data.placebos)
+
+    def _prefixes(self) -> list[str]:
+        return ["", *(f"the placebo {name}'s " for name in self._placebos())]
+
+    def _separate_split(self, fitter: CrossFitter, seed: int) -> Split:
+        fits, *placebos = self._fits(fitter, seed)
+        known = {} if self.known_pi is None else {"pi": self.known_pi}
+        frame, adjustments = bounded(
+            known | {name: fit.predictions for name, fit in fits.items()}, self.data, self.bounds
+        )
+        frames = [
+            frame[list(PROBABILITIES)].assign(**{k: fit.predictions for k, fit in each.items()}) for each in placebos
+        ]
+        reports = {name: report(fit) for name, fit in fits.items()}
+        return Split(
+            frame, fits["p0"].folds, reports, adjustments, dict(zip(self._placebos(), frames, strict=True)) or None
+        )
+
+    def _pooled_split(self, fitter: CrossFitter, seed: int) -> Split:
+        data = self.data
+        n_draws = 1 if self.settings["supplied_folds"] else draws_of_folds(data, self.whole)
+        seeds = [seed, *np.random.SeedSequence(seed).generate_state(n_draws - 1).tolist()]
+        draws, adjustments, reports, folds = zip(*(self._draw(fitter, each) for each in seeds), strict=True)
+        columns, *placebos = (averaged(each).columns(data) for each in zip(*draws, strict=True))
+        wanted = {*self.needed, "uptake_level", "scale"} | ({"treated_scale"} if "e10" in self.needed else set())
+        frame, *frames = (
+            pd.DataFrame(
+                {k: each[k] for k in (*NUISANCES, *LEVEL_TERMS) if k in each}, data.covariates.index, copy=False
+            )
+            for each in [{name: columns[name] for name in wanted & set(columns)}, *placebos]
+        )
+        mean_reports = {
+            name: mean_report([each[name] for each in reports], held_out_loss(target, columns[name], data))
+            for name, target in self.targets[0].items()
+            if name in self.needed
+        }
+        by_placebo = dict(zip(self._placebos(), frames, strict=True)) or None
+        return Split(frame, folds[0], mean_reports, mean_adjustments(adjustments), by_placebo)
+
+    def _draw(
+        self, fitter: CrossFitter, seed: int
+    ) -> tuple[list[Nuisances], Adjustments, dict[str, NuisanceReport], Any]:
+        fits = self._fits(fitter, seed)
+        uptake = {name: fit for name, fit in fits[0].items() if name in PROBABILITIES}
+        outcomes = [
+            (targets["e0"].y, {name: fit for name, fit in each.items() if name not in PROBABILITIES})
+            for targets, each in zip(self.targets, fits, strict=True)
+        ]
+        assembly = Assembly(uptake, outcomes, self.known_pi, self.codes, self.data, self.bounds)
+        reports = {fit: report(fit) for fit in dict.fromkeys(fits[0].values())}
+        return *assembly.nuisances(), {name: reports[fit] for name, fit in fits[0].items()}, uptake["p0"].folds
 
 
-def _supplied_folds(folds: Any, data: Data) -> Any:
-    if np.isscalar(folds):
-        raise ValueError(f"folds takes a label for each row, not {folds!r}. For a number of folds, use n_folds.")
-    if hasattr(folds, "__array__") or (isinstance(folds, list) and folds and np.isscalar(folds[0])):
-        folds = np.asarray(data.align(folds, "folds"))
-    return make_folds(len(data), folds, strata=data.cells, groups=data.clusters)
+def draws_of_folds(data: Data, whole: Codes | None) -> int:
+    import os
+
+    return int(os.environ.get("DRAWS", 1))
+
+
+def _checked_folds(table: Any, options: Options, data: Data, whole: Codes | None) -> tuple[Any, int]:
+    """The folds to draw or the user's own, and their number."""
+    n_folds = int(options.n_folds)
+    if options.folds is not None:
+        if options.n_repeats > 1:
+            raise ValueError(
+                "Supplied folds would make every repeat the same. Set n_repeats=1 (--n-repeats 1), or leave out folds."
+            )
+        given = column_values(table, options.folds, "folds")
+        if np.isscalar(given):
+            raise ValueError(f"folds takes a label for each row, not {given!r}. For a number of folds, use n_folds.")
+        if hasattr(given, "__array__") or (isinstance(given, list) and given and np.isscalar(given[0])):
+            given = np.asarray(data.align(given, "folds"))
+        labels = make_folds(len(data), given, strata=data.cells, groups=whole)
+        return labels, int(labels.max()) + 1
+    if n_folds > (n_units := len(data) if whole is None else int(whole.max()) + 1):
+        units = "rows" if whole is None else "clusters"
+        raise DataError(f"{n_folds} folds need as many {units}, but there are {n_units}. Lower n_folds (--n-folds).")
+    return n_folds, n_folds

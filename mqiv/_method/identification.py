@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from mqiv._errors import DataError, suggestion
 from mqiv._inputs.data import Data
+from mqiv._method.levels import cells_by_level, level_codes
 from mqiv._method.scores import ESTIMANDS, NUISANCES
 
 
@@ -28,7 +29,7 @@ def _cell_name(data: Data, cell: int) -> str:
 
 
 def needed_nuisances(data: Data, estimands: Sequence[str]) -> tuple[str, ...]:
-    """The nuisances to fit, after refusing an estimand that an empty (A, Z) cell leaves unidentified."""
+    """The nuisances that the estimands need, after refusing one that an empty (A, Z) cell leaves unidentified."""
     counts = data.cell_counts
     for role, totals in (("treatment", counts.sum(axis=1)), ("instrument", counts.sum(axis=0))):
         if not totals.all():
@@ -46,20 +47,29 @@ def needed_nuisances(data: Data, estimands: Sequence[str]) -> tuple[str, ...]:
     return tuple(name for name in NUISANCES if name in needed)
 
 
-def refuse_small_cells(data: Data, nuisances: Sequence[str], n_folds: int) -> None:
-    """Every fold needs rows of each arm, and of each cell once a nuisance is fitted within cells."""
-    cells = data.cells
+def shortage(data: Data, nuisances: Sequence[str], n_folds: int, clusters: NDArray[np.intp] | None) -> str | None:
+    """Why these nuisances cannot be cross-fitted, with the remedy, or None. `clusters` stay whole in the folds.
+
+    Every fold needs rows of each arm, and of each cell once a nuisance describes the treated.
+    """
+    cells, wald_alone = data.cells, 'ask for estimands=["wald"] alone (--estimands wald)'
     parts: list[tuple[str, NDArray[np.bool_], list[str]]] = [
         (f"arm {data.roles['instrument']}={z}", (cells == z) | (cells == 2 + z), []) for z in (0, 1)
     ]
     if {"e10", "e11"} & set(nuisances):
-        wald_alone = ['ask for estimands=["wald"] alone (--estimands wald)']
-        parts += [(f"cell {_cell_name(data, cell)}", cells == cell, wald_alone) for cell in range(4)]
+        parts += [(f"cell {_cell_name(data, cell)}", cells == cell, [wald_alone]) for cell in range(4)]
     for name, rows, other_remedies in parts:
-        count = int(rows.sum()) if data.clusters is None else int(np.count_nonzero(np.bincount(data.clusters[rows])))
+        count = int(rows.sum()) if clusters is None else int(np.count_nonzero(np.bincount(clusters[rows])))
         if 0 < count < n_folds:
-            size = f"has only {count} row(s)" if data.clusters is None else f"occurs in only {count} cluster(s)"
+            size = f"has only {count} row(s)" if clusters is None else f"occurs in only {count} cluster(s)"
             # Two folds are no remedy: each is cut again to choose the weights.
             fewer_folds = [f"lower n_folds (--n-folds) to {count}"] if count > 2 else []
             remedies = ", or ".join(["Add data", *fewer_folds, *other_remedies])
-            raise DataError(f"The {name} {size}, too few for {n_folds} folds. {remedies}.")
+            return f"The {name} {size}, too few for {n_folds} folds. {remedies}."
+    for name in data.fixed_effects if {"e10", "e11"} <= set(nuisances) else ():
+        if not cells_by_level(data, level_codes(data, name)[0])[:, 1].all(axis=1).any():
+            return (
+                f"The instrument {data.roles['instrument']!r} never varies among the treated within the levels of "
+                f"{name!r}, so its direct effect is not identified. Use coarser levels, or {wald_alone}."
+            )
+    return None

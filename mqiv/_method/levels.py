@@ -1,14 +1,27 @@
 """Which categories get fixed effects, and what their levels can tell."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mqiv._inputs.data import Data
+from mqiv._errors import DataError
+from mqiv._inputs.columns import is_number
+from mqiv._inputs.data import Data, coarsest, is_nested
+from superlearner import FixedEffects
 
 Codes = NDArray[np.intp]
+
+# Shrinking G levels biases the estimate by at most about G / (4√n) standard errors, where n counts the treated. So a
+# category is left to the learners up to this multiple of √n levels, within these limits.
+_LEVELS_PER_ROOT_ROW, _ALWAYS_FEW_LEVELS, _ALWAYS_MANY_LEVELS = 0.4, 10, 100
+# The learners still see this many of the largest levels, if they have this many rows, to find what else differs there.
+_VISIBLE_LEVELS, _FEWEST_VISIBLE_ROWS = 15, 100
+# Errors are clustered by a level of at most so many rows or clusters; by the second limit if the first leaves too few.
+_SMALL_LEVEL, _TINY_LEVEL, _FEWEST_GROUPS = 30, 5, 30
+_NEGLIGIBLE_SHARE = 0.05
 
 
 def level_codes(data: Data, name: Any) -> tuple[Codes, pd.Index]:
@@ -29,7 +42,7 @@ def uninformative_levels(data: Data) -> pd.DataFrame:
     `lacks` is "instrument" where only one arm occurs, so that the level tells nothing, and "treated" where one arm has
     no treated row, so that it tells nothing of the direct effect.
     """
-    found = []
+    found: list[tuple[str, Any, int, str]] = []
     for name in data.fixed_effects:
         codes, levels = level_codes(data, name)
         counts = cells_by_level(data, codes)
@@ -38,3 +51,114 @@ def uninformative_levels(data: Data) -> pd.DataFrame:
         lacks = np.where(both_arms[lacking], "treated", "instrument")
         found += zip([str(name)] * len(lacking), levels[lacking], rows[lacking].tolist(), lacks.tolist(), strict=True)
     return pd.DataFrame(found, columns=["variable", "level", "n_rows", "lacks"]).set_index(["variable", "level"])
+
+
+def _clusterings(data: Data) -> list[Codes]:
+    return [each for each in (data.clusters, data.second_clusters) if each is not None]
+
+
+def _n_within(inner: Codes, outer: Codes) -> NDArray[np.intp]:
+    """How many groups of `inner` occur in each group of `outer`."""
+    size = int(inner.max()) + 1
+    return np.bincount(pd.unique(outer.astype(np.int64) * size + inner) // size)
+
+
+def _lies_in_clusters(data: Data, codes: Codes, clusters: Codes) -> bool:
+    """Whether levels that hold both arms lie within single clusters, so that other clusters tell nothing of them."""
+    by_arm = cells_by_level(data, codes).sum(axis=1)
+    rows = by_arm.sum(axis=1) * by_arm.all(axis=1)
+    return bool(rows[_n_within(clusters, codes) == 1].sum() > _NEGLIGIBLE_SHARE * rows.sum())
+
+
+def with_fixed_effects(data: Data) -> Data:
+    """The data, with every category that needs them among the fixed effects, and errors clustered by small levels."""
+    few = np.clip(_LEVELS_PER_ROOT_ROW * np.sqrt(data.cell_counts[1].sum()), _ALWAYS_FEW_LEVELS, _ALWAYS_MANY_LEVELS)
+    chosen = {}
+    for name, column in data.covariates.items():
+        # Whole numbers that are also the cluster are codes, and no quantity.
+        is_cluster = str(name) in (data.roles["cluster"], data.roles.get("second_cluster"))
+        if is_number(column) and not is_cluster:
+            continue
+        codes, _ = level_codes(data, name)
+        counts = cells_by_level(data, codes)
+        if not is_number(column) and not counts.sum(axis=1).all(axis=1).any():
+            raise DataError(
+                f"The instrument {data.roles['instrument']!r} never varies within the levels of {name!r}, so once "
+                "they are adjusted for nothing is left to compare. Leave it out of the covariates and fixed effects; "
+                "if the instrument was assigned by those levels, give it as the cluster."
+            )
+        is_many = not is_number(column) and np.count_nonzero(counts.sum(axis=(1, 2))) > few
+        if name in data.fixed_effects or is_many or any(_lies_in_clusters(data, codes, c) for c in _clusterings(data)):
+            chosen[name] = codes
+    if len(chosen) > 1:
+        z, weight = data.z.astype(float), np.ones(len(data)) if data.weights is None else data.weights
+        if data.mean((z - FixedEffects(np.column_stack(list(chosen.values())), weight).fitted(z)) ** 2) < 1e-12:
+            raise DataError(
+                f"The instrument {data.roles['instrument']!r} never varies within the levels of "
+                f"{' and '.join(map(repr, chosen))} together, so nothing is left to compare. Leave one of them out."
+            )
+    finest = sorted(chosen.values(), key=lambda codes: -codes.max())[:2]
+    small = [groups for codes in finest if (groups := _small_levels(data, codes)) is not None]
+    return replace(data, fixed_effects=tuple(chosen), groupings=coarsest([*(data.groupings or ()), *small]))
+
+
+def _small_levels(data: Data, codes: Codes) -> Codes | None:
+    """Groups that join the rows of each small level, whose scores depend on one another through its effect."""
+    units = next((each for each in data.groupings or () if is_nested(each, codes)), np.arange(len(data)))
+    sizes = _n_within(units[data.cells < 4], codes[data.cells < 4])
+    sizes = np.pad(sizes, (0, codes.max() + 1 - len(sizes)))
+    for most in (_SMALL_LEVEL, _TINY_LEVEL):
+        is_small = (sizes <= most)[codes]
+        groups = pd.factorize(np.where(is_small, -1 - codes, units))[0]
+        if groups.max() + 1 >= _FEWEST_GROUPS:
+            break
+    return groups if data.mean(is_small) > _NEGLIGIBLE_SHARE else None
+
+
+def fixed_codes(data: Data) -> Codes | None:
+    """Rows by fixed effects, the one with the most levels first."""
+    columns = sorted((level_codes(data, name)[0] for name in data.fixed_effects), key=lambda codes: -codes.max())
+    return np.column_stack(columns) if columns else None
+
+
+def whole_in_folds(data: Data, codes: Codes | None) -> Codes | None:
+    """The clusters that folds keep whole: not those that hold whole levels, whose effects only their own rows tell.
+
+    Of two crossed ways, it is the one along which the instrument is the more clustered.
+    """
+    levels = [] if codes is None else list(codes.T)
+    ways = [c for c in _clusterings(data) if not any(_lies_in_clusters(data, each, c) for each in levels)]
+    return max(coarsest(ways), key=lambda way: _share_between(data.z.astype(float), way), default=None)
+
+
+def _share_between(values: NDArray[np.float64], groups: Codes) -> float:
+    """The share of the variance that lies between groups, beyond what chance puts there."""
+    sizes = np.bincount(groups)
+    within = np.square(values - (np.bincount(groups, values) / sizes)[groups]).sum() / max(len(values) - len(sizes), 1)
+    return float(1 - within / values.var()) if values.var() else 0.0
+
+
+def learners_features(data: Data, may_reshape: bool) -> pd.DataFrame:
+    """The covariates as the learners get them: the small levels of fixed effects are joined into one.
+
+    If `may_reshape`, a column that this leaves constant goes, and the levels' means of the numeric covariates come
+    in, so that a level's effect on uptake or on the instrument does not pass for a covariate's.
+    """
+    frame = data.covariates.reset_index(drop=True)
+    numeric = [name for name in frame if name not in data.fixed_effects and is_number(frame[name])]
+    for name in data.fixed_effects:
+        codes, _ = level_codes(data, name)
+        sizes = cells_by_level(data, codes).sum(axis=(1, 2))
+        largest = np.argsort(-sizes, kind="stable")[:_VISIBLE_LEVELS]
+        hidden = ~np.isin(codes, largest[sizes[largest] >= _FEWEST_VISIBLE_ROWS])
+        if may_reshape and hidden.all():
+            frame = frame.drop(columns=[name])
+        elif hidden.any():
+            frame[name] = frame[name].where(~hidden, frame[name].iloc[int(hidden.argmax())])
+        weight = np.ones(len(data)) if data.weights is None else data.weights
+        for other in numeric if may_reshape else ():
+            values = data.covariates[other].to_numpy(dtype=float)
+            if _NEGLIGIBLE_SHARE < _share_between(values, codes) < 1 - 1e-9:
+                means = np.bincount(codes, weight * values) / np.maximum(np.bincount(codes, weight), 1e-300)
+                frame.insert(frame.shape[1], f"{other} by {name}", means[codes], allow_duplicates=True)
+    return frame

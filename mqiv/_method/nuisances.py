@@ -1,15 +1,20 @@
 """The seven nuisances as targets of the engine."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from mqiv._errors import suggestion
 from mqiv._inputs.data import Data
 from mqiv._method.bounds import PROBABILITIES
 from mqiv._method.fit import NuisanceReport
-from mqiv._method.scores import NUISANCES
+from mqiv._method.scores import NUISANCES, Vector
 from superlearner import CrossFit, Target, resolve_library
 
+_BY_ARM = " (by arm)"
 _PAIRS = {"p0": "p", "p1": "p", "e0": "e", "e1": "e", "e10": "e1z", "e11": "e1z"}
 
 
@@ -25,17 +30,18 @@ def _library_of(name: str, learners: Any) -> Any:
     return next((learners[key] for key in (name, _PAIRS.get(name), "default") if key in learners), "default")
 
 
-def nuisance_targets(data: Data, names: Sequence[str], learners: Any, meta: str, stabilize: bool) -> dict[str, Target]:
+def separate_targets(data: Data, y: Vector, names: Sequence[str], learners: Any, meta: str) -> dict[str, Target]:
+    """The paper's targets: each nuisance on its own rows."""
     a, z = data.a, data.z
-    binary_outcome = bool(((data.y == 0) | (data.y == 1)).all())
+    binary_outcome = bool(((y == 0) | (y == 1)).all())
     sources = {
         "pi": (z, None),
         "p0": (a, ~z),
         "p1": (a, z),
-        "e0": (data.y, ~z),
-        "e1": (data.y, z),
-        "e10": (data.y, a & ~z),
-        "e11": (data.y, a & z),
+        "e0": (y, ~z),
+        "e1": (y, z),
+        "e10": (y, a & ~z),
+        "e11": (y, a & z),
     }
     targets = {}
     for name in names:
@@ -45,10 +51,31 @@ def nuisance_targets(data: Data, names: Sequence[str], learners: Any, meta: str,
             learners=_library_of(name, learners),
             binary=binary or (binary_outcome and _has_classifier(_library_of(name, learners))),
             meta="convex" if meta == "logloss" and not binary else meta,
-            # Any learner's own p₁ − p₀ may enter the first stage.
-            fit_all=stabilize and name in ("p0", "p1"),
         )
     return targets
+
+
+def pooled_targets(data: Data, separate: Mapping[str, Target]) -> dict[tuple[str, ...], Target]:
+    """The fits on all rows that stand for separate ones, by the nuisances that each serves.
+
+    They are Z on X, A on (Z, X) and Y on (A, Z, X), once for each library that the nuisances ask for.
+    """
+    served: list[tuple[list[str], Target]] = []
+    for name, target in separate.items():
+        for names, other in served:
+            if other.y is target.y and (other.learners is target.learners or other.learners == target.learners):
+                names.append(name)
+                break
+        else:
+            factors = [] if name == "pi" else [data.z] if name in PROBABILITIES else [data.a, data.z]
+            served.append(([name], replace(target, subset=None, pool_over=factors)))
+    return {tuple(names): target for names, target in served}
+
+
+def takes_any_columns(targets: Mapping[str, Target]) -> bool:
+    """Whether every learner is one that finds its way in whatever columns it gets."""
+    libraries = (resolve_library(each.learners, binary=bool(each.binary), weighted=False) for each in targets.values())
+    return not any(learner.needs_rows or learner.needs_frame for library in libraries for learner in library.values())
 
 
 def _has_classifier(learners: Any) -> bool:
@@ -72,13 +99,27 @@ def describe_libraries(targets: Mapping[str, Target], weighted: bool) -> dict[st
     return described
 
 
+def held_out_loss(target: Target, predictions: Vector, data: Data) -> float:
+    """The mean squared error on the rows that a nuisance describes."""
+    return data.mean(np.square(target.y - predictions), target.subset)
+
+
 def report(fit: CrossFit) -> NuisanceReport:
-    summary = fit.summary()
+    """How a fit did. A learner that a pooled fit tried in two ways has their joint weight and the better risk."""
+    by_learner = fit.summary().groupby(lambda name: name.removesuffix(_BY_ARM), sort=False)
+    weights = by_learner["weight"].sum()
     return NuisanceReport(
         loss=fit.loss,
-        weights=summary["weight"].to_dict(),
-        risks=summary["risk"].dropna().to_dict(),
-        devices={name: fit.devices[name] for name in summary.index},
+        weights=weights.to_dict(),
+        risks=by_learner["risk"].min().dropna().to_dict(),
+        devices={name: fit.devices[name] for name in weights.index},
         parameters={name: chosen for name, chosen in fit.parameters.items() if any(chosen)},
         failures=fit.failures,
     )
+
+
+def mean_report(draws: Sequence[NuisanceReport], loss: float) -> NuisanceReport:
+    """One report for several draws of the folds. The learners' choices are those of the first."""
+    weights, risks = (pd.DataFrame([getattr(each, name) for each in draws]).mean() for name in ("weights", "risks"))
+    failures = {name: why for each in draws for name, why in each.failures.items()}
+    return replace(draws[0], loss=loss, weights=weights.to_dict(), risks=risks.to_dict(), failures=failures)

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 Vector = NDArray[np.float64]
 
 NUISANCES = ("pi", "p0", "p1", "e0", "e1", "e10", "e11")
+# With fixed effects the nuisances have these columns too. Without them each has the value here.
+LEVEL_TERMS = {"uptake_level": 0.0, "scale": 1.0, "treated_scale": 1.0}
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,9 @@ class Rows:
     e1: Vector
     e10: Vector
     e11: Vector
+    uptake_level: Vector | float = 0.0  # the mean of A − p_Z in the other rows of the row's levels
+    scale: Vector | float = 1.0  # of the residuals; 0 where no other row gives the levels' effects
+    treated_scale: Vector | float = 1.0  # the same for the residual among the treated
 
     def own(self, arm0: Vector, arm1: Vector) -> Vector:
         """The value in each row's own instrument arm."""
@@ -56,17 +61,17 @@ class Rows:
     @property
     def uptake_residual(self) -> Vector:
         """A − p_Z."""
-        return self.a - self.own(self.p0, self.p1)
+        return self.scale * (self.a - self.own(self.p0, self.p1) - self.uptake_level)
 
     @property
     def outcome_residual(self) -> Vector:
         """Y − e_Z."""
-        return self.y - self.own(self.e0, self.e1)
+        return self.scale * (self.y - self.own(self.e0, self.e1))
 
     @property
     def treated_residual(self) -> Vector:
         """(A/p_Z)(Y − e₁Z)."""
-        return self.a / self.own(self.p0, self.p1) * (self.y - self.own(self.e10, self.e11))
+        return self.treated_scale * self.a / self.own(self.p0, self.p1) * (self.y - self.own(self.e10, self.e11))
 
 
 Score = Callable[[Rows], Vector]
@@ -106,10 +111,14 @@ def wald(r: Rows) -> Vector:
 
 
 def single_arm(r: Rows) -> Vector:
-    """A(Y + q) + (ρ/g)·h·[Y(1−A) − m_Z − (A − p_Z)q]."""
-    m0, m1 = _untreated_means(r)
-    q = (m1 - m0) / r.g
-    return r.a * (r.y + q) + r.rho / r.g * r.h * (r.y * (1 - r.a) - r.own(m0, m1) - r.uptake_residual * q)
+    """A(Y + q) + (ρ/g)·h·[Y(1−A) − m_Z − (A − p_Z)q], written as `wald` less a term in the direct effect.
+
+    That term is (p₀p₁/g)·h·(A/p_Z)(Y − e₁Z) + (p₁₋Z·φ/g)·[A − (ρ/g)·h·(A − p_Z)], and 0 if an arm treats no one.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        direct = r.p0 * r.p1 * r.h * r.treated_residual
+    direct += r.own(r.p1, r.p0) * r.phi * (r.a - r.rho / r.g * r.h * r.uptake_residual)
+    return wald(r) - np.where(r.p0 * r.p1 == 0, 0, direct / r.g)
 
 
 def direct_effect(r: Rows) -> Vector:

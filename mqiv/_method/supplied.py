@@ -1,5 +1,6 @@
 """Predictions that the user supplies in place of a fit."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from mqiv._errors import DataError
 from mqiv._inputs.data import Data
 from mqiv._inputs.roles import column_names
 from mqiv._method.bounds import PROBABILITIES
-from mqiv._method.scores import NUISANCES, Vector
+from mqiv._method.scores import LEVEL_TERMS, NUISANCES, Vector
 
 
 def checked_predictions(given: Any, name: str, data: Data) -> Vector:
@@ -28,9 +29,14 @@ def checked_predictions(given: Any, name: str, data: Data) -> Vector:
     return values
 
 
-def named_predictions(table: Any, name: str, data: Data) -> Vector:
+def named_predictions(table: Any, needed: Sequence[str], data: Data) -> dict[str, Vector]:
+    """The needed nuisances, and the terms of fixed effects that a result's own nuisances may come with."""
     if isinstance(table, np.ndarray):
         raise DataError(f"The nuisances need names. Pass a frame or a dict with the columns {', '.join(NUISANCES)}.")
-    if name not in column_names(table):
-        raise DataError(f"The nuisances have no column {name!r}. Add it, or choose estimands that do not need it.")
-    return checked_predictions(table[name], name, data)
+    given = column_names(table)
+    for name in needed:
+        if name not in given:
+            raise DataError(f"The nuisances have no column {name!r}. Add it, or choose estimands that do not need it.")
+    # Together they are surely ours; a user's own table may hold a "scale" that means something else.
+    terms = [name for name in LEVEL_TERMS if name in given] if "uptake_level" in given else []
+    return {name: checked_predictions(table[name], name, data) for name in [*needed, *terms]}

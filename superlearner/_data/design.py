@@ -40,6 +40,8 @@ class Design:
         The weight of each unit.
     frame : pandas.DataFrame or None
         Each unit's row as the user gave it, if some learner sets `needs_frame`.
+    fixed : numpy.ndarray or None
+        Units by fixed effects: the level of each, which is no feature.
     """
 
     encoder: Encoder
@@ -47,14 +49,20 @@ class Design:
     codes: Ints
     weight: Floats
     frame: pd.DataFrame | None
+    fixed: Ints | None = None
     _cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)
     _lock: Any = field(default_factory=RLock, repr=False)
 
     def __len__(self) -> int:
         return len(self.weight)
 
+    @property
+    def is_featureless(self) -> bool:
+        """Whether no feature can tell one unit from another."""
+        return len(self) == 1 or not self.encoder.levels
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Design, (self.encoder, self.numbers, self.codes, self.weight, self.frame)
+        return Design, (self.encoder, self.numbers, self.codes, self.weight, self.frame, self.fixed)
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """Build something once, and keep it for every fold and target.
@@ -171,6 +179,7 @@ def build_design(
     encoder: Encoder | None = None,
     collapse: bool | str = "auto",
     keep_frame: bool = False,
+    fixed: Ints | None = None,
 ) -> tuple[Design, Ints | None]:
     """The design, and each row's unit if rows were collapsed."""
     if collapse not in (True, False, "auto"):
@@ -179,7 +188,8 @@ def build_design(
     encoder = encoder or Encoder.fit(frame, None if weight is None else weight > 0)
     numbers, codes = encoder.encode(frame)
     limit = _MOST_DISTINCT_SHARE * n_rows if collapse == "auto" else n_rows
-    unit_of_row = _distinct_rows(numbers + codes, n_rows, limit) if collapse else None
+    levels = [] if fixed is None else list(fixed.T)
+    unit_of_row = _distinct_rows(numbers + codes + levels, n_rows, limit) if collapse else None
     if unit_of_row is not None and weight is not None and not weight.all():
         # Units are numbered as if rows without weight came last, so that those rows change no random draw.
         order = pd.unique(np.concatenate([unit_of_row[weight > 0], unit_of_row]))
@@ -197,6 +207,7 @@ def build_design(
         _matrix(codes, rows, len(unit_weight), np.int32),
         unit_weight,
         frame_of_units(frame, unit_of_row) if keep_frame else None,
+        None if fixed is None else fixed[rows],
     )
     return design, unit_of_row
 

@@ -57,6 +57,9 @@ class Sample:
         The number of parts.
     given_weight : numpy.ndarray or None
         The user's own weights, for the user's own estimators.
+    n_factors : int
+        Always 0 for a learner of your own. The built-in ones fit pooled arms, and find an entry's arm in this many of
+        the lowest bits of `unit`.
     """
 
     unit: Ints
@@ -68,9 +71,15 @@ class Sample:
     binary: bool
     n_parts: int
     given_weight: Floats | None = None
+    n_factors: int = 0
 
     def __len__(self) -> int:
         return len(self.unit)
+
+    @property
+    def arm(self) -> Ints:
+        """Each entry's arm in a pooled fit."""
+        return self.unit & ((1 << self.n_factors) - 1)
 
     def take(self, entries: Any) -> "Sample":
         """Select entries.

@@ -46,8 +46,13 @@ class Runner:
 
     def run(self, jobs: Sequence[Job]) -> list[TaskResult]:
         results: dict[int, TaskResult] = {}
-        keys = [] if self.checkpoint is None else [self._key(job) for job in jobs]
-        for position, key in enumerate(keys):
+        # A checkpoint holds predictions alone, so a task that is wanted for its models is always run.
+        keys = {
+            position: self._key(job)
+            for position, job in enumerate(jobs)
+            if self.checkpoint is not None and not any(fit.keeps_model for fit in job[0].fits)
+        }
+        for position, key in keys.items():
             if self.checkpoint is not None and (found := self.checkpoint.load(key)):
                 results[position] = found
         # Long tasks go first, so that none is left to run alone at the end.
@@ -64,7 +69,7 @@ class Runner:
             for number, result in finished:
                 position = waiting[number]
                 results[position] = result
-                if self.checkpoint is not None and result.failure is None:
+                if self.checkpoint is not None and position in keys and result.failure is None:
                     stored = replace(result, predictions=on_host(jobs[position][0], result))
                     self.checkpoint.save(keys[position], stored)
                 bar.update()

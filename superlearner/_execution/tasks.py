@@ -5,14 +5,12 @@ from dataclasses import dataclass, field
 from threading import Event
 from typing import Any
 
-import numpy as np
-
 from superlearner._data.design import Design
 from superlearner._data.sample import Sample
 from superlearner._devices.base import Device, DeviceError, device_fault, out_of_memory
 from superlearner._extras import MissingExtraError
 from superlearner._types import Array, Ints, Parts
-from superlearner.learners._base import Learner, Model, Problem, Stopped, TrainingSet, fit_sets
+from superlearner.learners._base import Learner, Model, Problem, Stopped, TrainingSet, fit_sets, predict_together
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +42,7 @@ class TaskResult:
     device: str
     predictions: dict[tuple[Parts, int], Array] = field(default_factory=dict)  # by training set and predicted part
     parameters: dict[Parts, dict[str, Any]] = field(default_factory=dict)
-    model: Model | None = None
+    models: dict[Parts, Model] = field(default_factory=dict)
     failure: str | None = None
 
 
@@ -76,7 +74,7 @@ def _fit_and_predict(task: Task, problem: Problem, data: TargetData) -> TaskResu
     for number, (fit, model) in enumerate(zip(task.fits, models, strict=True)):
         result.parameters[fit.training.parts] = model.parameters
         if fit.keeps_model:
-            result.model = model
+            result.models[fit.training.parts] = model
         for part in fit.predicts:
             everything = not fit.training.only_for_weights or len(data.scored_units[part]) == len(data.units[part])
             requests.setdefault((part, everything), []).append(number)
@@ -89,17 +87,6 @@ def _fit_and_predict(task: Task, problem: Problem, data: TargetData) -> TaskResu
                 raise FloatingPointError("it predicted missing (NaN) or infinite values")
             result.predictions[task.fits[number].training.parts, part] = values
     return result
-
-
-def predict_together(models: Sequence[Model], design: Design, units: Ints, device: Device) -> list[Array]:
-    """Each model's predictions. Models of one kind share the work of preparing the units."""
-    if not len(units):
-        return [device.put(np.empty(0)) for _ in models]
-    predictions: dict[int, Array] = {}
-    for kind in dict.fromkeys(type(model) for model in models):
-        alike = [model for model in models if type(model) is kind]
-        predictions.update(zip(map(id, alike), kind.predict_many(alike, design, units, device), strict=True))
-    return [predictions[id(model)] for model in models]
 
 
 Job = tuple[Task, TargetData]

@@ -1,5 +1,7 @@
 """Rows that must get the same prediction, because they share their features and their fold."""
 
+from copy import copy
+
 import numpy as np
 import pandas as pd
 
@@ -19,6 +21,9 @@ class Cells:
     Predictions are made for cells; `of_row` spreads them over the rows. Each part starts with its scored cells, a
     random sample of it (all of it, unless the data are large) on which the ensemble weights are chosen.
     """
+
+    n_factors = 0
+    unpooled: "Cells | None" = None
 
     def __init__(
         self, plan: Plan, folds: Ints, unit_of_row: Ints | None, groups: Ints | None, used: Mask | None, seed: int
@@ -50,6 +55,14 @@ class Cells:
 
     def __len__(self) -> int:
         return len(self._unit)
+
+    def in_every_arm(self, arm_of_row: Ints, n_factors: int) -> "Cells":
+        """The cells of a pooled target: each of these once for each arm, the arm in the lowest bits of its number."""
+        pooled, n_arms = copy(self), 1 << n_factors
+        pooled.n_factors, pooled.starts, pooled.n_scored = n_factors, self.starts * n_arms, self.n_scored * n_arms
+        pooled.unpooled, pooled.of_row = self, (self.of_row * n_arms + arm_of_row).astype(np.int32)
+        pooled._unit = (self._unit[:, None] * n_arms + np.arange(n_arms, dtype=np.int32)).ravel()
+        return pooled
 
     def units_by_part(self) -> list[Ints]:
         return np.split(self._unit, self.starts[1:-1])
@@ -86,7 +99,7 @@ class Cells:
     ) -> Sample:
         """One entry for each of `rows`."""
         return Sample(
-            unit=rows.astype(np.int32) if self._unit_of_row is None else self._unit_of_row[rows],
+            unit=self._unit[self.of_row[rows]],
             part=self._part[rows],
             slice=self._slice[rows],
             weight=np.broadcast_to(1.0, len(rows)) if weight is None else weight[rows],
@@ -95,6 +108,7 @@ class Cells:
             binary=binary,
             n_parts=self.plan.n_parts,
             given_weight=None if given_weight is None else given_weight[rows],
+            n_factors=self.n_factors,
         )
 
     def collapsed_sample(self, rows: Ints, y: Floats, weight: Floats | None, binary: bool) -> tuple[Sample, Ints]:
@@ -110,7 +124,7 @@ class Cells:
         cell, slices = np.divmod(entries, N_SLICES)
         part = np.searchsorted(self.starts, cell, side="right") - 1
         columns = self._unit[cell], part, slices, total[entries], mean[entries], scatter[entries]
-        return Sample(*columns, binary, self.plan.n_parts), cell
+        return Sample(*columns, binary, self.plan.n_parts, n_factors=self.n_factors), cell
 
 
 def _deal(rng: np.random.Generator, n_labels: int, n_rows: int, groups: Ints | None, used: Mask | None) -> Ints:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from superlearner._data.checks import as_row_counts, checked_weights, label_codes, one_per_row, refuse_misaligned
 from superlearner._data.design import build_design, frame_of_units
 from superlearner._data.encoding import as_frame
+from superlearner._data.fixed_effects import numbered_levels
 from superlearner._devices.base import CPU, DeviceMemoryError, out_of_memory
 from superlearner._execution.checkpoint import Checkpoint
 from superlearner._execution.resources import ResourceFallbackWarning, check_resources, choose_device
@@ -19,8 +21,10 @@ from superlearner._stacking.ensemble import Ensemble, LearnerFailedWarning, Spli
 from superlearner._stacking.plan import Plan
 from superlearner._stacking.targets import Target, resolve_library
 from superlearner._types import Floats, Ints
+from superlearner.learners._pooling import pooled_library
 
 T = TypeVar("T")
+_MOST_FACTORS = 3
 
 
 class Engine:
@@ -38,9 +42,10 @@ class Engine:
         checkpoint: Any = None,
         collapse: bool | str = "auto",
         progress: bool | None = None,
+        fixed_effects: Any = None,
     ) -> None:
         check_resources(device, n_jobs, client)
-        refuse_misaligned(X=X, sample_weight=sample_weight, groups=groups)
+        refuse_misaligned(X=X, sample_weight=sample_weight, groups=groups, fixed_effects=fixed_effects)
         self._given, self._frame = X, as_frame(X)
         self._n_rows = len(self._frame)
         if not self._n_rows:
@@ -49,7 +54,10 @@ class Engine:
         counts = as_row_counts(self._weight)
         self._used = None if counts is None or counts.all() else counts > 0
         self._groups = None if groups is None else label_codes(groups, self._n_rows, "groups")
-        self._design, self._unit_of_row = build_design(self._frame, counts, collapse=collapse)
+        fixed = None if fixed_effects is None else numbered_levels(fixed_effects)
+        if fixed is not None:
+            one_per_row(fixed[:, 0], self._n_rows, "fixed_effects")
+        self._design, self._unit_of_row = build_design(self._frame, counts, collapse=collapse, fixed=fixed)
         self._device = choose_device(device, len(self._design), client)
         self._may_leave_gpu, self._is_remote = device == "auto", client is not None
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
@@ -77,7 +85,7 @@ class Engine:
     def _run_on_device(
         self, targets: Mapping[str, Target], cells: Cells, seed: int, collect: Callable[[Ensemble], T]
     ) -> dict[str, T]:
-        context = SplitContext(cells, seed, self._device, CPU if self._is_remote else self._device)
+        context = SplitContext(self._design, cells, seed, self._device, CPU if self._is_remote else self._device)
         ensembles = {name: self._ensemble(name, target, context) for name, target in targets.items()}
         try:
             with each_warning_once(self._warned), single_threaded(), context.stack_device.active():
@@ -108,6 +116,10 @@ class Engine:
         if self._design.frame is None and any(learner.needs_frame for learner in library.values()):
             self._design.frame = frame_of_units(self._frame, self._unit_of_row)
             self._runner.forget()
+        if target.pool_over is not None or self._design.fixed is not None:
+            factors = [] if target.pool_over is None else list(target.pool_over)
+            context = replace(context, cells=context.cells.in_every_arm(self._arms(factors), len(factors)))
+            library = pooled_library(library, self._design, len(factors))
         cells = context.cells
         weight = as_row_counts(self._weight, rows)
         sample, cell_of_entry = cells.collapsed_sample(rows, y, weight, binary)
@@ -120,6 +132,19 @@ class Engine:
         if any(learner.needs_rows for learner in library.values()):
             plain = cells.sample(rows, y, weight, binary, self._weight)
         return Ensemble(library, target.meta, target.fit_all, sample, cell_of_entry, plain, context)
+
+    def _arms(self, factors: list[Any]) -> Ints:
+        """Each row's arm: its factors as binary digits, the first the highest."""
+        if len(factors) > _MOST_FACTORS:
+            raise ValueError(f"pool_over takes a list of up to {_MOST_FACTORS} columns, not {len(factors):,}.")
+        arms = np.zeros(self._n_rows, dtype=np.int8)
+        for factor in factors:
+            refuse_misaligned(X=self._given, pool_over=factor)
+            values = one_per_row(factor, self._n_rows, "pool_over")
+            if values.dtype != bool and not np.isin(values, (0, 1)).all():
+                raise ValueError("Each column of pool_over must hold only 0 and 1. Recode it.")
+            arms = 2 * arms + values.astype(np.int8)
+        return arms
 
     def _training_rows(self, name: str, target: Target) -> tuple[Floats, Ints, bool]:
         refuse_misaligned(X=self._given, **{name: target.y}, subset=target.subset)

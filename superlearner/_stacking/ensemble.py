@@ -1,11 +1,12 @@
 """One target's ensembles: the tasks they need, and the weights that follow from their results."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from superlearner._data.design import Design
 from superlearner._data.sample import Sample
 from superlearner._devices.base import CPU, Device
 from superlearner._execution.runner import Runner
@@ -15,6 +16,7 @@ from superlearner._stacking.meta import Stack, spread
 from superlearner._stacking.plan import Stage
 from superlearner._types import Array, Floats, Ints, Parts
 from superlearner.learners._base import Learner, Model, TrainingSet
+from superlearner.learners._pooling import Pilot, PilotModel, needs_pilot
 
 
 class LearnerFailedWarning(UserWarning):
@@ -25,6 +27,7 @@ class LearnerFailedWarning(UserWarning):
 class SplitContext:
     """What all targets of one split share."""
 
+    design: Design
     cells: Cells
     seed: int
     fit_device: Device
@@ -59,6 +62,7 @@ class Ensemble:
         self.devices: dict[str, str] = {}
         self.failures: dict[str, str] = {}
         self.models: dict[str, Model] = {}
+        self.pilots: dict[Parts, Model] = {}
         self.weights: Floats = np.empty(0)  # stages by learners
         self.risks: Floats = np.empty(0)
         self.ensemble_risks: list[float] = []
@@ -67,8 +71,17 @@ class Ensemble:
     def survivors(self) -> list[str]:
         return [name for name in self.library if name not in self.failures]
 
+    def pilot_job(self) -> Job | None:
+        """The task that fits a pooled target's pilots, which come before all else."""
+        if not needs_pilot(self.library, self.context.design, self.sample.binary):
+            return None
+        sets = dict.fromkeys([*self.plan.inner_fits(), *(stage.final for stage in self.plan.stages)])
+        fits = tuple(FitRequest(TrainingSet(parts), (), keeps_model=True) for parts in sets)
+        return Task(Pilot(), fits, self.context.seed, self.context.fit_device), self._data
+
     def _job(self, name: str, fits: Sequence[FitRequest]) -> tuple[str, Job]:
         learner = self.library[name]
+        fits = [replace(fit, training=replace(fit.training, pilot=self.pilots.get(fit.training.parts))) for fit in fits]
         task = Task(learner, tuple(fits), self.context.seed, self.context.fit_device if learner.uses_device else CPU)
         return name, (task, self._plain_data if learner.needs_rows else self._data)
 
@@ -104,8 +117,8 @@ class Ensemble:
             self.failures.setdefault(name, result.failure)
         self.predictions[name] |= {key: self.device.put(values) for key, values in result.predictions.items()}
         self.parameters[name] |= result.parameters
-        if result.model is not None:
-            self.models[name] = result.model
+        for model in result.models.values():
+            self.models[name] = model
 
     def solve(self) -> None:
         """Choose each stage's weights among the learners that have not failed."""
@@ -136,13 +149,34 @@ class Ensemble:
     def _stack(self, stage: Stage, holdouts: Sequence[tuple[Array, Sample]]) -> Stack:
         xp, put = self.device.xp, self.device.put
         pieces = [xp.take(self.stacked(parts, part), holdouts[part][0], axis=1) for part, parts in stage.inner.items()]
-        samples = [holdouts[part][1] for part in stage.inner]
+        samples = [self._within_levels(holdouts[part][1], parts) for part, parts in stage.inner.items()]
         weight = np.concatenate([sample.weight for sample in samples])
         scatter = sum(sample.scatter.sum() for sample in samples if sample.scatter is not None)
         y = put(np.concatenate([sample.y for sample in samples]))
         return Stack(
             xp.concat(pieces, axis=1), y, put(weight / weight.sum()), float(scatter / weight.sum()), self.device
         )
+
+    def _within_levels(self, held_out: Sample, training: Parts) -> Sample:
+        """The entries less the fixed effects of a training set. Those of which it tells nothing all but vanish."""
+        pilot = self.pilots.get(training)
+        if not isinstance(pilot, PilotModel) or pilot.effects is None:
+            return held_out
+        levels, known = pilot.levels(self.context.design, held_out)
+        scatter = None if held_out.scatter is None else held_out.scatter * known
+        weight = held_out.weight * np.where(known, 1, 1e-30)
+        return replace(held_out, y=(held_out.y - levels) * known, weight=weight, scatter=scatter)
+
+    def losses(self, predictions: Floats) -> Floats:
+        """Arms by two: the summed squared error of the cells' predictions, and the weight that it is summed over."""
+        totals = np.zeros((1 << self.sample.n_factors, 2))
+        for stage in self.plan.stages:
+            entries = np.flatnonzero(self.sample.in_parts(stage.held_out))
+            held = self._within_levels(self.sample.take(entries), stage.final)
+            squares = held.weight * (held.y - predictions[self.cell_of_entry[entries]]) ** 2
+            for column, values in enumerate([squares if held.scatter is None else squares + held.scatter, held.weight]):
+                totals[:, column] += np.bincount(held.arm, values, len(totals))
+        return totals
 
     def stacked(self, training: Parts, part: int, names: Sequence[str] | None = None) -> Array:
         """Learners by cells: the predictions for a part from one training set. By default, of the survivors."""
@@ -160,6 +194,11 @@ class Ensemble:
 
 def fit_ensembles(ensembles: Sequence[Ensemble], runner: Runner) -> None:
     """Run all targets' fits as one flat list, solve, and run the final fits; solve again after a failure."""
+    piloted = {ensemble: job for ensemble in ensembles if (job := ensemble.pilot_job())}
+    for ensemble, result in zip(piloted, runner.run(list(piloted.values())) if piloted else (), strict=True):
+        if result.failure is not None:
+            raise ValueError(f"The additive model that pooled fits start from failed ({result.failure}). Check X.")
+        ensemble.pilots = result.models
     unsolved = list(ensembles)
     jobs = [(ensemble, *named) for ensemble in ensembles for named in ensemble.first_jobs()]
     while jobs:

@@ -27,6 +27,11 @@ class Target:
         "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for a binary target "logloss".
     fit_all : bool, default False
         Also do the final fits of learners with no weight, to get every learner's held-out predictions.
+    pool_over : list of arrays, optional
+        Up to three 0/1 columns, whose combinations are the arms of one pooled fit: the arms share what is common and
+        keep what differs, and `CrossFit.arm` predicts every row in any of them. Boosting then starts from an additive
+        model, also with an empty list. A learner that is not built in is fitted twice: on all rows with an offset for
+        each arm, and, under its name and " (by arm)", on each arm alone.
     """
 
     y: Any
@@ -35,6 +40,7 @@ class Target:
     binary: bool | None = None
     meta: str = "convex"
     fit_all: bool = False
+    pool_over: Any = None
 
 
 def resolve_library(learners: Any, *, binary: bool, weighted: bool, meta: str = "convex") -> dict[str, Learner]:

@@ -22,7 +22,7 @@ class Stopped(Exception):
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """What one fit may learn from. The engine makes it, and all three attributes are in the learner's contract.
+    """What one fit may learn from. The engine makes it, and the first three attributes are in the learner's contract.
 
     Attributes
     ----------
@@ -32,11 +32,14 @@ class TrainingSet:
         It is an inner fit of nested stacking: no reported prediction comes from it, so it may be rougher.
     hints : tuple of dict
         What the inner fits within these parts chose: their `Model.parameters`. It may be empty.
+    pilot : Model or None
+        In a pooled fit, the additive model of these parts, which the built-in learners start from.
     """
 
     parts: Parts
     only_for_weights: bool = False
     hints: tuple[dict[str, Any], ...] = ()
+    pilot: Any = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,8 @@ class Problem:
         The seed behind `rng`.
     stop : threading.Event or None
         The signal behind `check_stop`.
+    start : Model or None
+        A linear model whose predictions boosting starts from.
     """
 
     design: Design
@@ -64,6 +69,7 @@ class Problem:
     device: Device
     seed: int
     stop: Event | None = None
+    start: Any = None
 
     def rng(self, parts: Parts) -> np.random.Generator:
         """A generator fixed by the seed and the training set, so that no schedule changes a result.
@@ -296,7 +302,18 @@ class Mean(Learner):
 def fit_sets(learner: Learner, problem: Problem, sets: Sequence[TrainingSet]) -> list[Model]:
     """A model for each training set. Where the target or the features do not vary, every learner gives the mean."""
     moments = [problem.sample.moments(training.parts) for training in sets]
-    featureless = len(problem.design) == 1 or not problem.design.encoder.levels
+    featureless = problem.design.is_featureless and problem.design.fixed is None and not problem.sample.n_factors
     varying = [number for number, each in enumerate(moments) if not (featureless or each.is_constant)]
     fitted = dict(zip(varying, learner.fit(problem, [sets[n] for n in varying]), strict=True)) if varying else {}
     return [fitted.get(number) or Constant(each.mean) for number, each in enumerate(moments)]
+
+
+def predict_together(models: Sequence[Model], design: Design, units: Ints, device: Device) -> list[Array]:
+    """Each model's predictions. Models of one kind share the work of preparing the units."""
+    if not len(units):
+        return [device.put(np.empty(0)) for _ in models]
+    predictions: dict[int, Array] = {}
+    for kind in dict.fromkeys(type(model) for model in models):
+        alike = [model for model in models if type(model) is kind]
+        predictions.update(zip(map(id, alike), kind.predict_many(alike, design, units, device), strict=True))
+    return [predictions[id(model)] for model in models]

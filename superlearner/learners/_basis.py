@@ -7,12 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from superlearner._data.design import Design
+from superlearner._data.sample import Sample
 from superlearner._devices.base import Device
 from superlearner._types import Array, Floats, Ints
 
 # Categories get one column a level, narrowest first, within these limits; the rest get shrunken level effects.
 _MOST_LEVELS, _MOST_DUMMIES = 256, 512
 _GRID_POINTS = 1024
+# The most columns for how arms differ: in their curves, and in all.
+_MOST_CURVED_DEVIATIONS, _MOST_DEVIATIONS = 96, 900
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,8 @@ def _curve(design: Design, column: int, n_splines: int) -> Curve | None:
     typical = np.searchsorted(grid, design.quantiles(column, _GRID_POINTS // 2))
     line = np.column_stack([np.ones(len(grid)), (grid - grid[0]) / (grid[-1] - grid[0])])
     table -= line @ np.linalg.lstsq(line[typical], table[typical])[0]
+    # A rotation leaves the penalty as it is, and puts the smoothest functions first.
+    table = table @ np.linalg.eigh(table[typical].T @ table[typical])[1][:, ::-1]
     size = np.sqrt((table[typical] ** 2).sum(axis=1).mean())
     return Curve(column, (grid[1:] + grid[:-1]) / 2, table / size) if size > 1e-9 else None
 
@@ -131,6 +136,63 @@ class Basis:
             offsets: Ints = np.cumsum([0] + [len(table) for table in tables[:-1]])
             runs.append((columns, device.put(offsets), device.put(np.vstack(tables))))
         return xp.stack(positions, axis=1), runs
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The coefficients of a fit that pools arms: each multiplies a column of the basis by a number for each arm.
+
+    First come the arms' intercepts, which are free; then the terms that all arms share; then, for each contrast of the
+    arms, how the straight lines and the smoothest parts of the curves differ. With one arm they are just the basis.
+    """
+
+    basis: Basis
+    column: Ints
+    factor: Floats  # arms by coefficients
+    deviation_widths: list[int]
+
+    @classmethod
+    def of(cls, basis: Basis, sample: Sample) -> "Terms":
+        arms = np.arange(1 << sample.n_factors)
+        shares = np.bincount(sample.arm, sample.weight, len(arms)) / sample.weight.sum()
+        contrasts = np.ones((len(arms), 1))
+        for bit in range(sample.n_factors):
+            # Centred, so that the shared terms are those of the average row, and a thin arm is shrunk toward them.
+            flag = arms >> bit & 1
+            contrasts = np.hstack([contrasts, contrasts * (flag - shares @ flag)[:, None]])
+        groups = deviating_columns(basis, len(arms))
+        pieces = [(np.zeros(1, dtype=int), each) for each in arms] + [(np.arange(1, basis.width), 0)]
+        pieces += [(group, each) for each in arms[1:] for group in groups]
+        which = np.concatenate([np.full(len(columns), each) for columns, each in pieces])
+        widths = [len(group) for group in groups] * (len(arms) - 1)
+        return cls(basis, np.concatenate([columns for columns, _ in pieces]), contrasts[:, which], widths)
+
+    @property
+    def n_arms(self) -> int:
+        return len(self.factor)
+
+    def of_arm(self, beta: Floats, arm: int) -> Floats:
+        """Rows of coefficients, as an arm's coefficients on the basis."""
+        return np.array([np.bincount(self.column, each * self.factor[arm]) for each in beta], dtype=float)
+
+    def joint(self, values: Floats, arm: int) -> Floats:
+        """An arm's values for the basis's columns, along the last axis, set out over the coefficients."""
+        return values if self.n_arms == 1 else values[..., self.column] * self.factor[arm]
+
+    def joint_gram(self, gram: Floats, arm: int) -> Floats:
+        return self.joint(self.joint(gram, arm).T, arm)
+
+
+def deviating_columns(basis: Basis, n_arms: int) -> list[Ints]:
+    """The straight and the curved columns in which arms may differ; none if they would be too many."""
+    widths = [curve.table.shape[1] for curve in basis.curves]
+    n_straight = basis.width - 1 - sum(widths)
+    if n_arms == 1 or n_straight * (n_arms - 1) > _MOST_DEVIATIONS:
+        return []
+    kept = _MOST_CURVED_DEVIATIONS // ((n_arms - 1) * max(len(widths), 1))
+    starts = 1 + n_straight + np.cumsum([0, *widths])
+    curved = [start + k for start, width in zip(starts, widths, strict=False) for k in range(min(kept, width))]
+    return [np.array(group) for group in (range(1, 1 + n_straight), curved) if len(group)]
 
 
 def _standardisation(design: Design) -> tuple[Floats, Floats]:

@@ -1,7 +1,7 @@
 """The features of the tree learners: binned once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,10 +28,12 @@ class Bins:
     edges: tuple[Floats, ...]
     narrow: tuple[tuple[int, int], ...]  # categorical column, and its number of levels
     wide: tuple[tuple[int, int], ...]
+    n_factors: int = 0  # that define the arms of a pooled fit; each is one more column
 
     @classmethod
-    def of(cls, design: Design) -> "Bins":
-        return design.cached("bins", lambda: cls._build(design))
+    def of(cls, problem: Problem) -> "Bins":
+        bins = problem.design.cached("bins", lambda: cls._build(problem.design))
+        return replace(bins, n_factors=problem.sample.n_factors)
 
     @classmethod
     def _build(cls, design: Design) -> "Bins":
@@ -51,7 +53,7 @@ class Bins:
 
         A column with more than `most` bins shows evenly spaced ones, so that neighbouring bins are joined.
         """
-        dummies = sum(levels for _, levels in self.narrow)
+        dummies = sum(levels for _, levels in self.narrow) + self.n_factors
         counts = np.array([len(edges) + 1 for edges in self.edges] + [2] * dummies + [_LEVEL_BINS] * len(self.wide))
         shown = np.minimum(counts, most)
         steps = np.arange(shown.max())[:, None] % shown  # evenly, or LightGBM would take a column for sparse
@@ -68,10 +70,13 @@ class Bins:
         return xp.stack(columns, axis=1)
 
     def shared_columns(self, design: Design, units: Ints, device: Device) -> list[Array]:
-        if not (self.edges or self.narrow):
-            return []
-        every = design.cached(("binned", device), lambda: self._all_units(design, device))
-        return [device.xp.take(every, device.put(units), axis=0)]
+        columns = []
+        if self.edges or self.narrow:
+            every = design.cached(("binned", device), lambda: self._all_units(design, device))
+            columns.append(device.xp.take(every, device.put(units >> self.n_factors), axis=0))
+        if self.n_factors:
+            columns.append(device.put((units[:, None] >> np.arange(self.n_factors) & 1).astype(np.int16)))
+        return columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +89,8 @@ class Features:
     def matrix(self, design: Design, units: Ints, device: Device, shared: Sequence[Array] | None = None) -> Any:
         shared = self.bins.shared_columns(design, units, device) if shared is None else shared
         ranked = [
-            ranks[design.codes[units, column]] for (column, _), ranks in zip(self.bins.wide, self.ranks, strict=True)
+            ranks[design.codes[units >> self.bins.n_factors, column]]
+            for (column, _), ranks in zip(self.bins.wide, self.ranks, strict=True)
         ]
         return _join(shared, ranked, device)
 
@@ -100,6 +106,7 @@ class TreeRows:
     y: Floats
     weight: Floats
     units: Ints  # ascending and distinct, unless there are wide categories
+    margin: Floats | None = None  # the logit that boosting starts from
 
 
 def merged(sample: Sample) -> tuple[Ints, Floats, Floats]:
@@ -112,12 +119,13 @@ def merged(sample: Sample) -> tuple[Ints, Floats, Floats]:
 
 
 def training_rows(problem: Problem, sample: Sample) -> tuple[Features, TreeRows]:
-    design, device, bins = problem.design, problem.device, Bins.of(problem.design)
+    design, device, bins = problem.design, problem.device, Bins.of(problem)
     if not bins.wide:
         features, (units, y, weight) = Features(bins, ()), merged(sample)
         return features, TreeRows(features.matrix(design, units, device), y, weight, units)
     ranks, own = zip(
-        *(_rank_levels(design.codes[sample.unit, column], n, sample) for column, n in bins.wide), strict=True
+        *(_rank_levels(design.codes[sample.unit >> sample.n_factors, column], n, sample) for column, n in bins.wide),
+        strict=True,
     )
     matrix = _join(bins.shared_columns(design, sample.unit, device), own, device)
     return Features(bins, ranks), TreeRows(matrix, sample.y, sample.weight, sample.unit)

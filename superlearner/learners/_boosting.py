@@ -8,9 +8,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from superlearner._data.design import Design
 from superlearner._data.sample import Moments
+from superlearner._devices.base import Device
+from superlearner._types import Array, Floats, Ints
 from superlearner.learners._base import Constant, Learner, Model, Problem, TrainingSet
 from superlearner.learners._bins import FEWEST_ROWS, Features, TreeRows, merged, training_rows
+from superlearner.learners._glm import LinearModel, expit
 from superlearner.learners._xgboost import finished, new_booster, quantile_matrix
 
 # A fit that only helps to choose the weights trains on a random sample of at most this many entries.
@@ -29,6 +33,24 @@ class Run:
     grow: Callable[[int], Any]  # add the round with this number
     validation_loss: Callable[[], float]
     model: Callable[[int], Model]  # of the first so many rounds
+
+
+@dataclass(eq=False)
+class _Started(Model):
+    """A linear model, and the trees that were grown on what it leaves, if any."""
+
+    start: LinearModel
+    trees: Model | None
+
+    def predict(self, design: Design, units: Ints, device: Device) -> Array:
+        (link,) = self.start.links([self.start], design, units, device)
+        if self.trees is not None:
+            link = link + self.trees.predict(design, units, device)
+        return expit(link, device.xp) if self.start.binary else link
+
+
+def _link(problem: Problem, units: Ints) -> Floats:
+    return problem.device.get(problem.start.links([problem.start], problem.design, units, problem.device)[0])
 
 
 @dataclass(frozen=True)
@@ -82,6 +104,13 @@ class Boosting(Learner, ABC):
         return self.l1 * moments.scale if binary else self.l1
 
     def fit_one(self, problem: Problem, training: TrainingSet) -> Model:
+        model = self._trees(problem, training)
+        if problem.start is None:
+            return model
+        trees = model if model.parameters.get("rounds") else None
+        return _Started(problem.start, trees, parameters=model.parameters)
+
+    def _trees(self, problem: Problem, training: TrainingSet) -> Model:
         inner_rate = min(_INNER_RATE_FACTOR * self.learning_rate, _FASTEST_INNER_RATE)
         if training.only_for_weights and self.early_stopping and inner_rate > self.learning_rate:
             rounds = math.ceil(self.max_rounds * self.learning_rate / inner_rate)
@@ -96,10 +125,15 @@ class Boosting(Learner, ABC):
         if training.only_for_weights and (count := np.count_nonzero(chosen)) > MOST_INNER_ENTRIES:
             chosen &= rng.random(len(chosen), dtype=np.float32) < MOST_INNER_ENTRIES / count
         rounds = self._known_rounds(training, whole.moments(training.parts).weight)
-        validates = chosen & (whole.slice == 0) & (rounds is None)
-        sample = whole.take(np.flatnonzero(chosen & ~validates))
+        if rounds == 0:
+            return Constant(0.0, parameters={"rounds": 0})
+        whole = whole.take(np.flatnonzero(chosen))
+        if problem.start is not None and not whole.binary:
+            whole = replace(whole, y=whole.y - _link(problem, whole.unit))
+        validates = (whole.slice == 0) & (rounds is None)
+        sample = whole.take(np.flatnonzero(~validates))
         if rounds is None and (not validates.any() or not len(sample) or sample.moments().is_constant):
-            rounds, sample = min(_ROUNDS_WITHOUT_VALIDATION, self.max_rounds), whole.take(np.flatnonzero(chosen))
+            rounds, sample = min(_ROUNDS_WITHOUT_VALIDATION, self.max_rounds), whole
         moments = sample.moments()
         if moments.is_constant:
             return Constant(moments.mean)
@@ -110,10 +144,12 @@ class Boosting(Learner, ABC):
             rows.append(TreeRows(features.matrix(problem.design, units, problem.device), y, weight, units))
         if not whole.binary:
             rows = [replace(each, y=(each.y - moments.mean) / moments.scale) for each in rows]
+        elif problem.start is not None:
+            rows = [replace(each, margin=_link(problem, each.units)) for each in rows]
         run = self._start(problem, features, rows, moments, rng)
-        del rows, fitted, sample
+        del rows, fitted, sample, whole
         rounds = self._grow(run, rounds, problem)
-        model = run.model(rounds)
+        model = run.model(rounds) if rounds else Constant(0.0)
         model.parameters = {"rounds": rounds, "learning_rate": float(self.learning_rate), "rows": round(moments.weight)}
         return model
 
@@ -129,9 +165,12 @@ class Boosting(Learner, ABC):
         return min(math.ceil(np.mean(lengths) / self.learning_rate), self.max_rounds) if lengths else None
 
     def _grow(self, run: Run, rounds: int | None, problem: Problem) -> int:
-        best_loss, best = np.inf, rounds or self.max_rounds
+        most = rounds or self.max_rounds
+        best_loss, best = np.inf, most
+        if rounds is None and problem.start is not None:  # the start may leave nothing to learn
+            best_loss, best = run.validation_loss(), 0
         patience = np.clip(_PATIENCE / self.learning_rate, 10, 50)
-        for done in range(1, best + 1):
+        for done in range(1, most + 1):
             problem.check_stop()
             run.grow(done - 1)
             if rounds is None and done % _CHECK_EVERY == 0:
@@ -190,12 +229,16 @@ class XGBoost(Boosting):
         self, problem: Problem, features: Features, rows: Sequence[TreeRows], moments: Moments, rng: np.random.Generator
     ) -> Run:
         binary = problem.sample.binary
-        train = quantile_matrix(problem, rows[0].matrix, rows[0].y, rows[0].weight)
-        held = [quantile_matrix(problem, each.matrix, each.y, each.weight, like=train) for each in rows[1:]]
+        train = quantile_matrix(problem, rows[0].matrix, rows[0].y, rows[0].weight, margin=rows[0].margin)
+        held = [
+            quantile_matrix(problem, each.matrix, each.y, each.weight, train, margin=each.margin) for each in rows[1:]
+        ]
+        # A probability of one half adds nothing to the logit of a start.
+        base = float(np.clip(moments.mean, 1e-6, 1 - 1e-6)) if problem.start is None else 0.5
         settings = {
             "objective": "reg:logistic" if binary else "reg:squarederror",
             "eval_metric": "logloss" if binary else "rmse",
-            "base_score": float(np.clip(moments.mean, 1e-6, 1 - 1e-6)) if binary else 0.0,
+            "base_score": base if binary else 0.0,
             "eta": self.learning_rate,
             "max_depth": self.max_depth,
             "min_child_weight": self._least_hessian(moments, binary),

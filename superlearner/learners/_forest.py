@@ -18,6 +18,7 @@ from superlearner.learners._xgboost import Trees, finished, new_booster, quantil
 _ALWAYS_SHARED_PARTS, _FEWEST_PART_ROWS = 10, 30
 _MOST_SUBFOREST_ENTRIES = 100_000
 _MOST_LEAVES = 400
+_LONE_INNER_SAVING = 4
 _MOST_BINS = 128  # deep trees spend their time scanning bins
 
 
@@ -100,24 +101,26 @@ class RandomForest(Learner):
             sample.n_parts <= _ALWAYS_SHARED_PARTS or rows >= _FEWEST_PART_ROWS * sample.n_parts
         )
         n_sources = sample.n_parts - 1 if shared else 1
+        n_trees = -(-self.n_trees // n_sources)
+        if shared and len(sets) == 1 and sets[0].only_for_weights:  # no other fit shares these trees
+            n_trees = -(-n_trees // _LONE_INNER_SAVING)
         grown: dict[Parts, list[tuple[float, Model]]] = {}
         models: list[Model] = []
         for training in sets:
             sources = [(part,) for part in training.parts] if shared else [training.parts]
             for parts in sources:
                 if parts not in grown:
-                    grown[parts] = self._subforests(problem, parts, n_sources)
+                    grown[parts] = self._subforests(problem, parts, n_trees, n_sources)
             subforests = [subforest for parts in sources for subforest in grown[parts]]
             total = sum(weight for weight, _ in subforests)
             models.append(_Forest([(weight / total, subforest) for weight, subforest in subforests], sample.binary))
         return models
 
-    def _subforests(self, problem: Problem, parts: Parts, n_sources: int) -> list[tuple[float, Model]]:
+    def _subforests(self, problem: Problem, parts: Parts, n_trees: int, n_sources: int) -> list[tuple[float, Model]]:
         """The trees of these parts. Many rows are dealt to several subforests, to bound a tree's cost."""
         sample, rng = problem.sample.within(parts), problem.rng(parts)
         if not len(sample):
             return []
-        n_trees = -(-self.n_trees // n_sources)
         n_subforests = min(n_trees, -(-len(sample) // _MOST_SUBFOREST_ENTRIES))
         pieces = [sample]
         if n_subforests > 1:

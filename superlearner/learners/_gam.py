@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from superlearner._data.design import Design
+from superlearner._data.fixed_effects import FixedEffects
 from superlearner._types import Floats, Ints
 from superlearner.learners._base import Learner, Model, Problem, TrainingSet
-from superlearner.learners._basis import Basis
-from superlearner.learners._glm import Quadratic, fit_glm
+from superlearner.learners._basis import Basis, Terms
+from superlearner.learners._glm import LinearModel, Quadratic, fit_glm
 
 _FIRST_UPDATES, _LATER_UPDATES = 10, 3
 
 
-class _Smoothness:
+class Smoothness:
     """One ridge penalty for each term, by the Fellner-Schall fixed point of the restricted likelihood (REML).
 
     A term's penalty is the noise variance times its effective degrees of freedom, over its squared coefficients.
@@ -24,7 +25,8 @@ class _Smoothness:
 
     tolerance = 1e-1
 
-    def __init__(self, n_sets: int, term_widths: Sequence[int]) -> None:
+    def __init__(self, n_sets: int, term_widths: Sequence[int], n_unpenalised: int = 0) -> None:
+        self.n_unpenalised = n_unpenalised  # of the first terms
         self.widths = np.array(term_widths, dtype=int)
         self.starts = np.cumsum(self.widths) - self.widths
         self.penalty = np.full((n_sets, len(term_widths)), np.nan)
@@ -37,6 +39,7 @@ class _Smoothness:
             penalty, updates = np.full(penalty.shape, 1.0 + len(self.widths)), _FIRST_UPDATES
         identity = np.eye(c.shape[1])
         for update in range(updates + 1):
+            penalty[:, : self.n_unpenalised] = 1e-11 * n + 1e-6
             ridge = np.repeat(penalty, self.widths, axis=1)
             inverse = np.linalg.inv(H + ridge[:, :, None] * identity)
             slopes = (inverse @ c[:, :, None])[:, :, 0]
@@ -91,6 +94,13 @@ class GAM(Learner):
     def search_space(self) -> dict[str, Any]:
         return {"n_splines": [5, 8, 12, 20, 32]}
 
-    def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> list[Model]:
-        basis = Basis.of(problem.design, self.n_splines or _default_splines(problem.design))
-        return fit_glm(problem, basis, _Smoothness(len(sets), basis.term_widths), sets)
+    def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> Sequence[Model]:
+        return fit_additive(problem, sets, self.n_splines)
+
+
+def fit_additive(
+    problem: Problem, sets: Sequence[TrainingSet], n_splines: int | None = None, absorbed: FixedEffects | None = None
+) -> list[LinearModel]:
+    terms = Terms.of(Basis.of(problem.design, n_splines or _default_splines(problem.design)), problem.sample)
+    penalty = Smoothness(len(sets), terms.basis.term_widths + terms.deviation_widths)
+    return fit_glm(problem, terms, penalty, sets, absorbed)

@@ -5,15 +5,17 @@ The passes over the data run on the device. The small systems are solved on the 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
 
 from superlearner._data.design import Design
+from superlearner._data.fixed_effects import FixedEffects
 from superlearner._devices.base import Device
 from superlearner._types import Array, Floats, Ints, Mask, Parts
 from superlearner.learners._base import Model, Problem, TrainingSet
-from superlearner.learners._basis import Basis
+from superlearner.learners._basis import Basis, Terms
 from superlearner.learners._levels import level_penalty
 
 _MOST_CACHED_ELEMENTS = 1 << 23
@@ -21,6 +23,8 @@ _MOST_BATCH_ELEMENTS = 1 << 24
 _MOST_ITERATIONS = 100
 _LAST_RETUNING = 12
 _LARGEST_LOGIT = 30.0
+# In rows: just enough to settle the intercept of an arm with none, which then follows from the others' by addition.
+_ARM_RIDGE, _ARM_INTERACTION_RIDGE = 1e-9, 1e-6
 
 
 @dataclass(frozen=True)
@@ -51,23 +55,33 @@ class Penalty(Protocol):
 @dataclass(eq=False)
 class LinearModel(Model):
     basis: Basis
-    coefficients: Floats
+    coefficients: Floats  # on the basis; a row for each arm, if arms were pooled
     binary: bool
     level_effects: list[tuple[int, Floats]] = field(default_factory=list)
 
     @classmethod
     def predict_many(cls, models: Sequence[Any], design: Design, units: Ints, device: Device) -> list[Array]:
         links = cls.links(models, design, units, device)
-        return [_expit(link, device.xp) if model.binary else link for model, link in zip(models, links, strict=True)]
+        return [expit(link, device.xp) if model.binary else link for model, link in zip(models, links, strict=True)]
 
     @staticmethod
     def links(models: Sequence["LinearModel"], design: Design, units: Ints, device: Device) -> list[Array]:
-        xp, basis, on_device = device.xp, models[0].basis, device.put(units)
-        coefficients = device.put(np.array([model.coefficients for model in models]))
+        xp, basis = device.xp, models[0].basis
+        n_arms = len(np.atleast_2d(models[0].coefficients))
+        units, arms = np.divmod(units, n_arms)
+        # A unit's arms usually come in a row, and share its row of the basis.
+        is_new = np.diff(units, prepend=-1) != 0
+        distinct, on_device = device.put(units[is_new]), device.put(units)
+        coefficients = device.put(np.vstack([model.coefficients for model in models]))
         blocks = [
-            coefficients @ basis.matrix(design, on_device[rows], device).T for rows in basis.blocks(len(units), device)
+            coefficients @ basis.matrix(design, distinct[rows], device).T
+            for rows in basis.blocks(distinct.shape[0], device)
         ]
-        links = [xp.concat([block[number, :] for block in blocks]) for number in range(len(models))]
+        places = device.put(arms.astype(np.intp) * distinct.shape[0] + np.cumsum(is_new) - 1)
+        links = [
+            xp.take(xp.concat([block[first + arm, :] for arm in range(n_arms) for block in blocks]), places)
+            for first in range(0, len(models) * n_arms, n_arms)
+        ]
         for number, model in enumerate(models):
             for column, effects in model.level_effects:
                 codes = xp.take(design.codes_on(device)[:, column], on_device)
@@ -75,29 +89,32 @@ class LinearModel(Model):
         return links
 
 
-def _expit(link: Array, xp: Any) -> Array:
+def expit(link: Array, xp: Any) -> Array:
     return 1 / (1 + xp.exp(xp.minimum(xp.maximum(-link, -_LARGEST_LOGIT), _LARGEST_LOGIT)))
 
 
 class _Passes:
-    """Sums over the training rows, part by part."""
+    """Sums over the training rows, part by part and arm by arm."""
 
-    def __init__(self, problem: Problem, basis: Basis, parts: Sequence[int]) -> None:
-        self.problem, self.basis, self.device = problem, basis, problem.device
+    def __init__(self, problem: Problem, terms: Terms, parts: Sequence[int]) -> None:
+        self.problem, self.terms, self.basis, self.device = problem, terms, terms.basis, problem.device
         sample, put = problem.sample, problem.device.put
-        self._columns = {}
-        for part in parts:
-            entries = np.flatnonzero(sample.part == part)
-            self._columns[part] = put(sample.unit[entries]), put(sample.weight[entries]), put(sample.y[entries])
-        self._kept: dict[int, list[tuple[Array, Array, Array]]] = {}
-        if sample.binary and len(sample) * basis.width <= _MOST_CACHED_ELEMENTS:
-            self._kept = {part: list(self._blocks(part)) for part in parts}
+        self._entries, self._columns = {}, {}
+        key = sample.part.astype(np.intp) * terms.n_arms + sample.arm
+        for part, arm in product(parts, range(terms.n_arms)):
+            if len(entries := np.flatnonzero(key == part * terms.n_arms + arm)):
+                units = sample.unit[entries] >> sample.n_factors
+                self._entries[part, arm] = entries
+                self._columns[part, arm] = put(units), put(sample.weight[entries]), put(sample.y[entries])
+        self._kept: dict[tuple[int, int], list[tuple[Array, Array, Array]]] = {}
+        if len(sample) * self.basis.width <= _MOST_CACHED_ELEMENTS:
+            self._kept = {piece: list(self._blocks(piece)) for piece in self._columns}
 
-    def _blocks(self, part: int) -> Iterator[tuple[Array, Array, Array]]:
-        if part in self._kept:
-            yield from self._kept[part]
+    def _blocks(self, piece: tuple[int, int]) -> Iterator[tuple[Array, Array, Array]]:
+        if piece in self._kept:
+            yield from self._kept[piece]
             return
-        units, weight, y = self._columns[part]
+        units, weight, y = self._columns[piece]
         for rows in self.basis.blocks(units.shape[0], self.device):
             self.problem.check_stop()
             yield self.basis.matrix(self.problem.design, units[rows], self.device), weight[rows], y[rows]
@@ -108,22 +125,37 @@ class _Passes:
 
     def least_squares(self, part: int) -> tuple[Floats, Floats]:
         """XᵀWX and XᵀW(y − ȳ), about the part's own mean."""
-        width, mean = self.basis.width, float(self.problem.sample.part_moments[1][part])
-        gram, moment = self.device.put(np.zeros((width, width))), self.device.put(np.zeros(width))
-        for matrix, weight, y in self._blocks(part):
-            gram += self._gram(matrix, weight)
-            moment += (weight * (y - mean)) @ matrix
-        return self.device.get(gram), self.device.get(moment)
+        terms, mean = self.terms, float(self.problem.sample.part_moments[1][part])
+        gram, moment = np.zeros((len(terms.column),) * 2), np.zeros(len(terms.column))
+        for arm in (arm for own, arm in self._columns if own == part):
+            arm_gram, arm_moment = 0.0, 0.0
+            for matrix, weight, y in self._blocks((part, arm)):
+                arm_gram = arm_gram + self._gram(matrix, weight)
+                arm_moment = arm_moment + (weight * (y - mean)) @ matrix
+            gram += terms.joint_gram(self.device.get(arm_gram), arm)
+            moment += terms.joint(self.device.get(arm_moment), arm)
+        return gram, moment
+
+    def between_levels(self, effects: FixedEffects) -> Floats:
+        """The part of XᵀWX that fixed effects explain."""
+        totals: Any = 0.0
+        for piece, entries in self._entries.items():
+            for rows, (matrix, _, _) in zip(
+                self.basis.blocks(len(entries), self.device), self._blocks(piece), strict=True
+            ):
+                totals += effects._totals(self.terms.joint(self.device.get(matrix), piece[1]), entries[rows])
+        return np.asarray(totals.T @ effects._solve(totals))
 
     def logistic(self, beta: Floats, member: Mask, wants_hessian: Mask) -> tuple[Floats, Floats, dict[int, Floats]]:
         """Each set's deviance and score at its row of `beta`, and the Hessians asked for."""
-        xp, get = self.device.xp, self.device.get
+        xp, get, terms = self.device.xp, self.device.get, self.terms
         deviance, score = np.zeros(len(beta)), np.zeros(beta.shape)
-        hessians: dict[int, Array] = {}
-        for part in self._columns:
+        by_arm = [terms.of_arm(beta, arm) for arm in range(terms.n_arms)]
+        curvatures: dict[tuple[int, int], Array] = {}
+        for part, arm in self._columns:
             sets = np.flatnonzero(member[:, part])
-            coefficients, part_deviance, part_score = self.device.put(beta[sets]), 0.0, 0.0
-            for matrix, weight, y in self._blocks(part):
+            coefficients, part_deviance, part_score = self.device.put(by_arm[arm][sets]), 0.0, 0.0
+            for matrix, weight, y in self._blocks((part, arm)):
                 link = coefficients @ matrix.T
                 size = xp.abs(link)
                 tail = xp.exp(-size)
@@ -132,23 +164,32 @@ class _Passes:
                 part_score = part_score + ((y - p) * weight) @ matrix
                 for row in np.flatnonzero(wants_hessian[sets]).tolist():
                     curvature = self._gram(matrix, weight * tail[row, :] / (1 + tail[row, :]) ** 2)
-                    hessians[sets[row]] = hessians.get(sets[row], 0.0) + curvature
-            if self._columns[part][0].shape[0]:
-                deviance[sets] += get(part_deviance)
-                score[sets] += get(part_score)
-        return deviance, score, {number: get(hessian) for number, hessian in hessians.items()}
+                    curvatures[sets[row], arm] = curvatures.get((sets[row], arm), 0.0) + curvature
+            deviance[sets] += get(part_deviance)
+            score[sets] += terms.joint(get(part_score), arm)
+        hessians: dict[int, Any] = {}
+        for (number, arm), curvature in curvatures.items():
+            hessians[number] = hessians.get(number, 0.0) + terms.joint_gram(get(curvature), arm)
+        return deviance, score, hessians
 
 
 def _minimise(
-    penalty: Penalty, H: Floats, c: Floats, n: Floats, y_scale: Floats | None, sets: Ints, retune: bool
+    penalty: Penalty, H: Floats, c: Floats, n: Floats, y_scale: Floats | None, sets: Ints, retune: bool, n_arms: int
 ) -> Floats:
-    """Coefficients, intercept first. The intercept is not penalised, so it is solved out."""
-    means = H[:, 0, 1:] / H[:, :1, 0]
-    centred = H[:, 1:, 1:] - H[:, 1:, :1] * means[:, None, :]
-    slopes = means
-    if means.size:
-        slopes = penalty.solve(Quadratic(centred, c[:, 1:] - c[:, :1] * means, n, y_scale), sets, retune)
-    return np.column_stack([c[:, 0] / H[:, 0, 0] - (means * slopes).sum(axis=1), slopes])
+    """Coefficients, the arms' intercepts first. Those are not penalised, so they are solved out."""
+    free, rest = slice(n_arms), slice(n_arms, None)
+    ridge = [(0, _ARM_RIDGE, _ARM_INTERACTION_RIDGE)[min(arm.bit_count(), 2)] for arm in range(n_arms)]
+    inverse: Any = np.linalg.inv(H[:, free, free] + np.diag(ridge))
+    means, intercepts = inverse @ H[:, free, rest], _apply(inverse, c[:, free])
+    if not means.size:
+        return intercepts
+    centred, pull = H[:, rest, rest] - H[:, rest, free] @ means, c[:, rest] - _apply(H[:, rest, free], intercepts)
+    left = np.ones(len(n))
+    if y_scale is not None:  # the target is standardised again, within the arms
+        left = np.sqrt(np.maximum(1 - (intercepts * c[:, free]).sum(axis=1) / n, 1e-14))
+        y_scale = y_scale * left
+    slopes = left[:, None] * penalty.solve(Quadratic(centred, pull / left[:, None], n, y_scale), sets, retune)
+    return np.hstack([intercepts - _apply(means, slopes), slopes])
 
 
 def _apply(H: Floats, beta: Floats) -> Floats:
@@ -160,16 +201,16 @@ def _logistic(
 ) -> Floats:
     """Damped Newton steps. The scaled Gram matrix stands in for the Hessian for as long as the steps shrink fast."""
     n, H = gram[:, 0, 0].copy(), gram * (mean * (1 - mean))[:, None, None]
-    beta = np.zeros(score.shape)
+    beta, n_arms = np.zeros(score.shape), passes.terms.n_arms
     beta[:, 0] = np.log(mean / (1 - mean))
     deviance = -2 * n * (mean * np.log(mean) + (1 - mean) * np.log1p(-mean))
     length, last_gain, active = np.ones(len(n)), H[:, 0, 0] * 3, np.arange(len(n))
     for iteration in range(_MOST_ITERATIONS):
         target = _apply(H[active], beta[active]) + score[active]
         step, gain = np.zeros(beta.shape), np.zeros(len(n))
+        retune = iteration <= _LAST_RETUNING
         step[active] = (
-            _minimise(penalty, H[active], target, n[active], None, sets[active], iteration <= _LAST_RETUNING)
-            - beta[active]
+            _minimise(penalty, H[active], target, n[active], None, sets[active], retune, n_arms) - beta[active]
         )
         gain[active] = (step[active] * _apply(H[active], step[active])).sum(axis=1)
         settled = gain < penalty.tolerance
@@ -179,8 +220,10 @@ def _logistic(
             break
         trial = beta + length[:, None] * step
         new_deviance, new_score, hessians = passes.logistic(trial, member, ~settled & (gain > 0.1 * last_gain))
-        before = deviance[active] + penalty.value(beta[active, 1:], sets[active])
-        improved = new_deviance[active] + penalty.value(trial[active, 1:], sets[active]) <= before + 1e-11 * n[active]
+        before = deviance[active] + penalty.value(beta[active, n_arms:], sets[active])
+        improved = (
+            new_deviance[active] + penalty.value(trial[active, n_arms:], sets[active]) <= before + 1e-11 * n[active]
+        )
         better = active[improved]
         beta[better], deviance[better], score[better] = trial[better], new_deviance[better], new_score[better]
         for number in hessians.keys() & set(better):
@@ -190,14 +233,17 @@ def _logistic(
     return beta
 
 
-def fit_glm(problem: Problem, basis: Basis, penalty: Penalty, sets: Sequence[TrainingSet]) -> list[Model]:
-    sample = problem.sample
+def fit_glm(
+    problem: Problem, terms: Terms, penalty: Penalty, sets: Sequence[TrainingSet], absorbed: FixedEffects | None = None
+) -> list[LinearModel]:
+    """A model for each training set. `absorbed` holds the fixed effects of a single set, already taken from y."""
+    sample, n_arms = problem.sample, terms.n_arms
     parts = sorted({part for training in sets for part in training.parts})
-    passes = _Passes(problem, basis, parts)
+    passes = _Passes(problem, terms, parts)
     by_part = {part: passes.least_squares(part) for part in parts}
     part_means = sample.part_moments[1]
-    models: list[Model] = []
-    batch_size = max(1, _MOST_BATCH_ELEMENTS // basis.width**2)
+    models = []
+    batch_size = max(1, _MOST_BATCH_ELEMENTS // len(terms.column) ** 2)
     for numbers in np.split(np.arange(len(sets)), range(batch_size, len(sets), batch_size)):
         batch = [sets[number].parts for number in numbers]
         moments = [sample.moments(each) for each in batch]
@@ -213,12 +259,17 @@ def fit_glm(problem: Problem, basis: Basis, penalty: Penalty, sets: Sequence[Tra
             member = np.array([[part in each for part in range(sample.n_parts)] for each in batch])
             beta = _logistic(passes, penalty, member, numbers, gram, moment, mean)
         else:
-            beta = scale[:, None] * _minimise(
-                penalty, gram, moment / scale[:, None], gram[:, 0, 0], scale, numbers, True
-            )
+            n = gram[:, 0, 0].copy()
+            if absorbed is not None:
+                gram -= passes.between_levels(absorbed)
+                gram[:, 0, 0] = n  # the levels have taken the intercept, which is thus held at 0
+                left = np.maximum(n - np.count_nonzero(absorbed._mass), 1)
+                n, scale = left, scale * np.sqrt(n / left)
+            beta = scale[:, None] * _minimise(penalty, gram, moment / scale[:, None], n, scale, numbers, True, n_arms)
             beta[:, 0] += mean
-        for number, training, coefficients in zip(numbers, batch, beta, strict=True):
-            model = LinearModel(basis, coefficients, sample.binary, parameters=penalty.chosen(number))
+        by_arm = np.stack([terms.of_arm(beta, arm) for arm in range(n_arms)], axis=1)
+        for number, training, coefficients in zip(numbers, batch, by_arm, strict=True):
+            model = LinearModel(terms.basis, coefficients, sample.binary, parameters=penalty.chosen(number))
             _add_level_effects(model, problem, training)
             models.append(model)
     return models
@@ -231,8 +282,8 @@ def _add_level_effects(model: LinearModel, problem: Problem, parts: Parts) -> No
     sample = problem.sample.within(parts)
     link = problem.device.get(model.links([model], problem.design, sample.unit, problem.device)[0])
     for column, n_levels in model.basis.wide:
-        codes = problem.design.codes[sample.unit, column]
-        fitted = _expit(link, np) if sample.binary else link
+        codes = problem.design.codes[sample.unit >> sample.n_factors, column]
+        fitted = expit(link, np) if sample.binary else link
         total = np.bincount(codes, sample.weight * (sample.y - fitted), n_levels + 1).astype(float)
         curvature = sample.weight * fitted * (1 - fitted) if sample.binary else sample.weight
         information = np.bincount(codes, curvature, n_levels + 1).astype(float)

@@ -39,15 +39,15 @@ def _dataset(problem: Problem, features: Features, rows: TreeRows) -> Any:
         labels = np.zeros(len(matrix), dtype=np.float32)
         return lightgbm.Dataset(matrix.astype(np.float32), labels, reference, params=_FIXED).construct()
 
-    cuts = design.cached("lightgbm cuts", lambda: binned(features.bins.every_bin()))
-    if features.bins.wide:
+    cuts = design.cached(("lightgbm cuts", features.bins.n_factors), lambda: binned(features.bins.every_bin()))
+    if features.bins.wide or features.bins.n_factors:
         dataset = binned(rows.matrix, cuts)
     else:
         whole = design.cached("lightgbm", lambda: binned(features.matrix(design, np.arange(len(design)), CPU), cuts))
         dataset = whole.subset([])
         dataset.used_indices = rows.units  # already sorted; subset() would sort them again, as a Python list
         dataset.construct()
-    return dataset.set_label(rows.y).set_weight(rows.weight)
+    return dataset.set_label(rows.y).set_weight(rows.weight).set_init_score(rows.margin)
 
 
 @dataclass(eq=False)
@@ -57,11 +57,15 @@ class _Trees(Model):
     features: Features
     shift: float
     factor: float
+    raw: bool = False  # it gives the logit
 
     def predict(self, design: Design, units: Ints, device: Device) -> Array:
         blocks = np.split(units, range(1 << 18, len(units), 1 << 18))
         matrices = (self.features.matrix(design, block, device).astype(np.float32) for block in blocks)
-        output = [self.booster.predict(matrix, num_iteration=self.rounds, num_threads=1) for matrix in matrices]
+        output = [
+            self.booster.predict(matrix, num_iteration=self.rounds, raw_score=self.raw, num_threads=1)
+            for matrix in matrices
+        ]
         return self.shift + self.factor * np.concatenate(output)
 
 
@@ -130,6 +134,6 @@ class LightGBM(Boosting):
         def model(rounds: int) -> Model:
             shift, factor = (0.0, 1.0) if binary else (moments.mean, moments.scale)
             trees = lightgbm.Booster(model_str=booster.model_to_string(num_iteration=rounds))
-            return _Trees(trees, rounds, features, shift, factor)
+            return _Trees(trees, rounds, features, shift, factor, problem.start is not None)
 
         return Run(lambda number: booster.update(), lambda: float(booster.eval_valid()[0][2]), model)

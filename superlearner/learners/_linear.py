@@ -8,7 +8,8 @@ import numpy as np
 
 from superlearner._types import Floats, Ints
 from superlearner.learners._base import Learner, Model, Problem, TrainingSet
-from superlearner.learners._basis import Basis
+from superlearner.learners._basis import Basis, Terms
+from superlearner.learners._gam import Smoothness
 from superlearner.learners._glm import Quadratic, fit_glm
 
 _PATH = np.geomspace(1, 1e-4, 24)
@@ -42,8 +43,13 @@ class Linear(Learner):
     name = "linear"
     shares_work = uses_device = True
 
-    def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> list[Model]:
-        return fit_glm(problem, Basis.of(problem.design), _TinyRidge(len(sets)), sets)
+    def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> Sequence[Model]:
+        terms = Terms.of(Basis.of(problem.design), problem.sample)
+        if not terms.deviation_widths:
+            return fit_glm(problem, terms, _TinyRidge(len(sets)), sets)
+        # Unshrunk, the differences between pooled arms would give each arm its own separate fit.
+        widths = [terms.basis.width - 1, *terms.deviation_widths]
+        return fit_glm(problem, terms, Smoothness(len(sets), widths, n_unpenalised=1), sets)
 
 
 def _proximal_gradient(H: Floats, c: Floats, l1: Floats, l2: Floats, tolerance: float, most: int) -> Floats:
@@ -150,5 +156,6 @@ class ElasticNet(Learner):
     def search_space(self) -> dict[str, Any]:
         return {"l1_ratio": (0.0, 1.0)}
 
-    def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> list[Model]:
-        return fit_glm(problem, Basis.of(problem.design), _ElasticPenalty(len(sets), self.alpha, self.l1_ratio), sets)
+    def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> Sequence[Model]:
+        terms = Terms.of(Basis.of(problem.design), problem.sample)
+        return fit_glm(problem, terms, _ElasticPenalty(len(sets), self.alpha, self.l1_ratio), sets)

@@ -25,6 +25,7 @@ def quantile_matrix(
     weight: Floats | None = None,
     like: Any = None,
     most_bins: int = MOST_BINS,
+    margin: Floats | None = None,
 ) -> Any:
     """XGBoost's form of binned rows. Cuts come from a tiny matrix that holds every bin, so nothing is sketched."""
     import xgboost
@@ -32,11 +33,14 @@ def quantile_matrix(
     device = problem.device
 
     def reference() -> Any:
-        every_bin = Bins.of(problem.design).every_bin(most_bins)
+        every_bin = Bins.of(problem).every_bin(most_bins)
         return xgboost.QuantileDMatrix(device.to_xgboost(device.put(every_bin)), max_bin=_MAX_BIN, nthread=1)
 
-    ref = problem.design.cached(("xgboost cuts", most_bins, device), reference) if like is None else like
-    return xgboost.QuantileDMatrix(matrix, label=y, weight=weight, ref=ref, max_bin=_MAX_BIN, nthread=1)
+    key = "xgboost cuts", most_bins, problem.sample.n_factors, device
+    ref = problem.design.cached(key, reference) if like is None else like
+    return xgboost.QuantileDMatrix(
+        matrix, label=y, weight=weight, base_margin=margin, ref=ref, max_bin=_MAX_BIN, nthread=1
+    )
 
 
 def new_booster(problem: Problem, settings: dict[str, Any], matrices: Sequence[Any], rng: np.random.Generator) -> Any:
@@ -67,6 +71,7 @@ class Trees(Model):
     shift: float
     factor: float
     fitted_on: str
+    output: str = "value"  # or "margin", the logit
 
     @classmethod
     def predict_many(cls, models: Sequence[Any], design: Design, units: Ints, device: Device) -> list[Array]:
@@ -84,7 +89,11 @@ class Trees(Model):
         if booster is not self.booster:
             confirm_xgboost_device(booster, device)
         blocks = [
-            device.put(booster.inplace_predict(matrix[start : start + _MOST_PREDICTED_ROWS], validate_features=False))
+            device.put(
+                booster.inplace_predict(
+                    matrix[start : start + _MOST_PREDICTED_ROWS], validate_features=False, predict_type=self.output
+                )
+            )
             for start in range(0, len(matrix), _MOST_PREDICTED_ROWS)
         ]
         return self.shift + self.factor * xp.astype(xp.concat(blocks), xp.float64)
@@ -103,4 +112,5 @@ class Trees(Model):
 
 def finished(booster: Any, problem: Problem, features: Features, shift: float, factor: float) -> Trees:
     confirm_xgboost_device(booster, problem.device)
-    return Trees(booster, features, shift, factor, problem.device.xgboost_name)
+    output = "value" if problem.start is None else "margin"
+    return Trees(booster, features, shift, factor, problem.device.xgboost_name, output)
