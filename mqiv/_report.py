@@ -10,13 +10,14 @@ from io import BytesIO
 from typing import Any
 
 from mqiv import plots
+from mqiv._method.few_clusters import check_clusters
 from mqiv._method.fit import devices
 from mqiv._method.warnings import warn_of_weaknesses
 from mqiv._output.storage import data_hash
 from mqiv._output.summary import estimates_table, nuisance_table
 from mqiv._output.tables import Table
 from mqiv._result import Result
-from mqiv.analysis import Diagnostics, Effects, Sensitivity
+from mqiv.analysis import Diagnostics, EffectRatio, Effects, PlaceboTest, Sensitivity
 from mqiv.analysis._base import Analysis
 from superlearner import atomic_write
 
@@ -65,6 +66,8 @@ def write_report(
 ) -> None:
     """Write one HTML page with the estimates, diagnostics, plots and settings. It needs no other file and no network.
 
+    Placebo tests, and the ATT as a ratio, are on the page wherever the result has them.
+
     Parameters
     ----------
     result : mqiv.Result
@@ -93,13 +96,25 @@ def write_report(
             raise ValueError(f"analyses takes finished analyses, such as [result.sensitivity()], not {each!r}.")
     estimates = estimates_table(result, level)
     diagnostics = [each for each in analyses if isinstance(each, Diagnostics)] or [result.diagnostics()]
+    findings = result._findings(level)
+    ratio = findings["effect_ratio"]
+    ratios = [each for each in analyses if isinstance(each, EffectRatio)]
+    if ratio and all(each.estimand != ratio.estimand for each in ratios):
+        ratios.insert(0, ratio)
+    placebos = [each for each in analyses if isinstance(each, PlaceboTest)]
+    if not placebos and findings["placebo_test"]:
+        placebos = [findings["placebo_test"]]
     sections = {
         "Estimates": [
-            *_cautions(result),
+            *_cautions(result, placebos),
             Table("", estimates.table, estimates.notes).html(),
             _picture(partial(plots.estimates, result, level=level), "The estimates", len(result.estimands)),
+            *(each._repr_html_() for each in ratios),
         ],
-        "Analyses": [_analysis(each) for each in analyses if not isinstance(each, Diagnostics)],
+        "Placebo tests": [each._repr_html_() for each in placebos],
+        "Analyses": [
+            _analysis(each) for each in analyses if not isinstance(each, Diagnostics | EffectRatio | PlaceboTest)
+        ],
         "Diagnostics": [
             _picture(partial(plots.first_stage, result), "The first stage over the rows"),
             _picture(partial(plots.overlap, result), "The instrument's probability in each arm"),
@@ -117,11 +132,14 @@ def write_report(
         file.write(page.encode(errors="backslashreplace"))
 
 
-def _cautions(result: Result) -> list[str]:
+def _cautions(result: Result, placebos: list[PlaceboTest]) -> list[str]:
     """The estimate's own warnings, which a reader of the page would otherwise never see."""
     with warnings.catch_warnings(record=True, action="always") as caught:
+        if result.data.groupings is not None:  # else its intervals do not allow for few clusters, as the warning says
+            check_clusters(result)
         warn_of_weaknesses(result)
     messages = [str(each.message) for each in caught or ()]
+    messages += [each._verdict() for each in placebos if each.rejects]
     for split in result.splits:
         for nuisance, report in split.reports.items():
             messages += [f"{learner} was dropped from {nuisance}: {why}" for learner, why in report.failures.items()]
@@ -162,6 +180,8 @@ def _provenance(result: Result) -> str:
     facts = {
         **result.data.roles,
         "covariates": list(result.data.covariates) or "none",
+        "fixed effects": list(result.data.fixed_effects) or None,
+        "placebos": None if result.data.placebos is None else list(result.data.placebos),
         **result.settings,
         "ran on": devices(result) or None,
         "versions": [f"{package} {version}" for package, version in result.versions.items()],

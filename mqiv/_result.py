@@ -9,10 +9,14 @@ import pandas as pd
 
 from mqiv import analysis
 from mqiv._inputs.data import Data
+from mqiv._method.few_clusters import check_clusters
 from mqiv._method.fit import Fit, Split
 from mqiv._method.inference import Estimate, tidy_table
+from mqiv._method.levels import uninformative_levels
 from mqiv._method.warnings import warn_of_weaknesses
-from mqiv._output.summary import estimates_table, summary_text
+from mqiv._output.summary import draws_of_folds, estimates_table, fixed_effect_counts, n_second_clusters, summary_text
+from mqiv.analysis._placebo import has_placebos
+from mqiv.analysis._ratio import has_ratio
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +62,16 @@ class Result(Fit):
         if "att" not in self.estimands:
             raise ValueError(f"The ATT is not among this result's estimands {self.estimands}. See result.tidy().")
         return self.estimates["att"]
+
+    def _findings(self, level: float) -> dict[str, Any]:
+        """The analyses that are shown with the estimates, or None for one that does not apply."""
+        return {
+            "effect_ratio": self.effect_ratio(level) if has_ratio(self) else None,
+            "placebo_test": self.placebo_test(level) if has_placebos(self) else None,
+        }
+
+    def _finding_dicts(self, level: float) -> dict[str, Any]:
+        return {name: each and each.to_dict() for name, each in self._findings(level).items()}
 
     @property
     def coef(self) -> float:
@@ -112,6 +126,8 @@ class Result(Fit):
     def summary(self, level: float = 0.95) -> str:
         """The estimates, the first stage, each nuisance's loss and weights, and what was clipped or floored.
 
+        It also has any placebo tests and, if the outcome is never negative, the ATT as a ratio.
+
         Parameters
         ----------
         level : float, default 0.95
@@ -122,7 +138,7 @@ class Result(Fit):
         str
             Plain text.
         """
-        return summary_text(self, level)
+        return summary_text(self, level, [each.summary() for each in self._findings(level).values() if each])
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """Everything but the rows, in plain JSON values.
@@ -135,22 +151,33 @@ class Result(Fit):
         Returns
         -------
         dict
-            The estimates, plug-ins, first stage, counts, roles, splits, settings and versions.
+            The estimates, ratio, placebo tests, plug-ins, first stage, counts, fixed effects, roles, splits, settings
+            and versions. What does not apply is None, as are the degrees of freedom of the normal law.
         """
         data = self.data
         return {
             "estimates": self.tidy(level).to_dict(orient="index"),
+            "degrees_of_freedom": {name: each.to_dict()["df"] for name, each in self.estimates.items()},
             "level": level,
+            **self._finding_dicts(level),
             "plug_ins": dict(self.plug_ins),
-            "first_stage": asdict(self.first_stage),
-            "first_stage_strength": asdict(self.first_stage_strength),
+            "first_stage": self.first_stage.to_dict(),
+            "first_stage_strength": self.first_stage_strength.to_dict(),
             "n_rows": len(data),
             "n_dropped": data.n_dropped,
             "n_clusters": data.n_clusters,
-            "roles": {**data.roles, "covariates": [str(name) for name in data.covariates]},
+            "n_second_clusters": n_second_clusters(data),
+            "fixed_effects": fixed_effect_counts(data),
+            "draws_of_folds": draws_of_folds(self),
+            "roles": {
+                **data.roles,
+                "covariates": [str(name) for name in data.covariates],
+                "fixed_effects": [str(name) for name in data.fixed_effects],
+                "placebos": [] if data.placebos is None else list(data.placebos),
+            },
             "splits": [
                 {
-                    "estimates": {name: asdict(each[number]) for name, each in self.split_estimates.items()},
+                    "estimates": {name: each[number].to_dict() for name, each in self.split_estimates.items()},
                     "nuisances": {name: asdict(report) for name, report in split.reports.items()},
                     **asdict(split.adjustments),
                 }
@@ -204,7 +231,7 @@ class Result(Fit):
         """
         from mqiv._output import storage
 
-        storage.save(self, path)
+        storage.save(self, path, self._finding_dicts(0.95))
 
     def subgroups(
         self,
@@ -289,20 +316,75 @@ class Result(Fit):
         """
         return analysis.exclusion_test(self, level)
 
+    def placebo_test(self, level: float = 0.95) -> analysis.PlaceboTest:
+        """Test the model: the arms of the instrument must not differ in the columns given as `placebos`.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        mqiv.analysis.PlaceboTest
+            Each placebo's difference between the arms, over all rows and among the treated, and a joint test.
+
+        Raises
+        ------
+        ValueError
+            If the estimate was made without placebos.
+        """
+        return analysis.placebo_test(self, level)
+
+    def effect_ratio(self, level: float = 0.95, *, estimand: str = "att") -> analysis.EffectRatio:
+        """The mean outcome of the treated, over what it would be without treatment.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        estimand : str, default "att"
+            "att", or "wald" or "single_arm" to take the exclusion restriction as given.
+
+        Returns
+        -------
+        mqiv.analysis.EffectRatio
+            The ratio, with a confidence set that stays valid when the untreated mean is near 0.
+
+        Raises
+        ------
+        ValueError
+            If the outcome is negative in any row.
+        """
+        return analysis.effect_ratio(self, level, estimand=estimand)
+
+    def uninformative_levels(self) -> pd.DataFrame:
+        """The levels of the fixed effects that lack a comparison.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by (variable, level), with `n_rows` and `lacks`. That is "instrument" where only one arm occurs, so
+            that the level tells nothing, and "treated" where an arm has no treated row, so that it tells nothing of the
+            direct effect.
+        """
+        return uninformative_levels(self.data)
+
     def sensitivity(self, bias: Any = None, *, level: float = 0.95) -> analysis.Sensitivity:
         """The ATT if the estimated direct effect overstates the true one by each `bias`, and the tipping points.
 
         Parameters
         ----------
         bias : float or sequence of float, optional
-            Each b, in the outcome's units; by default, round values on both sides of 0 that pass the tipping point.
+            Each b, in the outcome's units; by default, round values on both sides of 0 that pass the tipping point
+            and every mark.
         level : float, default 0.95
             The confidence level.
 
         Returns
         -------
         mqiv.analysis.Sensitivity
-            The ATT at each b, and the tipping points.
+            The ATT at each b, the tipping points, and a mark for each placebo.
         """
         return analysis.sensitivity(self, bias, level=level)
 
@@ -349,6 +431,7 @@ class Result(Fit):
 
 def finish(data: Data, splits: Sequence[Split], estimands: tuple[str, ...], settings: dict[str, Any]) -> Result:
     result = Result(data, tuple(splits), estimands, settings)
+    check_clusters(result)
     warn_of_weaknesses(result)
     return result
 

@@ -15,13 +15,15 @@ import pandas as pd
 from mqiv._errors import DataError
 from mqiv._inputs.data import Data
 from mqiv._method.fit import Adjustments, Fit, NuisanceReport, Split, devices
-from mqiv._output.archive import ColumnArchive, Spec, encode_label
+from mqiv._output.archive import ColumnArchive, Spec, decode_label, encode_label
 from superlearner import atomic_write
 
 FORMAT = "mqiv-result"
-VERSION = 1
+VERSION = 2
 _MANIFEST = "manifest.json"
-_ARRAYS = ("y", "a", "z", "weights", "clusters", "kept")
+_ARRAYS = ("y", "a", "z", "weights", "clusters", "kept", "second_clusters")
+# What version 1 lacks. Its groupings of None keep its standard errors as they were, also when it is saved again.
+_VERSION_1_DATA: Spec = {"second_clusters": None, "fixed_effects": [], "placebos": None, "groupings": None}
 # What zipfile, zlib, json, NumPy and Arrow raise on bytes that are not what they should be.
 _DAMAGE = (BadZipFile, zlib.error, EOFError, OSError, RuntimeError, LookupError, TypeError, ValueError, AttributeError)
 
@@ -37,18 +39,43 @@ def data_hash(data: Data) -> str:
         columns.append(column)
     for values in columns:
         digest.update(b"absent" if values is None else np.ascontiguousarray(values, dtype="<f8").data)
+    for role, arrays in _further_values(data).items():
+        digest.update(f"{role} {len(arrays)}".encode())
+        for values in arrays:
+            digest.update(np.ascontiguousarray(values, dtype="<f8").data)
     return digest.hexdigest()
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write `fit` to `path`, which is replaced only once the new file is whole."""
+def _further_values(data: Data) -> dict[str, list[Any]]:
+    """What version 1 lacked, where it is there, so that data without it have one hash in every version."""
+    found: dict[str, list[Any]] = {}
+    if data.second_clusters is not None:
+        found["second_clusters"] = [data.second_clusters]
+    if data.fixed_effects:
+        found["fixed_effects"] = [[list(data.covariates).index(name) for name in data.fixed_effects]]
+    if data.placebos is not None:
+        found["placebos"] = [column for _, column in data.placebos.items()]
+    implied = [] if data.clusters is None else [data.clusters]
+    if data.groupings is not None and not (
+        len(data.groupings) == len(implied) and all(map(np.array_equal, data.groupings, implied))
+    ):
+        found["groupings"] = list(data.groupings)
+    return found
+
+
+def save(fit: Fit, path: str | os.PathLike[str], findings: Spec) -> None:
+    """Write `fit` to `path`, which is replaced only once the new file is whole.
+
+    `findings` are further figures for those who read the manifest. Like the estimates, they are not read back.
+    """
     with atomic_write(path) as file, ZipFile(file, "w") as archive:
         columns = ColumnArchive(archive)
         manifest = {
             "format": FORMAT,
             "format_version": VERSION,
             "estimands": fit.estimands,
-            "estimates": {name: asdict(estimate) for name, estimate in fit.estimates.items()},
+            "estimates": {name: estimate.to_dict() for name, estimate in fit.estimates.items()},
+            **findings,
             "settings": fit.settings,
             "versions": fit.versions,
             "devices": devices(fit),
@@ -66,15 +93,31 @@ def _put_data(columns: ColumnArchive, data: Data) -> Spec:
         "index": columns.put_index("data/index", data.covariates.index),
         "covariates": columns.put_frame("data/covariates", data.covariates),
         **{name: columns.put_array(f"data/{name}", getattr(data, name)) for name in _ARRAYS},
+        "fixed_effects": [encode_label(name) for name in data.fixed_effects],
+        "placebos": None if data.placebos is None else columns.put_frame("data/placebos", data.placebos),
+        "groupings": None
+        if data.groupings is None
+        else [columns.put_array(f"data/groupings/{j}", codes) for j, codes in enumerate(data.groupings)],
     }
 
 
 def _put_split(columns: ColumnArchive, name: str, split: Split) -> Spec:
+    members = {key: columns.put_array(f"{name}/{key}", values.to_numpy()) for key, values in split.nuisances.items()}
+
+    def put_placebo(number: int, frame: pd.DataFrame) -> Spec:
+        # What does not depend on the outcome, such as pi, is stored once.
+        return {
+            key: members[key]
+            if key in members and values.equals(split.nuisances[key])
+            else columns.put_array(f"{name}/placebos/{number}/{key}", values.to_numpy())
+            for key, values in frame.items()
+        }
+
     return {
-        "nuisances": {
-            nuisance: columns.put_array(f"{name}/{nuisance}", values.to_numpy())
-            for nuisance, values in split.nuisances.items()
-        },
+        "nuisances": members,
+        "placebos": None
+        if split.placebos is None
+        else {placebo: put_placebo(j, frame) for j, (placebo, frame) in enumerate(split.placebos.items())},
         "folds": columns.put_array(f"{name}/folds", split.folds),
         "reports": {nuisance: asdict(report) for nuisance, report in split.reports.items()},
         "adjustments": asdict(split.adjustments),
@@ -112,11 +155,14 @@ def _check_format(manifest: Spec, path: str | os.PathLike[str]) -> None:
 
 
 def _get_fit(columns: ColumnArchive, manifest: Spec) -> Fit:
-    stored = manifest["data"]
+    stored = manifest["data"] | (_VERSION_1_DATA if manifest["format_version"] == 1 else {})
     index = columns.get_index(stored["index"])
     data = Data(
         covariates=columns.get_frame(stored["covariates"], index),
         roles=stored["roles"],
+        fixed_effects=tuple(map(decode_label, stored["fixed_effects"])),
+        placebos=None if stored["placebos"] is None else columns.get_frame(stored["placebos"], index),
+        groupings=None if stored["groupings"] is None else tuple(map(columns.get_array, stored["groupings"])),
         **{name: columns.get_array(stored[name]) for name in _ARRAYS},
     )
     splits = tuple(_get_split(columns, split, index) for split in manifest["splits"])
@@ -124,10 +170,14 @@ def _get_fit(columns: ColumnArchive, manifest: Spec) -> Fit:
 
 
 def _get_split(columns: ColumnArchive, stored: Spec, index: pd.Index) -> Split:
-    nuisances = {name: columns.get_array(member) for name, member in stored["nuisances"].items()}
+    def frame(members: Spec) -> pd.DataFrame:
+        return pd.DataFrame({name: columns.get_array(each) for name, each in members.items()}, index=index, copy=False)
+
+    placebos = stored.get("placebos")
     return Split(
-        pd.DataFrame(nuisances, index=index, copy=False),
+        frame(stored["nuisances"]),
         columns.get_array(stored["folds"]),
         {name: NuisanceReport(**report) for name, report in stored["reports"].items()},
         Adjustments(**stored["adjustments"]),
+        None if placebos is None else {name: frame(members) for name, members in placebos.items()},
     )

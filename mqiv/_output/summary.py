@@ -1,11 +1,16 @@
 """What is shown of a result."""
 
+from collections.abc import Sequence
+from math import isfinite
 from statistics import fmean
+from typing import Any
 
 import pandas as pd
 
+from mqiv._inputs.data import Data, is_nested
 from mqiv._method.fit import Fit, devices, first_stage_f
 from mqiv._method.inference import tidy_table
+from mqiv._method.levels import level_codes, uninformative_levels
 from mqiv._output.tables import Table, Text, figure, percent
 
 
@@ -24,15 +29,42 @@ def nuisance_table(fit: Fit) -> pd.DataFrame:
     return table
 
 
+def fixed_effect_counts(data: Data) -> list[dict[str, Any]]:
+    """Each fixed effect's levels, and the levels and rows that lack an arm of the instrument or treated rows in one."""
+    if not data.fixed_effects:
+        return []
+    table = uninformative_levels(data).reset_index()
+    found = []
+    for name in data.fixed_effects:
+        counts: dict[str, Any] = {
+            "variable": str(name),
+            "n_levels": int(data.covariates[name][data.cells < 4].nunique()),
+        }
+        for lacks in ("instrument", "treated"):
+            rows = table["n_rows"][(table["variable"] == str(name)) & (table["lacks"] == lacks)]
+            counts[f"lacking_{lacks}"] = {"n_levels": len(rows), "n_rows": int(rows.sum())}
+        found.append(counts)
+    return found
+
+
+def n_second_clusters(data: Data) -> int | None:
+    return None if data.second_clusters is None else int(data.second_clusters.max()) + 1
+
+
+def draws_of_folds(fit: Fit) -> int:
+    return max(split.adjustments.draws_of_folds for split in fit.splits)
+
+
 def estimates_table(fit: Fit, level: float) -> Table:
     """The estimates as a table to publish."""
-    notes = (f"{_facts(fit)}; {percent(level)} intervals.", f"{_first_stage(fit)}.")
+    notes = (f"{_facts(fit)}; {percent(level)} intervals.", *_design(fit), f"{_first_stage(fit)}.")
     return Table(_title(fit), tidy_table(fit.estimates, level), notes)
 
 
-def summary_text(fit: Fit, level: float) -> str:
+def summary_text(fit: Fit, level: float, findings: Sequence[str] = ()) -> str:
+    """`findings` are further sections, to follow the estimates."""
     estimates = Table(f"Estimates, with {percent(level)} intervals", tidy_table(fit.estimates, level)).text()
-    sections = [f"{_title(fit)}\n{_facts(fit)}", estimates]
+    sections = ["\n".join([_title(fit), _facts(fit), *_design(fit)]), estimates, *findings]
     if fit.plug_ins:
         values = ", ".join(f"{name} {figure(value)}" for name, value in fit.plug_ins.items())
         sections.append(f"Plug-in estimates (no standard errors): {values}")
@@ -58,21 +90,71 @@ def _facts(fit: Fit) -> str:
         facts.append(f"{data.n_dropped:,} rows dropped for missing values")
     if data.weights is not None:
         facts.append(f"weighted by {roles['weights']}")
-    if data.clusters is not None:
+    if data.second_clusters is not None:
+        second = f"{n_second_clusters(data):,} of {roles['second_cluster']}"
+        facts.append(f"two-way clusters ({data.n_clusters:,} of {roles['cluster']} and {second})")
+    elif data.clusters is not None:
         facts.append(f"{data.n_clusters:,} clusters of {roles['cluster']}")
     if "n_folds" in fit.settings:
         facts.append(f"{fit.settings['n_folds']} folds, seed {fit.settings['random_state']}")
+    if (draws := draws_of_folds(fit)) > 1:
+        facts.append(f"nuisances averaged over {draws} draws of the folds")
     if len(fit.splits) > 1:
         facts.append(f"median of {len(fit.splits)} splits")
     return ", ".join(facts)
+
+
+def _design(fit: Fit) -> list[str]:
+    """Sentences on the fixed effects, and on what the intervals rest on."""
+    lines, effects = [], fixed_effect_counts(fit.data)
+    if effects:
+        named = (f"{each['variable']} ({_count(each['n_levels'], 'level')})" for each in effects)
+        lines.append(f"Fixed effects: {', '.join(named)}.")
+    meanings = {
+        "lacking_instrument": "No information, as only one arm of the instrument occurs",
+        "lacking_treated": "No information on the direct effect, as an arm has no treated row",
+    }
+    for key, meaning in meanings.items():
+        if lacking := [
+            f"{_count(each[key]['n_levels'], 'level')} of {each['variable']} ({_count(each[key]['n_rows'], 'row')})"
+            for each in effects
+            if each[key]["n_levels"]
+        ]:
+            lines.append(f"{meaning}: {', '.join(lacking)}.")
+    if clustered := _clustered_levels(fit.data):
+        lines.append(f"Standard errors allow for dependence within small levels of {', '.join(clustered)}.")
+    degrees = {name: f"{each.df:,.1f}" for name, each in fit.estimates.items() if isfinite(each.df)}
+    if len(degrees) == len(fit.estimands) and len(set(degrees.values())) == 1:
+        lines.append(f"Degrees of freedom of the t intervals: {degrees[fit.estimands[0]]}.")
+    elif degrees:
+        lines.append(f"Degrees of freedom of the t intervals: {', '.join(map(' '.join, degrees.items()))}.")
+    return lines
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _clustered_levels(data: Data) -> list[str]:
+    """The fixed effects by which errors are clustered, though the user did not ask for that."""
+    asked = [codes for codes in (data.clusters, data.second_clusters) if codes is not None]
+    added = [codes for codes in data.groupings or () if not any(is_nested(codes, each) for each in asked)]
+    levels = {str(name): level_codes(data, name)[0] for name in data.fixed_effects} if added else {}
+    found = []
+    for codes in added:
+        # The finest of the fixed effects that hold it.
+        if sizes := {name: int(each.max()) for name, each in levels.items() if is_nested(codes, each)}:
+            found.append(max(sizes, key=sizes.__getitem__))
+    return found
 
 
 def _first_stage(fit: Fit) -> str:
     mean = fit.first_stage
     g = fit.splits[0].nuisances["p1"] - fit.splits[0].nuisances["p0"]
     return (
-        f"First stage: mean {figure(mean.estimate)} (standard error {figure(mean.std_error)}), "
-        f"F = {first_stage_f(fit):,.1f}, from {figure(g.min())} to {figure(g.max())} over the rows"
+        f"First stage: bias-corrected mean {figure(mean.estimate)} (standard error {figure(mean.std_error)}), "
+        f"F = {first_stage_f(fit):,.1f}; fitted values, before that correction, from {figure(g.min())} to "
+        f"{figure(g.max())}{' in the first split' * (len(fit.splits) > 1)}"
     )
 
 

@@ -3,7 +3,9 @@
 from mqiv.analysis._diagnostics import Diagnostics, diagnostics
 from mqiv.analysis._effects import DRAWS, Effects
 from mqiv.analysis._exclusion import ExclusionTest, exclusion_test
+from mqiv.analysis._placebo import PlaceboTest, placebo_test
 from mqiv.analysis._projection import projection
+from mqiv.analysis._ratio import EffectRatio, effect_ratio
 from mqiv.analysis._robust import RobustSet, robust_set
 from mqiv.analysis._sensitivity import Sensitivity, sensitivity
 from mqiv.analysis._sets import ConfidenceSet
@@ -13,12 +15,16 @@ __all__ = [
     "DRAWS",
     "ConfidenceSet",
     "Diagnostics",
+    "EffectRatio",
     "Effects",
     "ExclusionTest",
+    "PlaceboTest",
     "RobustSet",
     "Sensitivity",
     "diagnostics",
+    "effect_ratio",
     "exclusion_test",
+    "placebo_test",
     "projection",
     "robust_set",
     "sensitivity",

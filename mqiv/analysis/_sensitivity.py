@@ -12,7 +12,9 @@ from mqiv._method.inference import Estimate, critical_value, tidy_table
 from mqiv._method.scores import kappa
 from mqiv._output.tables import Table, figure, percent, plain
 from mqiv.analysis._base import Analysis, score_of
+from mqiv.analysis._effects import freedom_note
 from mqiv.analysis._joint import Joint, joint_ratios
+from mqiv.analysis._placebo import PlaceboMark, placebo_marks
 from mqiv.analysis._sets import ConfidenceSet, ratio_set
 
 _STEPS_A_SIDE = 4
@@ -30,11 +32,15 @@ class Sensitivity(Analysis):
         The values of b in the table.
     level : float
         The confidence level.
+    marks : tuple of PlaceboMark
+        For each placebo, its `variable` and the `bias` that it suggests: its `imbalance` among the treated, times the
+        `slope` of the outcome on it among the treated, net of covariates and arm.
     """
 
     joint: Joint
     bias: tuple[float, ...]
     level: float
+    marks: tuple[PlaceboMark, ...] = ()
 
     @property
     def kappa(self) -> Estimate:
@@ -77,27 +83,39 @@ class Sensitivity(Analysis):
         return tidy_table({bias: self.at(bias) for bias in self.bias}, self.level).rename_axis("bias")
 
     def to_dict(self) -> dict[str, Any]:
+        table = self.tidy().assign(df=[self.at(bias).df for bias in self.bias])
         return plain(
             {
-                "estimates": self.tidy().reset_index().to_dict(orient="records"),
+                "estimates": table.reset_index().to_dict(orient="records"),
                 "level": self.level,
                 "kappa": asdict(self.kappa),
                 "tipping_estimate": self.tipping_estimate,
                 "tipping_interval": self.tipping_interval,
                 "null_biases": self.null_biases.to_dict(),
+                "marks": [asdict(mark) | {"bias": mark.bias, "att": asdict(self.at(mark.bias))} for mark in self.marks],
             }
         )
 
     def _table(self) -> Table:
         tipping = self.tipping_interval
         reach = f"reaches 0 at a bias of {figure(tipping)}" if tipping else "holds 0 even with no bias"
-        notes = (
+        notes = [
             f"Each unit of bias moves the ATT by kappa = {figure(self.kappa.estimate)} "
             f"(standard error {figure(self.kappa.std_error)}).",
             f"The estimate is 0 at a bias of {figure(self.tipping_estimate)}. "
             f"The {percent(self.level)} interval {reach}.",
-        )
-        return Table("The ATT if the estimated direct effect overstates the true one by a bias", self.tidy(), notes)
+            *freedom_note([self.at(bias) for bias in self.bias]),
+        ]
+        notes += [
+            f"The placebo {mark.variable} suggests a bias of {figure(mark.bias)} (imbalance among the treated "
+            f"{figure(mark.imbalance.estimate)}, times slope {figure(mark.slope.estimate)}), where the ATT is "
+            f"{figure(self.at(mark.bias).estimate)}."
+            for mark in self.marks
+        ]
+        if self.marks:
+            notes.append("Noise in a placebo flattens its slope, so the bias that it suggests is an understatement.")
+        title = "The ATT if the estimated direct effect overstates the true one by a bias"
+        return Table(title, self.tidy(), tuple(notes))
 
 
 def sensitivity(fit: Fit, bias: Any = None, *, level: float = 0.95) -> Sensitivity:
@@ -108,18 +126,20 @@ def sensitivity(fit: Fit, bias: Any = None, *, level: float = 0.95) -> Sensitivi
     fit : mqiv.Result
         The estimate to analyse.
     bias : float or sequence of float, optional
-        Each b, in the outcome's units; by default, round values on both sides of 0 that pass the tipping point.
+        Each b, in the outcome's units; by default, round values on both sides of 0 that pass the tipping point
+        and every mark.
     level : float, default 0.95
         The confidence level.
 
     Returns
     -------
     Sensitivity
-        The ATT at each b, and the tipping points.
+        The ATT at each b, the tipping points, and a mark for each placebo.
     """
     critical_value(level)
     joint = joint_ratios(fit, [score_of(fit, "att", "The sensitivity analysis"), kappa], fit.data.a)
-    return Sensitivity(joint, _round_values(joint, level) if bias is None else _checked(bias), level)
+    marks = placebo_marks(fit)
+    return Sensitivity(joint, _round_values(joint, level, marks) if bias is None else _checked(bias), level, marks)
 
 
 def _checked(bias: Any) -> tuple[float, ...]:
@@ -133,9 +153,10 @@ def _checked(bias: Any) -> tuple[float, ...]:
     return tuple(dict.fromkeys(values.tolist()))
 
 
-def _round_values(joint: Joint, level: float) -> tuple[float, ...]:
+def _round_values(joint: Joint, level: float, marks: tuple[PlaceboMark, ...]) -> tuple[float, ...]:
     att, slope = joint.estimates
     reach = max(map(abs, att.interval(level))) / (abs(slope.estimate) or 1) or 1
+    reach = max([reach, *(abs(mark.bias) for mark in marks)])
     power = 10 ** np.floor(np.log10(reach / _STEPS_A_SIDE))
     step = next((power * size for size in (1, 1.5, 2, 2.5, 5) if power * size * _STEPS_A_SIDE >= reach), power * 10)
     return tuple(float(f"{step * count:.6g}") for count in range(-_STEPS_A_SIDE, _STEPS_A_SIDE + 1))

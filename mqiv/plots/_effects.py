@@ -87,6 +87,8 @@ def subgroups(analysis: Effects, ax: "Axes | None" = None) -> "Axes":
 def sensitivity(analysis: Sensitivity, ax: "Axes | None" = None) -> "Axes":
     """The ATT and its interval against the bias in the direct effect, with the tipping points that are in range.
 
+    Each placebo has a mark on the curve, and the one that suggests the largest bias is named.
+
     Parameters
     ----------
     analysis : mqiv.analysis.Sensitivity
@@ -102,7 +104,10 @@ def sensitivity(analysis: Sensitivity, ax: "Axes | None" = None) -> "Axes":
     if not isinstance(analysis, Sensitivity):
         raise ValueError(f"Pass result.sensitivity(), not a {type(analysis).__name__}.")
     ax = axes(ax)
-    low, high = min(0, *analysis.bias), max(0, *analysis.bias)
+    marks = sorted(analysis.marks, key=lambda mark: -abs(mark.bias))
+    # A margin keeps a mark beyond the biases asked for off the edge.
+    shown = [0.0, *analysis.bias, *(1.05 * mark.bias for mark in marks)]
+    low, high = min(shown), max(shown)
     if low == high:
         raise ValueError("A sensitivity curve needs a bias other than 0. Pass more values, or leave bias out.")
     grid = np.linspace(low, high, 101)
@@ -116,6 +121,13 @@ def sensitivity(analysis: Sensitivity, ax: "Axes | None" = None) -> "Axes":
     for bias, marker, meaning in points:
         if bias and low <= bias <= high:
             ax.plot([bias], [0], marker, color=ORANGE, label=f"{meaning} at {bias:.3g}")
+    if marks:
+        biases = [mark.bias for mark in marks]
+        atts = [analysis.at(bias).estimate for bias in biases]
+        label = f"placebo {literal(marks[0].variable)} suggests {biases[0]:.3g}"
+        ax.plot(biases[:1], atts[:1], "s", color="black", label=label, zorder=4)
+        if len(marks) > 1:
+            ax.plot(biases[1:], atts[1:], "s", color="black", markerfacecolor="white", label="other placebos")
     ax.set(xlim=(low, high), xlabel="Bias: how far the estimated direct effect overstates the true one", ylabel="ATT")
-    legend_above(ax)
+    legend_above(ax, 2 if marks else 3)
     return ax

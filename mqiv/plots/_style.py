@@ -23,6 +23,8 @@ def literal(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
-def legend_above(ax: "Axes") -> None:
+def legend_above(ax: "Axes", columns: int = 3) -> None:
     """Outside the axes, where it hides no data."""
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0.2)
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small", borderaxespad=0.2
+    )

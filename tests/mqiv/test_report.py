@@ -1,4 +1,5 @@
 import base64
+from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -73,6 +74,34 @@ def test_a_weak_first_stage_is_shown_to_the_reader(tmp_path):
     mqiv.write_report(weak, tmp_path / "weak.html", title="A & B")
     text = Page(tmp_path / "weak.html").text
     assert "Weak first stage" in text and "A & B" in text
+
+
+def test_placebos_fixed_effects_and_the_ratio_are_on_the_page_once(tmp_path):
+    frame = ROWS.assign(y=ROWS.y - ROWS.y.min(), **{"<i>site": np.arange(600) // 4})
+    truth = mqiv.datasets.true_nuisances(ROWS)
+    result = mqiv.estimate_from_predictions(frame, truth, **ROWS.attrs["roles"] | {"covariates": ["<i>site"]})
+    data = replace(result.data, fixed_effects=("<i>site",), placebos=ROWS[["y"]].set_axis([NAME], axis=1))
+    result = replace(result, data=data, splits=(replace(result.splits[0], placebos={NAME: truth}),))
+    analyses = [result.placebo_test(), result.effect_ratio(), result.sensitivity()]
+    for given in ([], analyses):
+        mqiv.write_report(result, tmp_path / "report.html", analyses=given)
+        page = Page(tmp_path / "report.html")
+        text = page.text.partition("The summary as text")[0]
+        assert not page.tags & {"b", "i"}
+        assert text.count(f"{NAME} (treated)") == text.count("as a ratio") == 1
+        assert text.index("reject the model") < text.index("Std. error")
+        assert "Fixed effects: <i>site (150 levels)" in text and "No information" in text
+    assert any(f"placebo {NAME} suggests" in words for words in page.words_of_pictures())
+
+
+def test_few_clusters_are_shown_to_the_reader(tmp_path):
+    with pytest.warns(mqiv.FewClustersWarning):
+        few = mqiv.estimate_from_predictions(
+            ROWS, mqiv.datasets.true_nuisances(ROWS), **ROWS.attrs["roles"], cluster=np.arange(600) % 6
+        )
+    mqiv.write_report(few, tmp_path / "few.html")
+    text = Page(tmp_path / "few.html").text
+    assert "Few clusters" in text and "Degrees of freedom" in text
 
 
 def test_names_of_analyses_are_refused_with_an_example(result, tmp_path):

@@ -166,9 +166,9 @@ def test_damage_is_refused_or_harmless(content, tmp_path_factory, data):
 
 def test_a_newer_format_is_refused(saved):
     def bump(members):
-        members["manifest.json"] = json.dumps({"format": "mqiv-result", "format_version": 2})
+        members["manifest.json"] = json.dumps({"format": "mqiv-result", "format_version": 3})
 
-    with pytest.raises(mqiv.DataError, match=r"newer mqiv, in version 2 .* Upgrade"):
+    with pytest.raises(mqiv.DataError, match=r"newer mqiv, in version 3 .* Upgrade"):
         mqiv.load(rewritten(saved, bump))
 
 
@@ -188,6 +188,85 @@ def test_a_full_disk_leaves_the_earlier_file_alone(saved, content, monkeypatch):
         replace(supplied(), settings={"other": 1}).save(saved)
     assert saved.read_bytes() == content
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def extended():
+    """A result with all that version 2 added."""
+    frame = ROWS.assign(c=np.arange(N) % 30, d=np.arange(N) // 12, site=pd.Categorical(np.arange(N) // 5))
+    result = supplied(frame, {"x1": frame.x1, ("site", 1): frame.site}, cluster=["c", "d"])
+    data = replace(result.data, fixed_effects=(("site", 1),), placebos=pd.DataFrame({"../w": ROWS.y + ROWS.x2}))
+    [split] = result.splits
+    placebo = split.nuisances.assign(**{name: TRUTH[name] + ROWS.x2 for name in ("e0", "e1", "e10", "e11")})
+    split = replace(split, placebos={"../w": placebo}, adjustments=replace(split.adjustments, draws_of_folds=4))
+    return replace(result, data=data, splits=(split,))
+
+
+def test_what_version_2_added_comes_back(tmp_path):
+    result = extended()
+    [split] = result.splits
+    placebo = split.placebos["../w"].assign(other=2.0)
+    split = replace(split, nuisances=split.nuisances.assign(other=1.0), placebos={"../w": placebo})
+    result = replace(result, splits=(split,))
+    loaded = reloaded(result, tmp_path)
+    assert loaded.to_dict() == result.to_dict()
+    assert loaded.summary() == result.summary()
+    assert loaded.sensitivity().to_dict() == result.sensitivity().to_dict()
+    assert loaded.data.fixed_effects == (("site", 1),)
+    np.testing.assert_array_equal(loaded.data.groupings, [np.arange(N) % 30, np.arange(N) // 12])
+    pd.testing.assert_frame_equal(loaded.nuisances, split.nuisances, check_exact=True)
+    pd.testing.assert_frame_equal(loaded.splits[0].placebos["../w"], placebo, check_exact=True)
+
+
+@pytest.mark.parametrize("groupings", [None, ()])
+def test_no_groupings_differ_from_unknown_ones(groupings, tmp_path):
+    result = supplied()
+    assert (
+        reloaded(replace(result, data=replace(result.data, groupings=groupings)), tmp_path).data.groupings == groupings
+    )
+
+
+def test_the_hash_covers_what_version_2_added():
+    data = extended().data
+    changes = [
+        {},
+        {"second_clusters": data.second_clusters[::-1]},
+        {"second_clusters": None},
+        {"fixed_effects": ()},
+        {"fixed_effects": ("x1",)},
+        {"placebos": data.placebos + 1},
+        {"placebos": None},
+        {"groupings": data.groupings[:1]},
+        {"groupings": data.groupings[1:]},
+        {"groupings": ()},
+    ]
+    assert len({data_hash(replace(data, **change)) for change in changes}) == len(changes)
+
+
+@pytest.mark.parametrize("cluster", [None, np.arange(N) // 3])
+def test_data_that_version_1_could_hold_keep_their_hash(cluster):
+    data = supplied(cluster=cluster).data
+    assert data_hash(data) == data_hash(replace(data, groupings=None))
+
+
+def test_version_2_opens_whole():
+    loaded = mqiv.load(FIXTURES / "result-v2.mqiv")
+    with zipfile.ZipFile(FIXTURES / "result-v2.mqiv") as archive:
+        manifest = json.loads(archive.read("manifest.json"))
+    assert manifest["format_version"] == 2
+    found = loaded.to_dict()
+    for name, recorded in manifest["estimates"].items():
+        assert loaded.estimates[name].to_dict() == pytest.approx(recorded, rel=1e-8)
+    pd.testing.assert_frame_equal(*(pd.DataFrame(each["placebo_test"]["estimates"]) for each in (found, manifest)))
+    assert found["effect_ratio"]["estimate"] == pytest.approx(manifest["effect_ratio"]["estimate"], rel=1e-8)
+    assert (len(loaded.data), found["n_clusters"], found["n_second_clusters"], len(loaded.splits)) == (400, 40, 25, 2)
+    assert (loaded.data.fixed_effects, list(loaded.data.placebos)) == (("site",), ["before"])
+
+
+def test_version_1_keeps_its_figures_when_saved_again(tmp_path):
+    first = mqiv.load(FIXTURES / "result-v1.mqiv")
+    again = reloaded(first, tmp_path)
+    assert first.data.groupings is None and again.data.groupings is None
+    assert again.to_dict() == first.to_dict()
 
 
 def test_version_1_opens_whole():

@@ -1,0 +1,228 @@
+"""Placebo tests: the instrument must not seem to move what was measured before it."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mqiv._inputs.data import Data
+from mqiv._method.fit import Fit
+from mqiv._method.inference import Estimate, critical_value, evaluate, tidy_table
+from mqiv._method.scores import Rows, Vector, direct_effect, reduced_form
+from mqiv._method.variance import correlation
+from mqiv._output.tables import Table, figure, percent, plain
+from mqiv.analysis._base import Analysis
+from mqiv.analysis._effects import WaldTest, freedom_note, wald_test
+from mqiv.analysis._joint import Joint, Matrix, joint_of_values, pool_splits
+
+_SCORES = {"all": reduced_form, "treated": direct_effect}
+# The share of its variance that a placebo, or a row of the table, must have to itself to enter the joint test. What is
+# left of a row below that is mostly the error of its nuisances, for which the standard errors do not allow.
+_OWN_SHARE_OF_PLACEBO = 1e-8
+_OWN_SHARE_OF_ROW = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PlaceboTest(Analysis):
+    """Each placebo's difference between the arms of the instrument, given the covariates.
+
+    Over all rows it is 0 if the instrument is independent of what confounds. Among the treated it is 0 if, besides,
+    selection into treatment is multiplicative.
+
+    Attributes
+    ----------
+    labels : tuple of (str, str)
+        Each row's placebo, and "all" or "treated".
+    joint : Joint
+        The differences and their covariance.
+    joint_test : WaldTest or None
+        The `statistic`, `df` and `p_value` of the test that every row is 0. Rows that repeat others do not count. None
+        if there are too few clusters for it.
+    level : float
+        The confidence level.
+    """
+
+    labels: tuple[tuple[str, str], ...]
+    joint: Joint
+    joint_test: WaldTest | None
+    level: float
+
+    @property
+    def p_value(self) -> float:
+        """The p-value that every row is 0: the joint test's, or without one Bonferroni's."""
+        if self.joint_test:
+            return self.joint_test.p_value
+        return min(1.0, len(self.labels) * min(each.p_value for each in self.joint.estimates))
+
+    @property
+    def rejects(self) -> bool:
+        """Whether `p_value` is below 1 − `level`."""
+        return self.p_value < 1 - self.level
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each (variable, "all" or "treated"). The p-values are unadjusted."""
+        return self._flat().set_axis(pd.MultiIndex.from_tuples(self.labels, names=["variable", "among"]))
+
+    def to_dict(self) -> dict[str, Any]:
+        table = self.tidy().assign(df=[each.df for each in self.joint.estimates])
+        return plain(
+            {
+                "estimates": table.reset_index().to_dict(orient="records"),
+                "level": self.level,
+                "joint_test": self.joint_test and asdict(self.joint_test),
+                "p_value": self.p_value,
+                "rejects": self.rejects,
+            }
+        )
+
+    def _flat(self) -> pd.DataFrame:
+        names = [f"{name} ({among})" for name, among in self.labels]
+        return tidy_table(dict(zip(names, self.joint.estimates, strict=True)), self.level)
+
+    def _verdict(self) -> str:
+        rows = list(zip(self.labels, self.joint.estimates, strict=True))
+        apart = [label for label, each in rows if each.p_value < 1 - self.level]
+        where = {"all": "over all rows", "treated": "among the treated"}
+        names = {among: ", ".join(name for name, kind in apart if kind == among) for among in where}
+        found = " and ".join(f"in {names[among]} {place}" for among, place in where.items() if names[among])
+        if not self.rejects:
+            alone = f" Taken alone, the arms differ {found}, which among {len(rows)} tests may be chance."
+            return f"Together, the placebo tests do not reject the model. That does not prove it.{alone * bool(apart)}"
+        if names["all"]:
+            cause = "The instrument seems not to be as good as random given the covariates, so no estimate is safe."
+        elif names["treated"]:
+            cause = (
+                "Selection into treatment seems not to be multiplicative, so the direct effect and the ATT may be "
+                "biased. The sensitivity analysis marks the bias that each placebo suggests."
+            )
+        else:
+            found, cause = "in a combination of the rows, though in none alone", "The estimates may be biased."
+        return f"The placebo tests reject the model: the arms of the instrument differ {found}. {cause}"
+
+    def _table(self) -> Table:
+        notes = [f"{percent(self.level)} intervals. Each row is 0 if the model holds."]
+        notes += freedom_note(self.joint.estimates)
+        if test := self.joint_test:
+            repeats = f", from the {test.df} that do not repeat others" * (test.df < len(self.labels))
+            notes.append(f"Joint test of all rows{repeats}: {test}.")
+        else:
+            notes.append(f"The rows cannot be tested jointly. By Bonferroni's rule, p = {figure(self.p_value)}.")
+        if all(among == "all" for _, among in self.labels):
+            notes.append("One arm has no treated rows, so selection into treatment cannot be tested.")
+        title = "Placebo tests: the difference between the arms of the instrument, given the covariates"
+        return Table(title, self._flat(), (*notes, self._verdict()))
+
+
+@dataclass(frozen=True)
+class PlaceboMark:
+    """The bias in the direct effect that one placebo suggests."""
+
+    variable: str
+    imbalance: Estimate  # the placebo's difference between the arms, among the treated
+    slope: Estimate  # of Y on the placebo among the treated, net of covariates and arm
+
+    @property
+    def bias(self) -> float:
+        """The part of the outcome's difference between the treated of the two arms that the placebo accounts for."""
+        return self.imbalance.estimate * self.slope.estimate
+
+
+def has_placebos(fit: Fit) -> bool:
+    return bool(fit.splits[0].placebos)
+
+
+def placebo_test(fit: Fit, level: float = 0.95) -> PlaceboTest:
+    """Test the model on the placebos, as `Result.placebo_test` does.
+
+    Parameters
+    ----------
+    fit : mqiv.Result
+        An estimate that was made with `placebos`.
+    level : float, default 0.95
+        The confidence level.
+
+    Returns
+    -------
+    PlaceboTest
+        The rows "treated" are left out if an arm of the instrument has no treated rows.
+    """
+    critical_value(level)
+    data, outcomes = fit.data, _as_outcomes(fit)
+    if not outcomes:
+        raise ValueError(
+            "This result has no placebos to test. Estimate again with placebos=[...] (--placebos), naming columns that "
+            "were measured before the instrument and are not among the covariates."
+        )
+    rows = {"all": np.ones(len(data), dtype=bool)} | ({"treated": data.a} if data.cell_counts[1].all() else {})
+    labels = tuple((name, among) for name in outcomes for among in rows)
+    counted = {among: flags & (data.cells < 4) for among, flags in rows.items()}
+
+    def score(name: str, among: str, frames: Any) -> Vector:
+        # A placebo that is constant in these rows is balanced, and rounding error must not be tested.
+        if not np.ptp(outcomes[name].y[counted[among]]):
+            return np.zeros(len(data))
+        return evaluate(_SCORES[among], outcomes[name], frames[name])
+
+    denominators = [rows[among] for _, among in labels]
+    joint = pool_splits(
+        [joint_of_values([score(*label, s.placebos) for label in labels], denominators, data) for s in fit.splits]
+    )
+    # Learners are not linear, so a placebo that is a sum of others shows as one only in the data.
+    distinct = {among: _distinct_placebos(outcomes, flags) for among, flags in counted.items()}
+    places = [place for place, (name, among) in enumerate(labels) if name in distinct[among]]
+    kept = _independent(correlation(joint.covariance), places, _OWN_SHARE_OF_ROW)
+    # With more rows than degrees of freedom, some only seem to repeat others.
+    has_enough = joint.df is None or bool((joint.df[places] >= len(places)).all())
+    test = wald_test(joint.transform(np.eye(len(labels))[kept])) if kept and has_enough else None
+    return PlaceboTest(labels, joint, test, level)
+
+
+def placebo_marks(fit: Fit) -> tuple[PlaceboMark, ...]:
+    """A mark for each placebo that varies among the treated. The fit must hold the ATT.
+
+    The estimated direct effect is the outcome's difference between the treated of the two arms. Where they differ in a
+    placebo, that difference times the outcome's slope on the placebo is no effect of the instrument, and so a bias.
+    """
+    data, marks = fit.data, []
+    for name, outcome in _as_outcomes(fit).items():
+        if not np.ptp(outcome.y[data.cells // 2 == 1]):
+            continue
+        splits = []
+        for split in fit.splits:
+            frame = (split.placebos or {})[name]
+            y, w = evaluate(_residual, data, split.nuisances), evaluate(_residual, outcome, frame)
+            splits.append(joint_of_values([evaluate(direct_effect, outcome, frame), y * w], [data.a, w * w], data))
+        marks.append(PlaceboMark(name, *pool_splits(splits).estimates))
+    return tuple(marks)
+
+
+def _residual(r: Rows) -> Vector:
+    """A(Y − e₁Z)."""
+    return r.a * (r.y - r.own(r.e10, r.e11))
+
+
+def _as_outcomes(fit: Fit) -> dict[str, Data]:
+    """The data with each placebo in the place of the outcome."""
+    if fit.data.placebos is None or not has_placebos(fit):
+        return {}
+    return {name: replace(fit.data, y=column.to_numpy()) for name, column in fit.data.placebos.items()}
+
+
+def _distinct_placebos(outcomes: dict[str, Data], rows: Any) -> list[str]:
+    """The placebos that, in these rows, are no linear function of earlier ones."""
+    names, values = list(outcomes), np.array([each.y[rows] for each in outcomes.values()])
+    values -= values[:, :1]  # so that a constant is exactly 0
+    values -= values.mean(axis=1, keepdims=True)
+    kept = _independent(correlation(values @ values.T), list(range(len(names))), _OWN_SHARE_OF_PLACEBO)
+    return [names[place] for place in kept]
+
+
+def _independent(correlations: Matrix, places: list[int], share: float) -> list[int]:
+    """Those of `places` that keep more than `share` of their variance, given the ones taken before them."""
+    left, kept = correlations.copy(), []
+    for place in places:
+        if left[place, place] > share:
+            kept.append(place)
+            left -= np.outer(left[place], left[place]) / left[place, place]
+    return kept
