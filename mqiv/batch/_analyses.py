@@ -1,15 +1,19 @@
 """The analyses that settings ask for."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from mqiv._errors import DataError, suggestion
 from mqiv._estimate import estimate_from_predictions
+from mqiv._inputs.data import prepare
+from mqiv._inputs.roles import Roles
 from mqiv._method.scores import NUISANCES
 from mqiv._result import Result
-from mqiv.batch._options import ESTIMATOR, ROLES, Settings, given
+from mqiv.batch._input import roles
+from mqiv.batch._options import ESTIMATOR, Settings, given
 
 _KEYWORDS = {"analysis_estimand": "estimand", "bootstrap_seed": "random_state"}
 _FAMILY = ("analysis_estimand", "level", "n_draws", "bootstrap_seed")
@@ -18,6 +22,8 @@ _METHODS = {
     "subgroups": ("bins", *_FAMILY),
     "projection": _FAMILY,
     "exclusion_test": ("level",),
+    "placebo_test": ("level",),
+    "effect_ratio": ("analysis_estimand", "level"),
     "sensitivity": ("bias", "level"),
     "robust_set": ("analysis_estimand", "level"),
     "diagnostics": ("analysis_estimand", "n_influential"),
@@ -54,6 +60,15 @@ def check_analyses(table: pd.DataFrame, settings: Settings) -> None:
 
     Their refusals depend on the rows and never on the predictions, so a rehearsal on constants meets them all.
     """
-    if _requested(settings):
-        with warnings.catch_warnings(action="ignore"):
-            analyse(estimate_from_predictions(table, _PLACEHOLDERS, **given(settings, *ROLES, *ESTIMATOR)), settings)
+    if settings.get("placebos"):
+        settings = settings | {"placebo_test": False}  # it refuses nothing but their absence
+    if not _requested(settings):
+        return
+    columns = roles(table, settings)
+    with warnings.catch_warnings(action="ignore"):
+        # Supplied predictions take no fixed effects or placebos, which yet add covariates and may drop rows.
+        data = prepare(table, Roles(**columns))
+        rest = {name: each for name, each in columns.items() if name not in ("covariates", "fixed_effects", "placebos")}
+        rows = table if data.kept is None else table[data.kept]
+        result = estimate_from_predictions(rows, _PLACEHOLDERS, **rest, **given(settings, *ESTIMATOR))
+        analyse(replace(result, data=data), settings)

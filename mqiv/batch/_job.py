@@ -11,8 +11,8 @@ import mqiv
 import superlearner
 from mqiv._result import Result
 from mqiv.batch._analyses import check_analyses
-from mqiv.batch._input import nuisance_columns
-from mqiv.batch._options import ESTIMATOR, FITTING, OPTIONS, ROLES, Settings, given
+from mqiv.batch._input import nuisance_columns, roles
+from mqiv.batch._options import ESTIMATOR, FITTING, OPTIONS, Settings, given
 
 _PASSED_ON = ("n_folds", "n_repeats", "folds", "meta", "stacking", "stabilize", "instrument_probability")
 
@@ -24,7 +24,7 @@ def check(table: pd.DataFrame, settings: Settings) -> None:
     else:
         from mqiv._estimate import check as check_estimate
 
-        check_estimate(table, **_keywords(settings))
+        check_estimate(table, **_keywords(table, settings))
     check_analyses(table, settings)
 
 
@@ -36,19 +36,22 @@ def fit(table: pd.DataFrame, settings: Settings, client: Any = None, checkpoint:
         checkpoint = settings.get("checkpoint") if checkpoint is None else checkpoint
         # Some learners print their complaints, and standard output is for results alone.
         with redirect_stdout(sys.stderr):
-            result = mqiv.estimate(table, **_keywords(settings), client=client, checkpoint=checkpoint)
+            result = mqiv.estimate(table, **_keywords(table, settings), client=client, checkpoint=checkpoint)
     return replace(result, settings=result.settings | given(settings, "subset")) if settings.get("subset") else result
 
 
 def _from_columns(table: pd.DataFrame, settings: Settings) -> Result:
-    if unused := [OPTIONS[name].flag for name in given(settings, *FITTING, "folds")]:
+    # An empty list takes back a default.
+    columns = {name: value for name, value in roles(table, settings).items() if value != []}
+    fitting = given(settings, *FITTING, "folds") | given(columns, "fixed_effects", "placebos")
+    if unused := [OPTIONS[name].flag for name in fitting]:
         raise ValueError(f"With --nuisances nothing is fitted, so {', '.join(unused)} cannot apply. Leave one out.")
     splits = [{name: table[column] for name, column in split.items()} for split in nuisance_columns(settings)]
-    return mqiv.estimate_from_predictions(table, splits, **given(settings, *ROLES, *ESTIMATOR))
+    return mqiv.estimate_from_predictions(table, splits, **columns, **given(settings, *ESTIMATOR))
 
 
-def _keywords(settings: Settings) -> dict[str, Any]:
-    keywords = given(settings, *ROLES, *ESTIMATOR, *_PASSED_ON, "device", "n_jobs", "progress")
+def _keywords(table: pd.DataFrame, settings: Settings) -> dict[str, Any]:
+    keywords = roles(table, settings) | given(settings, *ESTIMATOR, *_PASSED_ON, "device", "n_jobs", "progress")
     if "seed" in settings:
         keywords["random_state"] = settings["seed"]
     libraries = {"default": settings.get("learners", ["default"]), **settings.get("learners_for", {})}

@@ -11,6 +11,8 @@ import pandas as pd
 
 from mqiv._report import write_report
 from mqiv._result import Result
+from mqiv.analysis import PlaceboTest
+from mqiv.analysis._placebo import has_placebos
 from mqiv.batch._analyses import analyse
 from mqiv.batch._options import OUTPUTS, Settings, given
 from superlearner import atomic_write
@@ -31,14 +33,30 @@ class Findings:
         return cls(result, analyse(result, settings), settings.get("level", 0.95))
 
     def summary(self) -> str:
-        return "\n\n".join([self.result.summary(self.level), *(each.summary() for each in self.analyses.values())])
+        own = self.result.summary(self.level)
+        # The result's own summary may have the placebo tests and the ratio already.
+        return "\n\n".join([own, *(text for each in self.analyses.values() if (text := each.summary()) not in own)])
+
+    def tabulated(self) -> dict[str, Any]:
+        """The analyses that get a table. To name placebos is to ask for their tests."""
+        if "placebo_test" in self.analyses or not has_placebos(self.result):
+            return self.analyses
+        return {"placebo_test": self.result.placebo_test(self.level)} | self.analyses
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {"estimates": self.result.tidy(self.level)} | {name: each.tidy() for name, each in self.analyses.items()}
+        tables = {name: _rows(each) for name, each in self.tabulated().items()}
+        return {"estimates": self.result.tidy(self.level)} | tables
 
     def to_dict(self) -> dict[str, Any]:
         analyses = {name: each.to_dict() for name, each in self.analyses.items()}
         return self.result.to_dict(self.level) | ({"analyses": analyses} if analyses else {})
+
+
+def _rows(analysis: Any) -> pd.DataFrame:
+    """An analysis's table, with one label a row."""
+    if isinstance(analysis, PlaceboTest):
+        return pd.concat([analysis._flat(), pd.DataFrame({"p_value": [analysis.p_value]}, index=["joint"])])
+    return analysis.tidy()
 
 
 def output_paths(settings: Settings) -> list[Path]:
@@ -90,7 +108,7 @@ def write_outputs(findings: Findings, settings: Settings) -> None:
     for name in given(settings, "latex", "markdown"):
         digits = given(settings, "digits")
         tables = [getattr(result, f"to_{name}")(level=level, **digits)]
-        tables += [getattr(each, f"to_{name}")(**digits) for each in findings.analyses.values()]
+        tables += [getattr(each, f"to_{name}")(**digits) for each in findings.tabulated().values()]
         with atomic_write(settings[name]) as file:
             file.write(("\n\n".join(table.rstrip() for table in tables) + "\n").encode())
     if "report" in settings:

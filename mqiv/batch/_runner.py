@@ -96,7 +96,7 @@ def _check_jobs(records: list[JobRecord], log: Log) -> None:
 
 def _family(job: Job) -> str:
     """Jobs can share fits only if these agree; the checkpoint's keys decide which fits they do share."""
-    return repr(given(job.settings, "file", "subset", "treatment", "instrument", "covariates"))
+    return repr(given(job.settings, "file", "subset", "treatment", "instrument", "covariates", "fixed_effects"))
 
 
 def _with_checkpoint_folders(records: list[JobRecord], scratch: Path) -> Iterator[tuple[JobRecord, Path | None]]:

@@ -101,6 +101,11 @@ def names(value: Any) -> list[str]:
     return [text(item) for item in _items(value)]
 
 
+def name_or_names(value: Any) -> str | list[str]:
+    """A list, or text that is left whole, since only the data can tell whether a comma in it is part of a name."""
+    return names(value) if isinstance(value, list) else text(value)
+
+
 def printed_list(value: Any) -> list[str]:
     return [printed(item) for item in _items(value)]
 

@@ -49,13 +49,18 @@ def test_jobs_give_what_separate_estimates_give(cli, people, write_jobs, tmp_pat
     assert found.loc[("north", "exclusion_test", "att_minus_wald"), "n_rows"] == len(north.data)
 
 
-def test_outcomes_share_the_instrument_and_treatment_fits(cli, write_jobs, tmp_path, monkeypatch):
+# Pooled, the targets are the instrument, uptake and the outcome. Apart, they are the seven nuisances.
+@pytest.mark.parametrize(("stabilize", "shared", "own"), [("true", 2, 1), ("false", 3, 4)])
+def test_outcomes_share_the_instrument_and_treatment_fits(
+    cli, write_jobs, tmp_path, monkeypatch, stabilize, shared, own
+):
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
-    write_jobs('[[jobs]]\n[[jobs]]\nsubset = "x1 > 0.1"\n[[jobs]]\noutcome = "y2"', learners="linear")
-    (_, fits_of_seven_nuisances), second = fit_counts(cli("batch jobs.toml").err)
-    assert fits_of_seven_nuisances > 0
-    assert second == (fits_of_seven_nuisances * 3 / 7, fits_of_seven_nuisances * 4 / 7)
+    jobs = '[[jobs]]\n[[jobs]]\nsubset = "x1 > 0.1"\n[[jobs]]\noutcome = "y2"'
+    write_jobs(f"stabilize = {stabilize}\n{jobs}", learners="linear")
+    (_, fits), second = fit_counts(cli("batch jobs.toml").err)
+    assert fits > 0
+    assert second == (fits * shared / (shared + own), fits * own / (shared + own))
     assert not list(scratch.iterdir())
 
 
