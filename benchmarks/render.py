@@ -7,7 +7,17 @@ from typing import NamedTuple
 
 from benchmarks.kit.record import ROOT, read_results, replace_section
 from benchmarks.kit.tables import Results, duration, excess, table
-from benchmarks.studies import accuracy, contest, dask_overhead, inference_study, options, scaling, startup, wide
+from benchmarks.studies import (
+    accuracy,
+    clusters,
+    contest,
+    dask_overhead,
+    inference_study,
+    options,
+    scaling,
+    startup,
+    wide,
+)
 from benchmarks.studies.replication import tables as replication
 from benchmarks.studies.replication.simulations import PLANS
 from mqiv.montecarlo import box_plots
@@ -79,6 +89,7 @@ SECTIONS = [
     Section("docs/performance.md", "options", ["options"], options.tables),
     Section("docs/performance.md", "startup", ["startup"], startup.tables),
     Section("docs/gpu.md", "dask-overhead", ["dask_overhead"], dask_overhead.tables),
+    Section("docs/clusters.md", "clusters", ["clusters"], clusters.tables),
     Section("docs/inference.md", "inference-study", ["inference_study"], inference_study.tables),
     *(
         Section("docs/replication.md", section, _simulations(section), replication.att)

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mqiv._inputs.data import Data
-from mqiv._method.scores import NUISANCES, Rows, Score, Vector
+from mqiv._method.scores import LEVEL_TERMS, NUISANCES, Rows, Score, Vector
 from mqiv._method.variance import spread_of_ratios
 from mqiv._method.variance import weighted as weighted
 
@@ -73,8 +73,10 @@ def tidy_records(estimates: Mapping[Any, Estimate], level: float = 0.95) -> dict
 
 def evaluate(score: Score, data: Data, nuisances: pd.DataFrame) -> Vector:
     """A score's value in every row, computed in blocks so that its temporaries stay small."""
-    absent = np.broadcast_to(np.nan, len(data))
-    columns = [nuisances[name].to_numpy() if name in nuisances else absent for name in NUISANCES]
+    columns = [
+        nuisances[name].to_numpy() if name in nuisances else np.broadcast_to(absent, len(data))
+        for name, absent in (dict.fromkeys(NUISANCES, np.nan) | LEVEL_TERMS).items()
+    ]
     values = np.empty(len(data))
     for start in range(0, len(data), _BLOCK_ROWS):
         block = slice(start, start + _BLOCK_ROWS)

@@ -2,6 +2,7 @@
 
 For one way of clustering the covariance is the delete-one-cluster jackknife's (CR3), with the nuisances held fixed, and
 the degrees of freedom are in the manner of Bell and McCaffrey. Several ways are combined by inclusion and exclusion.
+Independent rows, and results of version 0.1.0, get the plain sandwich and the normal law.
 """
 
 from collections.abc import Callable, Sequence
@@ -100,16 +101,7 @@ def freedom_sums(shares: Matrix, importance: Matrix, add: Callable[[Matrix], Any
 
 def freedom(sums: Matrix, n_clusters: Any) -> Vector:
     """Satterthwaite's degrees of freedom: G − 1 for clusters that are alike, and fewer as a few hold more of a cell."""
-    return _bounded(sums[0] + np.square(sums[1:]).sum(axis=0), n_clusters)
-
-
-def freedom_of_rows(mass: Matrix, squares: Matrix, importance: Matrix, n_rows: Any) -> Vector:
-    """The same where each row is a cluster, which is Welch's rule, from each cell's sums of weights and squares."""
-    sizes = share(np.square(mass), squares)
-    return _bounded((np.square(importance) / np.maximum(sizes - 1, 1)).sum(axis=0), n_rows)
-
-
-def _bounded(inverse: Vector, n_clusters: Any) -> Vector:
+    inverse = sums[0] + np.square(sums[1:]).sum(axis=0)
     return np.asarray(1 / np.clip(inverse, 1 / np.maximum(n_clusters - 1, 1), 1))
 
 
@@ -135,7 +127,7 @@ def _intersections(data: Data) -> list[tuple[int, Way]]:
 
 def over_ways(data: Data, one_way: Callable[[Way, bool], Spread]) -> Spread:
     """Combine `one_way(way, with_df)` over the ways of clustering. No variance is less than any one way gives."""
-    parts = [one_way(way, data.groupings is not None) for way in ways(data)]
+    parts = [one_way(way, bool(data.groupings)) for way in ways(data)]
     if len(parts) == 1:
         return parts[0]
     added = np.sum([part.covariance for part in parts], axis=0)
@@ -172,10 +164,7 @@ def _at_least(matrix: Matrix, floors: Sequence[Matrix]) -> Matrix:
 
 
 def spread_of_ratios(residuals: Sequence[Vector], denominators: Sequence[NDArray[Any]], data: Data) -> Spread:
-    """That of ratios θ = Σw·value / Σw·denominator over all rows, from each value − θ·denominator.
-
-    Independent rows get no correction, and the normal law.
-    """
+    """That of ratios θ = Σw·value / Σw·denominator over all rows, from each value − θ·denominator."""
     influences = [weighted(each, data) for each in residuals]
     sizes = [weighted(each, data) for each in denominators]
 
@@ -203,18 +192,17 @@ def spread_of_ratios(residuals: Sequence[Vector], denominators: Sequence[NDArray
 
 def _by_cell(codes: Codes, cells: NDArray[np.int8], values: NDArray[Any] | None) -> Matrix:
     """Sums of `values`, or counts, with a row for each cell and a column for each code."""
-    return np.bincount(N_CELLS * codes + cells, values, N_CELLS * (codes.max() + 1)).reshape(-1, N_CELLS).T
+    sums = np.bincount(N_CELLS * codes + cells, values, N_CELLS * (codes.max() + 1))
+    return np.asarray(sums, dtype=float).reshape(-1, N_CELLS).T
 
 
 def spread_of_groups(
     residual: Vector, denominator: NDArray[Any], groups: Codes, data: Data, with_df: bool = True
 ) -> Spread:
-    """That of one ratio within each group. A group may be small, so independent rows are corrected too."""
+    """That of one ratio within each group."""
     from scipy.sparse import csr_array
 
     k = int(groups.max()) + 1
-    if k == 1:
-        return spread_of_ratios([residual], [denominator], data)
     size = weighted(denominator, data)
     scale = np.bincount(groups, size)
     influence, cells = weighted(residual, data) / scale[groups], cell_codes(data)
@@ -232,19 +220,16 @@ def spread_of_groups(
             by_cluster = csr_array((values, (cluster, group)))
             return np.asarray((by_cluster.T @ by_cluster).toarray())
 
-        if data.groupings is None:
+        if not data.groupings:
             return Spread(products(totals(influence, pieces)))
         n_clusters = np.bincount(group, totals(data.cells < N_CELLS, pieces) > 0)
         factor = np.sqrt(jackknife_factor(n_clusters))
         covariance = products(totals(influence, pieces) * left_out(totals(size, pieces) / scale[group]))
         covariance *= np.outer(factor, factor)
-        if not (with_df and way_has_df):
+        if pieces is None or not (with_df and way_has_df):
             return Spread(covariance)
         squares, whole = _by_cell(groups, cells, np.square(influence)), _by_cell(groups, cells, data.weights)
         importance = share(squares, squares.sum(axis=0))
-        if pieces is None:
-            mass_squares = whole if data.weights is None else _by_cell(groups, cells, np.square(data.weights))
-            return Spread(covariance, freedom_of_rows(whole, mass_squares, importance, n_clusters), np.eye(k))
         mass = _by_cell(pieces, cells, data.weights)
 
         def sums(block: slice) -> Matrix:
@@ -253,7 +238,7 @@ def spread_of_groups(
             return freedom_sums(shares, importance[:, own], lambda values: np.bincount(own, values, k))
 
         found = [sums(slice(start, start + _BLOCK_CLUSTERS)) for start in range(0, len(group), _BLOCK_CLUSTERS)]
-        overlap = correlation(products(mass.sum(axis=0, dtype=float)))
+        overlap = correlation(products(mass.sum(axis=0)))
         return Spread(covariance, freedom(np.sum(found, axis=0), n_clusters), overlap)
 
     return over_ways(data, one_way)

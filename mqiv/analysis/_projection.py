@@ -24,12 +24,12 @@ from mqiv._method.variance import (
     correlation,
     count_clusters,
     freedom,
-    freedom_of_rows,
     freedom_sums,
     jackknife_factor,
     left_out,
     over_ways,
     share,
+    totals,
 )
 from mqiv.analysis._base import score_of
 from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, pool_effects
@@ -195,56 +195,48 @@ class _Jackknife:
         self.loadings = design.to_original_units() @ self.whiten.T
         self.weights = np.broadcast_to(1.0, len(data)) if data.weights is None else data.weights
         self.cells, self.treated = cell_codes(data), weighted(data.a, data)
-        self.residual, self.leverage = np.empty(len(data)), np.empty(len(data))
+        self.residual, self.leverage = np.empty(len(data)), np.zeros(len(data))
         # By cell and coefficient.
-        self.mass, self.mass_squares, variance = np.zeros((3, N_CELLS, self.k))
+        self.mass, variance = np.zeros((2, N_CELLS, self.k))
         for rows, b in design.blocks():
             self.residual[rows] = residual = self.weights[rows] * (gamma[rows] - data.a[rows] * (beta @ b))
+            if not data.groupings:
+                continue
             white, in_cell = self.whiten @ b, np.eye(N_CELLS)[:, self.cells[rows]]
             self.leverage[rows] = self.treated[rows] * np.einsum("ij,ij->j", white, white)
             squares = np.square(self.loadings @ white)
             self.mass += in_cell * self.weights[rows] @ squares.T
-            self.mass_squares += in_cell * np.square(self.weights[rows]) @ np.square(squares).T
             variance += in_cell * np.square(residual) @ squares.T
         self.importance = share(variance, variance.sum(axis=0))
 
     def one_way(self, way: Way, with_df: bool) -> Spread:
-        is_corrected = self.data.groupings is not None
+        is_corrected = bool(self.data.groupings)
         products, overlap, sums = np.zeros((self.k, self.k)), np.zeros((self.k, self.k)), []
-        for changes, mass in self._rows(is_corrected) if way is None else self._clusters(way, is_corrected):
+        if way is None:
+            for rows, b in self.design.blocks():
+                changes = self.whiten @ b * (self.residual[rows] * left_out(self.leverage[rows]))
+                products += changes @ changes.T
+        for changes, mass in () if way is None else self._clusters(way, is_corrected):
             products += changes @ changes.T
             if with_df:
-                held = mass if way is None else mass.sum(axis=0)
+                held, shares = mass.sum(axis=0), share(mass, self.mass[..., None])
                 overlap += held @ held.T
-            if with_df and way is not None:
-                shares = share(mass, self.mass[..., None])
                 sums.append(freedom_sums(shares, self.importance[..., None], lambda values: values.sum(axis=-1)))
         n_clusters = count_clusters(way, self.weights > 0)
         covariance = self.loadings @ products @ self.loadings.T * (jackknife_factor(n_clusters) if is_corrected else 1)
         if not with_df:
             return Spread(covariance)
-        if way is None:
-            df = freedom_of_rows(self.mass, self.mass_squares, self.importance, n_clusters)
-        else:
-            df = freedom(np.sum(sums, axis=0), n_clusters)
-        return Spread(covariance, df, correlation(overlap))
+        return Spread(covariance, freedom(np.sum(sums, axis=0), n_clusters), correlation(overlap))
 
     def _mass(self, rows: Block, white: Matrix) -> Matrix:
         return np.square(self.loadings @ white) * self.weights[rows]
-
-    def _rows(self, is_corrected: bool) -> Iterator[tuple[Matrix, Matrix]]:
-        """Changes and masses, terms by rows, a block at a time."""
-        for rows, b in self.design.blocks():
-            white = self.whiten @ b
-            factor = left_out(self.leverage[rows]) if is_corrected else 1
-            yield white * (self.residual[rows] * factor), self._mass(rows, white)
 
     def _clusters(self, way: NDArray[np.intp], is_corrected: bool) -> Iterator[tuple[Matrix, Matrix]]:
         """Changes, terms by clusters, and masses, cells by terms by clusters, some clusters at a time."""
         step, sizes, leverage = (
             max(self.design.step // (2 * N_CELLS), 1),
             np.bincount(way),
-            np.bincount(way, self.leverage),
+            totals(self.leverage, way),
         )
         is_heavy = (leverage > self.k / _MOST_SOLVED) & (np.bincount(way, self.treated > 0) > 1)
         is_solved = (sizes > step) | (is_heavy & is_corrected)
@@ -253,7 +245,7 @@ class _Jackknife:
         light = sizes[~is_solved & (sizes > 0)]
         ends = np.cumsum(light)
         starts, light_leverage = ends - light, leverage[~is_solved & (sizes > 0)]
-        cuts = np.flatnonzero(np.diff(starts // step, prepend=-1, append=-2)) if len(light) else []
+        cuts = [*np.flatnonzero(np.diff(starts // step, prepend=-1)), len(light)]
         for first, last in pairwise(cuts):
             rows = order[starts[first] : ends[last - 1]]
             yield self._light(rows, light[first:last], light_leverage[first:last] if is_corrected else None)
@@ -286,7 +278,7 @@ class _Jackknife:
         if not is_corrected:
             return total, mass
         if self.leverage[cluster].sum() < 1 - ALONE:
-            return np.linalg.solve(rest, total), mass
+            return np.asarray(np.linalg.solve(rest, total), dtype=float), mass
         spectrum, axes = np.linalg.eigh(rest)
         return axes @ (left_out(1 - spectrum) * (total @ axes)), mass
 

@@ -61,7 +61,7 @@ def scores(frame):
 
 @pytest.fixture(scope="session")
 def solve(frame):
-    """β and its sandwich covariance from Σw·b(γ − d·bᵀβ) = 0, with dense matrices."""
+    """β and its covariance from Σw·b(γ − d·bᵀβ) = 0: the sandwich, or with clusters by leaving each out in turn."""
 
     def make(gamma, design=None, denominator=frame.a, weights=None, cluster=None):
         b = np.ones((len(frame), 1)) if design is None else np.asarray(design, dtype=float)
@@ -71,7 +71,9 @@ def solve(frame):
         beta = bread @ b.T @ (w * gamma)
         terms = b * (w * (gamma - d * (b @ beta)))[:, None]
         if cluster:
-            terms = pd.get_dummies(frame[cluster]).to_numpy(dtype=float).T @ terms
+            others = [w * (frame[cluster] != each).to_numpy() for each in frame[cluster].unique()]
+            changes = np.array([np.linalg.solve(b.T * (v * d) @ b, b.T @ (v * gamma)) - beta for v in others])
+            return beta, changes.T @ changes * (len(others) - 1) / len(others)
         return beta, bread @ terms.T @ terms @ bread
 
     return make

@@ -84,9 +84,16 @@ def test_the_robust_set_ends_where_its_test_rejects(fit, frame, predictions, sco
     ((low, high),) = found.confidence_set.pieces
     for end in (low, high):
         mean, variance = solve(gamma.numerator - end * gamma.denominator, denominator=np.ones(len(frame)), **sampling)
-        assert abs(mean.item()) / np.sqrt(variance.item()) == pytest.approx(stats.norm.ppf(0.95))
+        df = found.joint.transform([[1, -end]]).estimates[0].df
+        assert 60 < df < 119 if "cluster" in sampling else df == np.inf
+        assert abs(mean.item()) / np.sqrt(variance.item()) == pytest.approx(stats.t.ppf(0.95, df))
         assert found.test(end) == pytest.approx(0.1)
-    assert pair(found.effect) == scalar(solve(gamma.numerator, denominator=gamma.denominator, **sampling))
+    theta = solve(gamma.numerator, denominator=gamma.denominator, **sampling)[0].item()
+    moment, slope = (
+        solve(each, denominator=np.ones(len(frame)), **sampling)
+        for each in (gamma.numerator - theta * gamma.denominator, gamma.denominator)
+    )
+    assert pair(found.effect) == pytest.approx((theta, np.sqrt(moment[1].item()) / slope[0].item()))
     assert "compliance-weighted" in found.summary()
 
 

@@ -20,12 +20,19 @@ def test_subgroups_match_the_dense_formula(fit, frame, predictions, scores, solv
     table = found.tidy()
     assert list(table.index) == ["site=a", "site=b", "site=c"]
     assert_allclose(table.estimate, beta)
+    if "cluster" in sampling:
+        # Each group counts only the clusters in which it occurs.
+        factors = (1 - 1 / frame.groupby("site").c.nunique().to_numpy()) / (1 - 1 / 120)
+        covariance *= np.sqrt(np.outer(factors, factors))
     assert_allclose(found.covariance, covariance, atol=1e-14)
     assert table.n_treated.tolist() == frame.groupby("site").a.sum().tolist()
     against_first = np.array([[1, -1, 0], [1, 0, -1]])
     gaps = against_first @ beta
     statistic = gaps @ np.linalg.solve(against_first @ covariance @ against_first.T, gaps)
-    assert found.heterogeneity.p_value == pytest.approx(stats.chi2.sf(statistic, 2))
+    df = found.heterogeneity.denominator_df
+    assert found.joint.df.min() - 1 <= df < 119 if "cluster" in sampling else df == np.inf
+    expected = stats.f.sf(statistic / 2 * df / (df + 1), 2, df) if df < np.inf else stats.chi2.sf(statistic, 2)
+    assert found.heterogeneity.p_value == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("block_values", [20, 500_000], ids=["clusters span blocks", "one block"])

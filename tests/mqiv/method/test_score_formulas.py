@@ -43,7 +43,11 @@ def transcribed_table(data, nuisances, weights=None, cluster=None):
     for first, correction in transcribed_scores(data, nuisances).values():
         theta = np.sum(w * (first + correction)) / np.sum(w * a)
         influence = pd.Series(w * (first + correction - a * theta) / np.sum(w * a))
-        totals = influence if cluster is None else influence.groupby(cluster).sum()
+        totals = influence
+        if cluster is not None:
+            others = [w * (cluster != each) for each in np.unique(cluster[w > 0])]
+            without = np.array([np.sum(v * (first + correction)) / np.sum(v * a) for v in others])
+            totals = (without - theta) * np.sqrt(1 - 1 / len(others))
         rows.append((theta, np.sqrt(np.sum(totals**2))))
     return np.array(rows)
 
@@ -110,7 +114,11 @@ def test_weights_are_scale_free_and_act_as_repeated_rows(score, seed, scale):
     assert_allclose(score(data, nuisances, weights=counts * scale).tidy(), weighted, rtol=1e-9)
     rows = np.repeat(np.arange(len(data)), counts)
     # The copies of a row are one observation, so as a cluster they give the same error too.
-    assert_allclose(score(data.iloc[rows], nuisances.iloc[rows], cluster=rows).tidy(), weighted, rtol=1e-9)
+    clustered = score(data, nuisances, weights=counts, cluster=np.arange(len(data))).tidy()
+    assert_allclose(clustered["estimate"], weighted["estimate"], rtol=1e-9)
+    assert_allclose(
+        score(data.iloc[rows], nuisances.iloc[rows], cluster=rows).tidy()[NUMBERS], clustered[NUMBERS], rtol=1e-9
+    )
 
 
 @quick

@@ -35,6 +35,13 @@ def test_a_version_1_record_gives_the_figures_worked_by_hand():
     assert study.tidy(against="limit").loc[(False, 600, "wald"), "bias"] == pytest.approx(4 - WALD, abs=1e-5)
 
 
+def test_a_version_2_record_covers_by_its_degrees_of_freedom():
+    study = montecarlo.read(FIXTURE.with_name("record_v2.jsonl"))
+    assert study.draws.query("estimator == 'att'")["df"].tolist() == [4.0, np.inf]
+    # Both miss by 2.5 standard errors, which is within t(4)'s 2.78.
+    assert study.tidy().loc[(False, 600, "att"), "coverage"] == 0.5
+
+
 def test_failures_and_warnings_are_reported_in_every_form():
     study = montecarlo.read(FIXTURE)
     for text in ("2 replications finished, 1 failed", "DataError: An empty cell.", "OverlapWarning"):
@@ -77,7 +84,7 @@ def test_box_plots_draw_each_median_error_at_its_estimator():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version":1', '"version":2', "version 2"),
+        ('"version":1', '"version":3', "version 3"),
         ("mqiv-montecarlo", "other", "not the record"),
         ('{"replication":0', '{"replic', "Line 3"),
     ],
