@@ -26,20 +26,21 @@ class Bounds:
     ranges: dict[str, tuple[float, float]]
 
     @classmethod
-    def of(cls, data: Data, clip: float) -> "Bounds":
+    def of(cls, data: Data, clip: float, guards_thin_arm: bool = False) -> "Bounds":
         """`clip` from either end, or a tenth of the way to the overall share if that is less.
 
-        A rare treatment is thus not clipped wholesale, and an arm with no treated row keeps p = 0 exactly.
+        A rare treatment is thus not clipped wholesale, and an arm with no treated row keeps p = 0 exactly. A treated
+        row counts as 1/p, so to guard an arm with only n of them the tenth grows to n^(-1/4), which also fades.
         """
         if not isinstance(clip, float | np.floating) or not 0 < clip < 0.5:
             raise ValueError(f"clip must lie between 0 and 0.5, such as 0.01, not {clip!r}.")
         shares = {"pi": data.mean(data.z), "p0": data.mean(data.a, ~data.z), "p1": data.mean(data.a, data.z)}
-        return cls(
-            {
-                name: (share, share) if share in (0, 1) else (min(clip, share / 10), 1 - min(clip, (1 - share) / 10))
-                for name, share in shares.items()
-            }
-        )
+        treated = dict(zip(("p0", "p1"), data.cell_counts[1].tolist(), strict=True)) if guards_thin_arm else {}
+        ranges = {}
+        for name, share in shares.items():
+            low = share / min(10, max(treated.get(name, np.inf), 16) ** 0.25)
+            ranges[name] = (share, share) if share in (0, 1) else (min(clip, low), 1 - min(clip, (1 - share) / 10))
+        return cls(ranges)
 
     def clip(self, name: str, values: Vector) -> Vector:
         return np.clip(values, *self.ranges[name])

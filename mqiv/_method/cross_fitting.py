@@ -111,7 +111,7 @@ class CrossFitting:
         for _, values in () if data.placebos is None else data.placebos.items():
             targets.append(separate_targets(data, values.to_numpy(), sorted(possible), options.learners, options.meta))
         described, *_ = (describe_libraries(each, data.weights is not None) for each in targets)
-        bounds = Bounds.of(data, options.clip)
+        bounds = Bounds.of(data, options.clip, guards_thin_arm=options.stabilize)
         levels = {"treatment_level": roles.treatment_level, "instrument_level": roles.instrument_level}
         settings = {
             "stabilize": bool(options.stabilize),
@@ -124,7 +124,7 @@ class CrossFitting:
             "n_folds": n_folds,
             "n_repeats": int(options.n_repeats),
             "random_state": resolve_seed(options.random_state),
-            "supplied_folds": folds is not None,
+            "supplied_folds": options.folds is not None,
             "known_instrument_probability": known_pi is not None,
             **{name: None if level is None else str(level) for name, level in levels.items()},
         }
