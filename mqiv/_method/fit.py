@@ -27,6 +27,7 @@ class NuisanceReport:
     devices: dict[str, str]  # where each learner really ran
     parameters: dict[str, list[dict[str, Any]]]  # what each learner chose from the data, by fold
     failures: dict[str, str]  # why a learner was dropped
+    stopped: dict[str, float] = field(default_factory=dict)  # the share of folds in which it lost the race
 
 
 @dataclass(frozen=True)
