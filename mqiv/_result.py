@@ -7,20 +7,19 @@ from typing import Any
 
 import pandas as pd
 
-from mqiv import analysis
 from mqiv._inputs.data import Data
 from mqiv._method.few_clusters import check_clusters
 from mqiv._method.fit import Fit, Split
 from mqiv._method.inference import Estimate, tidy_table
-from mqiv._method.levels import uninformative_levels
 from mqiv._method.warnings import warn_of_weaknesses
 from mqiv._output.summary import draws_of_folds, estimates_table, fixed_effect_counts, n_second_clusters, summary_text
+from mqiv.analysis._methods import AnalysableFit
 from mqiv.analysis._placebo import has_placebos
 from mqiv.analysis._ratio import has_ratio
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Fit):
+class Result(AnalysableFit):
     """An MQIV estimate. It is frozen, and keeps what every later analysis needs.
 
     It comes from `estimate`, `estimate_from_predictions` or `load`.
@@ -232,195 +231,6 @@ class Result(Fit):
         from mqiv._output import storage
 
         storage.save(self, path, self._finding_dicts(0.95))
-
-    def subgroups(
-        self,
-        by: Any,
-        *,
-        bins: int | None = None,
-        estimand: str = "att",
-        level: float = 0.95,
-        n_draws: int = analysis.DRAWS,
-        random_state: int = 0,
-    ) -> analysis.Effects:
-        """The effect on the treated in each group, with simultaneous intervals and a test of equal effects.
-
-        Parameters
-        ----------
-        by : str, callable, array, list, dict or frame
-            A covariate's name, a function of the covariates with one value a row (array or Series), or a list, dict or
-            frame of those, which are crossed.
-        bins : int, optional
-            Cuts numeric variables into that many quantile groups.
-        estimand : str, default "att"
-            Which of the result's estimands to analyse.
-        level : float, default 0.95
-            The confidence level.
-        n_draws : int, default 100000
-            The draws of the multiplier bootstrap behind the simultaneous intervals.
-        random_state : int, default 0
-            The seed of that bootstrap.
-
-        Returns
-        -------
-        mqiv.analysis.Effects
-            One effect for each group.
-        """
-        return analysis.subgroups(
-            self, by, bins=bins, estimand=estimand, level=level, n_draws=n_draws, random_state=random_state
-        )
-
-    def projection(
-        self,
-        on: Any,
-        *,
-        estimand: str = "att",
-        level: float = 0.95,
-        n_draws: int = analysis.DRAWS,
-        random_state: int = 0,
-    ) -> analysis.Effects:
-        """The best linear approximation, among the treated, of how the effect varies with `on`.
-
-        Parameters
-        ----------
-        on : str, callable, array, list, dict or frame
-            What `by` takes in `subgroups`. An intercept is added, and a category is measured against its first level.
-        estimand : str, default "att"
-            Which of the result's estimands to analyse.
-        level : float, default 0.95
-            The confidence level.
-        n_draws : int, default 100000
-            The draws of the multiplier bootstrap behind the simultaneous intervals.
-        random_state : int, default 0
-            The seed of that bootstrap.
-
-        Returns
-        -------
-        mqiv.analysis.Effects
-            One coefficient for each term.
-        """
-        return analysis.projection(self, on, estimand=estimand, level=level, n_draws=n_draws, random_state=random_state)
-
-    def exclusion_test(self, level: float = 0.95) -> analysis.ExclusionTest:
-        """Test that the instrument has no direct effect on the outcome.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level.
-
-        Returns
-        -------
-        mqiv.analysis.ExclusionTest
-            The direct effect and, if the result has an ATT, its gap from the Wald estimand.
-        """
-        return analysis.exclusion_test(self, level)
-
-    def placebo_test(self, level: float = 0.95) -> analysis.PlaceboTest:
-        """Test the model: the arms of the instrument must not differ in the columns given as `placebos`.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level.
-
-        Returns
-        -------
-        mqiv.analysis.PlaceboTest
-            Each placebo's difference between the arms, over all rows and among the treated, and a joint test.
-
-        Raises
-        ------
-        ValueError
-            If the estimate was made without placebos.
-        """
-        return analysis.placebo_test(self, level)
-
-    def effect_ratio(self, level: float = 0.95, *, estimand: str = "att") -> analysis.EffectRatio:
-        """The mean outcome of the treated, over what it would be without treatment.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level.
-        estimand : str, default "att"
-            "att", or "wald" or "single_arm" to take the exclusion restriction as given.
-
-        Returns
-        -------
-        mqiv.analysis.EffectRatio
-            The ratio, with a confidence set that stays valid when the untreated mean is near 0.
-
-        Raises
-        ------
-        ValueError
-            If the outcome is negative in any row.
-        """
-        return analysis.effect_ratio(self, level, estimand=estimand)
-
-    def uninformative_levels(self) -> pd.DataFrame:
-        """The levels of the fixed effects that lack a comparison.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by (variable, level), with `n_rows` and `lacks`. That is "instrument" where only one arm occurs, so
-            that the level tells nothing, and "treated" where an arm has no treated row, so that it tells nothing of the
-            direct effect.
-        """
-        return uninformative_levels(self.data)
-
-    def sensitivity(self, bias: Any = None, *, level: float = 0.95) -> analysis.Sensitivity:
-        """The ATT if the estimated direct effect overstates the true one by each `bias`, and the tipping points.
-
-        Parameters
-        ----------
-        bias : float or sequence of float, optional
-            Each b, in the outcome's units; by default, round values on both sides of 0 that pass the tipping point
-            and every mark.
-        level : float, default 0.95
-            The confidence level.
-
-        Returns
-        -------
-        mqiv.analysis.Sensitivity
-            The ATT at each b, the tipping points, and a mark for each placebo.
-        """
-        return analysis.sensitivity(self, bias, level=level)
-
-    def robust_set(self, level: float = 0.95, *, estimand: str = "att") -> analysis.RobustSet:
-        """A confidence set for the compliance-weighted effect that is valid however weak the instrument is.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level.
-        estimand : str, default "att"
-            "att", or "wald" to take the exclusion restriction as given.
-
-        Returns
-        -------
-        mqiv.analysis.RobustSet
-            The set, which may be unbounded.
-        """
-        return analysis.robust_set(self, level, estimand=estimand)
-
-    def diagnostics(self, *, estimand: str | None = None, n_influential: int = 10) -> analysis.Diagnostics:
-        """The first stage, overlap, calibration, the most influential rows and the spread over splits.
-
-        Parameters
-        ----------
-        estimand : str, optional
-            Whose influential rows and spread to show: by default the ATT, or else the result's first estimand.
-        n_influential : int, default 10
-            How many influential rows to list.
-
-        Returns
-        -------
-        mqiv.analysis.Diagnostics
-            Headline figures and the tables behind them.
-        """
-        return analysis.diagnostics(self, estimand=estimand, n_influential=n_influential)
 
     def _repr_html_(self) -> str:
         return estimates_table(self, 0.95).html()
