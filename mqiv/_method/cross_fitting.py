@@ -12,6 +12,7 @@ from mqiv._inputs.data import Data, prepare
 from mqiv._inputs.roles import Roles, column_values
 from mqiv._method.assembly import Assembly, Nuisances, averaged, mean_adjustments
 from mqiv._method.bounds import PROBABILITIES, Bounds, bounded
+from mqiv._method.draws import affordable_draws, wanted_draws
 from mqiv._method.fit import Adjustments, NuisanceReport, Split
 from mqiv._method.identification import choose_estimands, needed_nuisances, shortage
 from mqiv._method.levels import Codes, fixed_codes, learners_features, whole_in_folds, with_fixed_effects
@@ -28,6 +29,9 @@ from mqiv._method.scores import LEVEL_TERMS, NUISANCES, Vector
 from mqiv._method.stabilize import least_selection_share
 from mqiv._method.supplied import checked_predictions
 from superlearner import CrossFit, CrossFitter, Target, check_resources, make_folds, resolve_seed
+
+# For each outcome its nuisances; what was done to them; how the learners did; and the cells, with their folds.
+_Draw = tuple[list[Nuisances], Adjustments, dict[str, NuisanceReport], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,9 +201,9 @@ class CrossFitting:
 
     def _pooled_split(self, fitter: CrossFitter, seed: int) -> Split:
         data = self.data
-        n_draws = 1 if self.settings["supplied_folds"] else draws_of_folds(data, self.whole)
-        seeds = [seed, *np.random.SeedSequence(seed).generate_state(n_draws - 1).tolist()]
-        draws, adjustments, reports, folds = zip(*(self._draw(fitter, each) for each in seeds), strict=True)
+        first = self._draw(fitter, seed)
+        further = np.random.SeedSequence(seed).generate_state(self._n_draws(first) - 1).tolist()
+        draws, adjustments, reports, cells = zip(first, *(self._draw(fitter, each) for each in further), strict=True)
         columns, *placebos = (averaged(each).columns(data) for each in zip(*draws, strict=True))
         wanted = {*self.needed, "uptake_level", "scale"} | ({"treated_scale"} if "e10" in self.needed else set())
         frame, *frames = (
@@ -214,11 +218,17 @@ class CrossFitting:
             if name in self.needed
         }
         by_placebo = dict(zip(self._placebos(), frames, strict=True)) or None
-        return Split(frame, folds[0], mean_reports, mean_adjustments(adjustments), by_placebo)
+        return Split(frame, cells[0].folds, mean_reports, mean_adjustments(adjustments), by_placebo)
 
-    def _draw(
-        self, fitter: CrossFitter, seed: int
-    ) -> tuple[list[Nuisances], Adjustments, dict[str, NuisanceReport], Any]:
+    def _n_draws(self, first: _Draw) -> int:
+        """Folds are drawn again where that is needed and cheap, which the user's own estimators may not be."""
+        (nuisances, *_), _, _, cells = first
+        if self.settings["supplied_folds"] or not takes_any_columns(self.targets[0]):
+            return 1
+        most = affordable_draws(len(cells.unpooled or cells), self.data.covariates.shape[1])
+        return 1 if most == 1 else min(most, wanted_draws(self.data, nuisances.columns(self.data)))
+
+    def _draw(self, fitter: CrossFitter, seed: int) -> _Draw:
         fits = self._fits(fitter, seed)
         uptake = {name: fit for name, fit in fits[0].items() if name in PROBABILITIES}
         outcomes = [
@@ -227,13 +237,7 @@ class CrossFitting:
         ]
         assembly = Assembly(uptake, outcomes, self.known_pi, self.codes, self.data, self.bounds)
         reports = {fit: report(fit) for fit in dict.fromkeys(fits[0].values())}
-        return *assembly.nuisances(), {name: reports[fit] for name, fit in fits[0].items()}, uptake["p0"].folds
-
-
-def draws_of_folds(data: Data, whole: Codes | None) -> int:
-    import os
-
-    return int(os.environ.get("DRAWS", 1))
+        return *assembly.nuisances(), {name: reports[fit] for name, fit in fits[0].items()}, uptake["p0"].cells
 
 
 def _checked_folds(table: Any, options: Options, data: Data, whole: Codes | None) -> tuple[Any, int]:

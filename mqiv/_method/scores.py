@@ -136,6 +136,11 @@ def first_stage_strength(r: Rows) -> Vector:
     return np.sign(r.g) * first_stage(r)
 
 
+def first_stage_shortfall(r: Rows) -> Vector:
+    """−(ρ/g)·h·(A − p_Z), whose ratio to ΣA estimates the mean of 1 − (true g)/(fitted g) among the treated."""
+    return -r.rho / r.g * r.h * r.uptake_residual
+
+
 @dataclass(frozen=True)
 class Estimand:
     score: Score

@@ -266,6 +266,3 @@ class OutcomeMeans:
         v = self.values
         change = contrast - (v[arm1] - v[arm0])
         v[arm0], v[arm1] = v[arm0] - arm1_share * change, v[arm1] + (1 - arm1_share) * change
-
-
-_SHARE_TIMES_T = 10

@@ -1,51 +1,97 @@
-"""Warnings of a weak first stage and of poor overlap."""
+"""Warnings of a weak first stage, of poor overlap, and of categories that separate fits cannot adjust for."""
 
 import warnings
 
 import numpy as np
 
 from mqiv._errors import OverlapWarning, WeakFirstStageWarning
-from mqiv._method.fit import Fit, first_stage_f
+from mqiv._method import scores
+from mqiv._method.fit import Fit, Split, first_stage_f
+from mqiv._method.inference import evaluate, ratio
 
 _WEAK_F = 10
 _EXTREME_PI = 0.02
-_MOST_FLOORED_SHARE = 0.05
+_MOST_BORROWED_SHARE = 0.05
 
 
 def warn_of_weaknesses(fit: Fit) -> None:
+    for message, category in (
+        (_weak_overall(fit) or _weak_in_part(fit), WeakFirstStageWarning),
+        (_poor_overlap(fit), OverlapWarning),
+        (_shrunken_levels(fit), UserWarning),
+    ):
+        if message:
+            warnings.warn(message, category, stacklevel=4)
+
+
+def _weak_overall(fit: Fit) -> str | None:
     strength = fit.first_stage_strength
-    if strength.statistic < np.sqrt(_WEAK_F):
-        warnings.warn(
-            f"Weak first stage: the instrument moves uptake by {strength.estimate:.4f} (standard error "
-            f"{strength.std_error:.4f}, F = {first_stage_f(fit):.1f}, below {_WEAK_F}). The usual "
-            "intervals may mislead; report the weak-instrument-robust set, result.robust_set() (--robust-set on the "
-            "command line).",
-            WeakFirstStageWarning,
-            stacklevel=4,
-        )
-    elif (floored := max(split.adjustments.floored for split in fit.splits)) > _MOST_FLOORED_SHARE * len(fit.data):
-        warnings.warn(
-            f"Weak first stage in part of the sample: it is near 0, and was floored, in {floored:,} of "
-            f"{len(fit.data):,} rows. Their effect is largely taken from the other rows, and the intervals do not "
-            "allow for that. Estimate without them, or report result.robust_set() (--robust-set on the command line), "
-            "which gives them little weight.",
-            WeakFirstStageWarning,
-            stacklevel=4,
-        )
+    if strength.statistic >= np.sqrt(_WEAK_F):
+        return None
+    return (
+        f"Weak first stage: the instrument moves uptake by {strength.estimate:.4f} (standard error "
+        f"{strength.std_error:.4f}, F = {first_stage_f(fit):.1f}, below {_WEAK_F}). The usual "
+        "intervals may mislead; report the weak-instrument-robust set, result.robust_set() (--robust-set on the "
+        "command line)."
+    )
+
+
+def _borrowed_share(fit: Fit, split: Split) -> float:
+    """The share of the estimate that floored rows take from other rows, less its standard error.
+
+    A row's own effect enters with the weight g/ĝ, so a floor near its true first stage does no harm.
+    """
+    data, nuisances = fit.data, split.nuisances
+    rho = evaluate(lambda rows: rows.rho, data, nuisances)
+    size = np.abs(evaluate(lambda rows: rows.g, data, nuisances)) / np.clip(rho / data.mean(rho), 1e-3, 1)
+    floored = size <= np.partition(size, split.adjustments.floored - 1)[split.adjustments.floored - 1]
+    share = ratio(floored * evaluate(scores.first_stage_shortfall, data, nuisances), data.a, data)
+    return share.estimate - share.std_error
+
+
+def _weak_in_part(fit: Fit) -> str | None:
+    worst = max(fit.splits, key=lambda split: split.adjustments.floored)
+    floored = worst.adjustments.floored
+    if floored <= _MOST_BORROWED_SHARE * len(fit.data) or _borrowed_share(fit, worst) <= _MOST_BORROWED_SHARE:
+        return None
+    return (
+        f"Weak first stage in part of the sample: it is near 0, and was floored, in {floored:,} of "
+        f"{len(fit.data):,} rows. Their effect is largely taken from the other rows, and the intervals do not "
+        "allow for that. Estimate without them, or report result.robust_set() (--robust-set on the command line), "
+        "which gives them little weight."
+    )
+
+
+def _poor_overlap(fit: Fit) -> str | None:
     worst = max(fit.splits, key=lambda split: sum(split.adjustments.clipped.values()))
-    pi = worst.nuisances["pi"].to_numpy()
+    clipped, counts, n_rows = worst.adjustments.clipped, fit.data.cell_counts, len(fit.data)
+    pi, causes = worst.nuisances["pi"].to_numpy(), []
     extreme = int(np.count_nonzero((pi < _EXTREME_PI) | (pi > 1 - _EXTREME_PI)))
-    clipped = worst.adjustments.clipped
-    # An arm that treats no one, or everyone, is part of the design and no lack of overlap.
-    counts = fit.data.cell_counts
-    varying = ["pi", *(f"p{z}" for z in (0, 1) if counts[:, z].all())]
-    if any(clipped[name] for name in varying) or extreme > 0.01 * len(pi):
-        warnings.warn(
-            f"Poor overlap: P(Z=1|X) runs from {pi.min():.3f} to {pi.max():.3f}, and is within {_EXTREME_PI} of 0 or 1 "
-            f"in {extreme:,} of {len(pi):,} rows. Rows clipped: "
-            f"{', '.join(f'{name} {count:,}' for name, count in clipped.items())}. Look at result.diagnostics() "
-            "(--diagnostics on the command line), and consider keeping only covariate values at which both arms and "
-            "both treatments occur.",
-            OverlapWarning,
-            stacklevel=4,
+    if clipped["pi"] or extreme > 0.01 * n_rows:
+        causes.append(
+            f"pi, P(Z=1|X), runs from {pi.min():.3f} to {pi.max():.3f}, is within {_EXTREME_PI} of 0 or 1 in "
+            f"{extreme:,} of {n_rows:,} rows, and was clipped in {clipped['pi']:,}"
         )
+    # An arm that treats no one, or everyone, is part of the design and no lack of overlap.
+    causes += [
+        f"p{z}, P(A=1|Z={z},X), came near 0 or 1 and was clipped in {clipped[f'p{z}']:,} of {n_rows:,} rows "
+        f"({counts[1, z]:,} of that arm's {counts[:, z].sum():,} rows are treated)"
+        for z in (0, 1)
+        if counts[:, z].all() and clipped[f"p{z}"]
+    ]
+    if not causes:
+        return None
+    return (
+        f"Poor overlap: {'; '.join(causes)}. Look at result.diagnostics() (--diagnostics on the command line), and "
+        "consider keeping only covariate values at which both arms and both treatments occur."
+    )
+
+
+def _shrunken_levels(fit: Fit) -> str | None:
+    if fit.settings.get("stabilize", True) or not fit.splits[0].reports or not fit.data.fixed_effects:
+        return None
+    return (
+        f"With stabilize=False the levels of {', '.join(map(repr, fit.data.fixed_effects))} are left to the learners, "
+        "which shrink their effects. If the instrument is random only within them, the estimate is biased and its "
+        "interval does not show it. Leave stabilize on to adjust for them as fixed effects."
+    )
