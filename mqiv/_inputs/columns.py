@@ -78,6 +78,10 @@ def as_binary(column: pd.Series, role: str, level: Any) -> NDArray[np.bool_]:
     return (column == matches[0]).to_numpy(dtype=bool)
 
 
+def level_text(level: Any) -> str:
+    return str(int(level)) if isinstance(level, float) and level.is_integer() and abs(level) < 1e15 else str(level)
+
+
 def spells(text: Any, value: Any) -> bool:
     """Whether `text`, as typed on a command line, names `value`."""
     try:

@@ -1,6 +1,6 @@
 """The checked rows that every later step works on, and how they are made from a user's columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -17,9 +17,13 @@ from mqiv._inputs.columns import (
     as_placebo,
     as_weights,
     is_number,
+    level_text,
     unusable,
 )
 from mqiv._inputs.roles import RoleColumns, Roles
+from mqiv._inputs.source import Source
+
+_UNKNOWN = Source()
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,7 @@ class Data:
     # Codes from 0 for each way in which errors are clustered: the user's clusters, and small levels of fixed effects.
     # None in a result of version 0.1.0, whose errors are by `clusters` and have no small-sample correction.
     groupings: tuple[NDArray[np.intp], ...] | None = None
+    source: Source = _UNKNOWN
 
     def __len__(self) -> int:
         return len(self.y)
@@ -47,6 +52,11 @@ class Data:
     @property
     def n_dropped(self) -> int:
         return 0 if self.kept is None else len(self.kept) - len(self)
+
+    @property
+    def n_read(self) -> int:
+        """The rows before the subset was taken and any were dropped."""
+        return len(self) + self.n_dropped + self.source.n_outside_subset + self.source.n_undecided
 
     @property
     def n_clusters(self) -> int | None:
@@ -101,7 +111,7 @@ def prepare(table: Any, roles: Roles) -> Data:
     _refuse_copies(named)
 
     index = pd.RangeIndex(len(named["outcome"])) if found.index is None else found.index
-    kept = _usable_rows([*named.values(), *features, *fixed, *placebos], index, roles.missing)
+    kept, dropped = _usable_rows([*named.values(), *features, *fixed, *placebos], index, roles.missing)
     if kept is not None:
         index = index[kept]
     if not len(index):
@@ -128,6 +138,12 @@ def prepare(table: Any, roles: Roles) -> Data:
         else None,
         groupings=coarsest(list(clusters.values())),
     )
+    source = Source.of(table).about(each.name for each in (*named.values(), *features, *fixed, *placebos))
+    meanings = {
+        role: _meanings(named[role], flags, source) for role, flags in (("treatment", data.a), ("instrument", data.z))
+    }
+    levels = {role: pair for role, pair in meanings.items() if pair}
+    data = replace(data, source=replace(source, dropped_missing=dropped, levels=levels))
     _refuse_recoded_roles(data)
     for role, codes in clusters.items():
         if not np.ptp(codes[data.cells < 4]):
@@ -135,6 +151,16 @@ def prepare(table: Any, roles: Roles) -> Data:
                 f"The cluster {data.roles[role]!r} is the same in every row that counts. Errors need several clusters."
             )
     return data
+
+
+def _meanings(column: pd.Series, flags: NDArray[np.bool_], source: Source) -> tuple[str, str] | None:
+    """What 0 and 1 stand for, unless it is just that."""
+    values = column.iloc[[flags.argmin(), flags.argmax()]].tolist()
+    labels = [source.value_label(column.name, value) for value in values]
+    if values == [0, 1] and not any(labels):
+        return None
+    zero, one = (label or level_text(value) for label, value in zip(labels, values, strict=True))
+    return zero, one
 
 
 def is_nested(inner: NDArray[np.intp], outer: NDArray[np.intp]) -> bool:
@@ -198,13 +224,17 @@ def _refuse_recoded_roles(data: Data) -> None:
             raise DataError(f"The placebo {name!r} is the {role} over again, so it can test nothing. Leave it out.")
 
 
-def _usable_rows(columns: list[pd.Series], index: pd.Index, missing: str) -> NDArray[np.bool_] | None:
+def _usable_rows(
+    columns: list[pd.Series], index: pd.Index, missing: str
+) -> tuple[NDArray[np.bool_] | None, dict[str, int]]:
+    """Which rows stay, unless all do, and how many each column costs."""
     bad = np.zeros(len(index), dtype=bool)
-    counts = []
+    counts, dropped = [], {}
     for column in columns:
         flags = unusable(column)
         if flags.any():
             bad |= flags
+            dropped[str(column.name)] = int(flags.sum())
             counts.append(f"{column.name!r}: {flags.sum():,}, first in row {index[flags][:1].tolist()[0]!r}")
     counts = list(dict.fromkeys(counts))  # a column may have several roles
     if counts and missing == "raise":
@@ -212,4 +242,4 @@ def _usable_rows(columns: list[pd.Series], index: pd.Index, missing: str) -> NDA
             f"{bad.sum():,} of {len(bad):,} rows have missing or infinite values ({'; '.join(counts[:10])}). "
             'Fill them in, or drop those rows with missing="drop" (--missing drop on the command line).'
         )
-    return ~bad if counts else None
+    return (~bad if counts else None), dropped

@@ -14,6 +14,7 @@ import pandas as pd
 
 from mqiv._errors import DataError
 from mqiv._inputs.data import Data
+from mqiv._inputs.source import Source
 from mqiv._method.fit import Adjustments, Fit, NuisanceReport, Split, devices
 from mqiv._output.archive import ColumnArchive, Spec, decode_label, encode_label
 from superlearner import atomic_write
@@ -90,6 +91,7 @@ def save(fit: Fit, path: str | os.PathLike[str], findings: Spec) -> None:
 def _put_data(columns: ColumnArchive, data: Data) -> Spec:
     return {
         "roles": data.roles,
+        "source": data.source.to_json(),
         "index": columns.put_index("data/index", data.covariates.index),
         "covariates": columns.put_frame("data/covariates", data.covariates),
         **{name: columns.put_array(f"data/{name}", getattr(data, name)) for name in _ARRAYS},
@@ -160,6 +162,7 @@ def _get_fit(columns: ColumnArchive, manifest: Spec) -> Fit:
     data = Data(
         covariates=columns.get_frame(stored["covariates"], index),
         roles=stored["roles"],
+        source=Source.from_json(stored.get("source", {})),
         fixed_effects=tuple(map(decode_label, stored["fixed_effects"])),
         placebos=None if stored["placebos"] is None else columns.get_frame(stored["placebos"], index),
         groupings=None if stored["groupings"] is None else tuple(map(columns.get_array, stored["groupings"])),

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mqiv._errors import DataError, suggestion
+from mqiv._inputs.columns import level_text as level_text
 from mqiv._inputs.columns import unusable
 from mqiv._inputs.data import Data
 from mqiv._inputs.roles import column_names
@@ -71,10 +72,6 @@ def levels_of(values: Any, data: Data) -> tuple[NDArray[np.intp], list[Any]]:
         return codes, levels.tolist()
     present = np.bincount(codes, data.weights) > 0
     return np.where(present, np.cumsum(present) - 1, 0)[codes], levels[present].tolist()
-
-
-def level_text(level: Any) -> str:
-    return str(int(level)) if isinstance(level, float) and level.is_integer() and abs(level) < 1e15 else str(level)
 
 
 def quantiles(values: NDArray[Any], shares: Any, weights: NDArray[np.float64] | None) -> NDArray[Any]:

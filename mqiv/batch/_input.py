@@ -6,6 +6,7 @@ from collections import defaultdict
 import pandas as pd
 
 from mqiv._errors import DataError, suggestion
+from mqiv._inputs.source import SOURCE, Source
 from mqiv._method.scores import NUISANCES
 from mqiv.batch import _subset, _values
 from mqiv.batch._options import READING, ROLES, Settings, given
@@ -73,4 +74,5 @@ def load(settings: Settings) -> pd.DataFrame:
         identifiers=identifiers,
     )
     table.index = pd.RangeIndex(1, len(table) + 1)
+    table.attrs[SOURCE] = Source(settings["file"].name, tuple(settings.get("subset", ())))
     return _subset.select(table, conditions, settings.get("missing", "raise"))

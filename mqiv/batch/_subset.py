@@ -4,7 +4,7 @@ import operator
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from mqiv._errors import DataError, suggestion
 from mqiv._inputs.columns import as_numbers, is_number, spells
+from mqiv._inputs.source import SOURCE, Source
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _COMPARISONS = {*_ORDERINGS, "=", "==", "!=", "in"}
@@ -102,4 +103,8 @@ def select(table: pd.DataFrame, conditions: Sequence[Condition], missing: str) -
         warnings.warn(f"{problem} They were dropped.", stacklevel=2)
     if (excluded | unknown).all():
         raise DataError(f"None of the {len(table):,} rows is in the subset. Check its conditions.")
-    return table[~(excluded | unknown)]
+    rows = table[~(excluded | unknown)]
+    rows.attrs[SOURCE] = replace(
+        Source.of(table), n_outside_subset=int(excluded.sum()), n_undecided=int(undecided.sum())
+    )
+    return rows
