@@ -80,6 +80,11 @@ class _SuperLearner(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "client": None}
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
     def _features(self, X: Any, reset: bool) -> pd.DataFrame:
         X = to_host(X)
         if hasattr(X, "columns") or (isinstance(X, dict) and not issparse(X)) or _has_text(X):
@@ -87,7 +92,7 @@ class _SuperLearner(BaseEstimator):
             if len({isinstance(name, str) for name in X.columns}) > 1:
                 X = X.rename(columns=str)  # scikit-learn refuses names of mixed types
         else:
-            X = check_array(X, estimator=self)
+            X = check_array(X, ensure_all_finite="allow-nan", estimator=self)
         validate_data(self, X, reset=reset, skip_check_array=True)
         return as_frame(X)
 

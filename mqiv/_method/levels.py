@@ -26,7 +26,7 @@ _NEGLIGIBLE_SHARE = 0.05
 
 def level_codes(data: Data, name: Any) -> tuple[Codes, pd.Index]:
     """Each row's level of a covariate, from 0 in order of appearance, and the levels."""
-    codes, levels = pd.factorize(data.covariates[name])
+    codes, levels = pd.factorize(data.covariates[name], use_na_sentinel=False)
     return codes, pd.Index(levels.tolist(), dtype=object, tupleize_cols=False)
 
 
@@ -77,17 +77,17 @@ def with_fixed_effects(data: Data) -> Data:
     for name, column in data.covariates.items():
         # Whole numbers that are also the cluster are codes, and no quantity.
         is_cluster = str(name) in (data.roles["cluster"], data.roles.get("second_cluster"))
-        if is_number(column) and not is_cluster:
+        if _is_quantity(column) and not is_cluster:
             continue
         codes, _ = level_codes(data, name)
         counts = cells_by_level(data, codes)
-        if not is_number(column) and not counts.sum(axis=1).all(axis=1).any():
+        if not _is_quantity(column) and not counts.sum(axis=1).all(axis=1).any():
             raise DataError(
                 f"The instrument {data.roles['instrument']!r} never varies within the levels of {name!r}, so once "
                 "they are adjusted for nothing is left to compare. Leave it out of the covariates and fixed effects; "
                 "if the instrument was assigned by those levels, give it as the cluster."
             )
-        is_many = not is_number(column) and np.count_nonzero(counts.sum(axis=(1, 2))) > few
+        is_many = not _is_quantity(column) and np.count_nonzero(counts.sum(axis=(1, 2))) > few
         if name in data.fixed_effects or is_many or any(_lies_in_clusters(data, codes, c) for c in _clusterings(data)):
             chosen[name] = codes
     if len(chosen) > 1:
@@ -145,7 +145,7 @@ def learners_features(data: Data, may_reshape: bool) -> pd.DataFrame:
     in, so that a level's effect on uptake or on the instrument does not pass for a covariate's.
     """
     frame = data.covariates.reset_index(drop=True)
-    numeric = [name for name in frame if name not in data.fixed_effects and is_number(frame[name])]
+    numeric = [name for name in frame if name not in data.fixed_effects and _is_quantity(frame[name])]
     for name in data.fixed_effects:
         codes, _ = level_codes(data, name)
         sizes = cells_by_level(data, codes).sum(axis=(1, 2))
@@ -157,8 +157,23 @@ def learners_features(data: Data, may_reshape: bool) -> pd.DataFrame:
             frame[name] = frame[name].where(~hidden, frame[name].iloc[int(hidden.argmax())])
         weight = np.ones(len(data)) if data.weights is None else data.weights
         for other in numeric if may_reshape else ():
-            values = data.covariates[other].to_numpy(dtype=float)
-            if _NEGLIGIBLE_SHARE < _share_between(values, codes) < 1 - 1e-9:
-                means = np.bincount(codes, weight * values) / np.maximum(np.bincount(codes, weight), 1e-300)
-                frame.insert(frame.shape[1], f"{other} by {name}", means[codes], allow_duplicates=True)
+            for label, values in _filled(other, data.covariates[other], weight).items():
+                if _NEGLIGIBLE_SHARE < _share_between(values, codes) < 1 - 1e-9:
+                    means = np.bincount(codes, weight * values) / np.maximum(np.bincount(codes, weight), 1e-300)
+                    frame.insert(frame.shape[1], f"{label} by {name}", means[codes], allow_duplicates=True)
     return frame
+
+
+def _is_quantity(column: pd.Series) -> bool:
+    return is_number(column) or column.dtype.kind in "mM"
+
+
+def _filled(name: Any, column: pd.Series, weight: NDArray[np.float64]) -> dict[Any, NDArray[np.float64]]:
+    """A quantity as the learners read it: filled where it is missing, and with a flag for that."""
+    if column.dtype.kind in "mM":
+        column = (column - column.min()) / pd.Timedelta(days=1)
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    if not (missing := np.isnan(values)).any():
+        return {name: values}
+    typical = np.nansum(weight * values) / max(weight[~missing].sum(), 1e-300)
+    return {name: np.where(missing, typical, values), f"{name} missing": missing.astype(float)}

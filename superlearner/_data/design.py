@@ -33,9 +33,10 @@ class Design:
     encoder : Encoder
         Each column's kind and levels.
     numbers : numpy.ndarray
-        Float64, units by numeric columns, booleans among them.
+        Finite float64, units by quantities: numbers, booleans, dates and durations in days, and the ranks of ordered
+        categories. A missing value is filled, and after them comes a 0/1 flag for each that was missing in training.
     codes : numpy.ndarray
-        Int32 from 0, units by categorical columns. An unseen level has the code after the last level.
+        Int32 from 0, units by categorical columns. Missing is a level, and an unseen level has the code after the last.
     weight : numpy.ndarray
         The weight of each unit.
     frame : pandas.DataFrame or None
@@ -59,7 +60,7 @@ class Design:
     @property
     def is_featureless(self) -> bool:
         """Whether no feature can tell one unit from another."""
-        return len(self) == 1 or not self.encoder.levels
+        return len(self) == 1 or not self.encoder.columns
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Design, (self.encoder, self.numbers, self.codes, self.weight, self.frame, self.fixed)
@@ -185,7 +186,7 @@ def build_design(
     if collapse not in (True, False, "auto"):
         raise ValueError(f'collapse must be "auto", True or False, not {collapse!r}.')
     n_rows = len(frame)
-    encoder = encoder or Encoder.fit(frame, None if weight is None else weight > 0)
+    encoder = encoder or Encoder.fit(frame, weight)
     numbers, codes = encoder.encode(frame)
     limit = _MOST_DISTINCT_SHARE * n_rows if collapse == "auto" else n_rows
     levels = [] if fixed is None else list(fixed.T)

@@ -1,7 +1,6 @@
 """From a user's features to numbers and category codes."""
 
 from dataclasses import dataclass
-from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
 
+from superlearner._data.columns import CATEGORY, NUMBER, Column
 from superlearner._devices.base import to_host
-from superlearner._types import Mask
+from superlearner._types import Floats
 
 _FROM_ARRAY = "superlearner.from_array"
-_NUMBERS_AS_OBJECTS = ("decimal", "floating", "integer", "mixed-integer-float", "boolean")
 
 
 def as_frame(X: Any) -> pd.DataFrame:
@@ -43,65 +42,46 @@ def as_given(frame: pd.DataFrame) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """Remembers each column's kind: numeric (booleans too), or categorical with its levels."""
+    """Turns each column into what the learners read: finite numbers, and codes of categories.
 
-    levels: tuple[pd.Index | None, ...]
+    A missing quantity is filled with a typical value, and flagged in a further column if training had any. So every
+    learner uses every row, and can learn from the fact that a value is missing.
+    """
+
+    columns: tuple[Column, ...]
 
     @classmethod
-    def fit(cls, frame: pd.DataFrame, used: Mask | None) -> "Encoder":
-        """Levels are taken from the `used` rows, so that rows without weight leave no trace."""
-        return cls(tuple(_levels(column, used) for _, column in frame.items()))
+    def fit(cls, frame: pd.DataFrame, weight: Floats | None) -> "Encoder":
+        """Rows without weight leave no trace."""
+        return cls(tuple(Column.fit(column, weight) for _, column in frame.items()))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "levels" in state:  # as version 0.1 stored it, without the values that stand in for missing ones
+            kinds = (
+                Column(NUMBER, fill=np.nan) if each is None else Column(CATEGORY, each) for each in state["levels"]
+            )
+            state = {"columns": tuple(kinds)}
+        vars(self).update(state)
 
     @property
     def n_levels(self) -> list[int]:
-        return [len(levels) for levels in self.levels if levels is not None]
+        return [column.n_levels for column in self.columns if column.n_levels]
 
     def encode(self, frame: pd.DataFrame) -> tuple[list[NDArray[Any]], list[NDArray[Any]]]:
-        """The numeric columns, and the codes of the others. An unseen level has the code after the last level."""
-        numbers, codes = [], []
-        for (name, column), levels in zip(frame.items(), self.levels, strict=True):
-            if levels is None:
-                numbers.append(_numbers(name, column))
+        """The quantities followed by their flags, and the codes. An unseen level has the code after the last level."""
+        numbers, flags, codes = [], [], []
+        for (name, given), column in zip(frame.items(), self.columns, strict=True):
+            if column.n_levels:
+                codes.append(column.codes(given))
+            if not column.is_quantity:
                 continue
-            found, seen = pd.factorize(column)
-            _refuse_missing(name, found < 0)
-            known = levels.get_indexer(np.asarray(seen, dtype=object))
-            codes.append(np.where(known < 0, len(levels), known).astype(np.int32)[found])
-        return numbers, codes
-
-
-def _levels(column: pd.Series, used: Mask | None) -> pd.Index | None:
-    held = types.infer_dtype(column) if types.is_object_dtype(column) else None
-    if column.dtype.kind in "mMc" or held in ("date", "datetime", "timedelta", "complex"):
-        raise ValueError(f"The column {column.name!r} has type {held or column.dtype}. Convert it to real numbers.")
-    if types.is_numeric_dtype(column) or held in _NUMBERS_AS_OBJECTS:
-        return None
-    present = (column if used is None else column[used]).dropna().unique()
-    if held is not None and any(isinstance(value, Number) for value in present):
-        word = next((value for value in present if not isinstance(value, Number)), None)
-        if word is None:
-            return None
-        raise ValueError(
-            f"The column {column.name!r} mixes numbers with other values, such as {word!r}. "
-            'Convert it to numbers, or with astype("category").'
-        )
-    return pd.Index(sorted(present, key=str), dtype=object)
-
-
-def _numbers(name: Any, column: pd.Series) -> NDArray[Any]:
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
-        return np.asarray(column)
-    try:
-        values: NDArray[Any] = column.to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"The column {name!r} was numeric in training, but is not now ({error}).") from error
-    _refuse_missing(name, ~np.isfinite(values))
-    return values
-
-
-def _refuse_missing(name: Any, bad: Mask) -> None:
-    if bad.any():
-        raise ValueError(
-            f"The column {name!r} has {bad.sum():,} missing (NaN) or infinite values, the first at position "
-            f"{bad.argmax()}. Impute them or drop those rows."
-        )
+            values = column.quantities(given)
+            missing = np.isnan(values)
+            if missing.any():
+                if np.isnan(column.fill):
+                    raise ValueError(f"The column {name!r} has missing values. Fit this stored model again for those.")
+                values = np.where(missing, column.fill, values)
+            numbers.append(values)
+            if column.has_missing:
+                flags.append(missing)
+        return numbers + flags, codes

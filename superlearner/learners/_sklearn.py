@@ -33,9 +33,18 @@ def _inputs(design: Design, units: Ints, raw: bool) -> Any:
     from scipy import sparse
 
     dummies = [sparse.eye_array(n + 1, n, format="csr")[design.codes[units, j]] for j, n in enumerate(n_levels)]
+    named = [column for column in design.encoder.columns if column.n_levels]
+    dummies = [each[:, _alphabetical(column)] for each, column in zip(dummies, named, strict=True)]
     if sum(n_levels) <= _MOST_DENSE_DUMMIES:
         return np.hstack([numbers, *(each.toarray() for each in dummies)])
     return sparse.csr_matrix(sparse.hstack([sparse.csr_array(numbers), *dummies]))
+
+
+def _alphabetical(column: Any) -> list[int]:
+    return [
+        *sorted(range(len(column.levels)), key=lambda n: str(column.levels[n])),
+        *range(len(column.levels), column.n_levels),
+    ]
 
 
 def _is_scikit_learn(estimator: Any) -> bool:

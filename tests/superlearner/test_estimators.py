@@ -170,13 +170,10 @@ def test_awkward_column_names_work_and_are_kept():
 @pytest.mark.parametrize(
     ("column", "message"),
     [
-        ([1.0, np.nan], "missing"),
         ([1.0, np.inf], "infinite"),
-        (["a", None], "missing"),
-        (pd.Series([1.5, None], dtype=object), "missing"),
         ([1.5, "n/a"], "mixes numbers.*'n/a'"),
-        (pd.to_datetime(["2020-01-01", "2021-01-01"]), "real numbers"),
-        (pd.to_datetime(["2020-01-01", "2021-01-01"]).date, "real numbers"),
+        ([pd.Timestamp("2020-01-01"), "soon"], "mixes dates.*'soon'"),
+        ([1j, 2j], "real numbers"),
     ],
 )
 def test_a_bad_column_is_named(column, message):
