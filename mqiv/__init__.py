@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mqiv._estimate import estimate, estimate_from_predictions
     from mqiv._report import write_report
     from mqiv._result import Result, load
+    from mqiv.analysis._compare import compare
 
 __all__ = [
     "DataError",
@@ -21,6 +22,7 @@ __all__ = [
     "WeakFirstStageWarning",
     "__version__",
     "analysis",
+    "compare",
     "datasets",
     "estimate",
     "estimate_from_predictions",
@@ -34,6 +36,7 @@ __all__ = [
 # Imported on first use, so that `import mqiv` and `mqiv --help` do not wait for pandas and scikit-learn.
 _HOMES = {
     "Result": "_result",
+    "compare": "analysis._compare",
     "estimate": "_estimate",
     "estimate_from_predictions": "_estimate",
     "load": "_result",

@@ -13,6 +13,7 @@ from mqiv._method.fit import Fit, Split
 from mqiv._method.inference import Estimate, tidy_table
 from mqiv._method.warnings import warn_of_weaknesses
 from mqiv._output.summary import draws_of_folds, estimates_table, fixed_effect_counts, n_second_clusters, summary_text
+from mqiv._output.tables import Text
 from mqiv.analysis._methods import AnalysableFit
 from mqiv.analysis._placebo import has_placebos
 from mqiv.analysis._ratio import has_ratio
@@ -219,6 +220,23 @@ class Result(AnalysableFit):
             The table's source.
         """
         return estimates_table(self, level).markdown(digits)
+
+    def to_html(self, level: float = 0.95, digits: int = 3) -> str:
+        """The estimates as an HTML table.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        digits : int, default 3
+            The decimal places to show.
+
+        Returns
+        -------
+        str
+            The table's source.
+        """
+        return Text(estimates_table(self, level).html(digits))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its rows and nuisances, to a file that `mqiv.load` reads.

@@ -1,5 +1,6 @@
 """What is shown of a result."""
 
+import warnings
 from collections.abc import Sequence
 from math import isfinite
 from statistics import fmean
@@ -8,10 +9,21 @@ from typing import Any
 import pandas as pd
 
 from mqiv._inputs.data import Data, is_nested
+from mqiv._method.few_clusters import check_clusters
 from mqiv._method.fit import Fit, devices, first_stage_f
 from mqiv._method.inference import tidy_table
 from mqiv._method.levels import level_codes, uninformative_levels
+from mqiv._method.warnings import warn_of_weaknesses
 from mqiv._output.tables import Table, Text, figure, percent
+
+
+def cautions(fit: Fit) -> list[tuple[type[Warning], str]]:
+    """The estimate's own warnings, which a reader of a table or page would otherwise never see."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        if fit.data.groupings is not None:  # else its intervals do not allow for few clusters, as the warning says
+            check_clusters(fit)
+        warn_of_weaknesses(fit)
+    return [(each.category, str(each.message)) for each in caught or ()]
 
 
 def learner_table(fit: Fit, field: str) -> pd.DataFrame:

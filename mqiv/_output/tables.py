@@ -5,8 +5,11 @@ import re
 from dataclasses import dataclass
 from math import isfinite, isnan
 from typing import Any
+from unicodedata import combining, east_asian_width
 
 import pandas as pd
+
+from mqiv._output import latex
 
 _HEADINGS = {
     "estimate": "Estimate",
@@ -19,20 +22,6 @@ _HEADINGS = {
     "n_rows": "Rows",
     "n_treated": "Treated",
 }
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    # After the \\ that ends a row, a bare [ or * would be read as its argument.
-    | {character: "{" + character + "}" for character in "[]*"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "`": r"\textasciigrave{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-    }
-)
 
 
 class Text(str):
@@ -67,7 +56,12 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | str) else str(value)
 
 
-def _cell(value: Any, column: str, digits: int) -> str:
+def check_digits(digits: int) -> None:
+    if not isinstance(digits, int) or not 0 <= digits <= 15:
+        raise ValueError(f"digits must be a whole number from 0 to 15, not {digits!r}.")
+
+
+def cell(value: Any, column: str, digits: int) -> str:
     if not isinstance(value, float):
         return f"{value:,}" if isinstance(value, int) else str(value)
     if isnan(value):
@@ -82,17 +76,9 @@ def _one_line(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", text)
 
 
-def _latex(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", _one_line(text).translate(_LATEX))
-
-
-def _latex_number(text: str) -> str:
-    if text == "-":
-        return text
-    if not re.fullmatch(r"[<-]?([\d.,]+(e[+-]\d+)?|inf)", text):
-        return _latex(text)
-    text = re.sub(r"e([+-]\d+)", lambda match: rf"\times10^{{{int(match[1])}}}", text)
-    return "$" + text.replace("inf", r"\infty").replace(",", "{,}") + "$"
+def _width(text: str) -> int:
+    """The columns that text takes on a terminal."""
+    return sum(0 if combining(each) else 1 + (east_asian_width(each) in "WF") for each in text)
 
 
 def _markdown(text: str) -> str:
@@ -106,56 +92,48 @@ class Table:
     title: str
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
+    # Set where the columns are results, headed by the user's own words: the row at which their estimates end.
+    rule: int | None = None
 
     def _grid(self, digits: int, headings: dict[str, str]) -> list[list[str]]:
-        if not isinstance(digits, int) or not 0 <= digits <= 15:
-            raise ValueError(f"digits must be a whole number from 0 to 15, not {digits!r}.")
-        table = self.table
+        check_digits(digits)
+        table, headings = self.table, headings if self.rule is None else {}
         labels = [f"{label:.10g}" if isinstance(label, float) else str(label) for label in table.index]
         columns = [[str(table.index.name or ""), *labels]]
         for name, column in table.items():
-            columns.append([headings.get(name, str(name)), *(_cell(value, name, digits) for value in column.tolist())])
+            columns.append([headings.get(name, str(name)), *(cell(value, name, digits) for value in column.tolist())])
         return [list(row) for row in zip(*columns, strict=True)]
 
     def text(self) -> Text:
-        grid = [[_one_line(cell) for cell in row] for row in self._grid(4, {})]
-        widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-        lines = ["  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for label, *cells in grid]
+        grid = [[_one_line(each) for each in row] for row in self._grid(4, {})]
+        widths = [max(map(_width, column)) for column in zip(*grid, strict=True)]
+        lines = []
+        for row in grid:
+            gap, *gaps = (" " * (width - _width(each)) for each, width in zip(row, widths, strict=True))
+            lines.append("  ".join([row[0] + gap, *map(str.__add__, gaps, row[1:])]))
+        if self.rule is not None:
+            for place in (len(lines), self.rule + 1, 1):
+                lines.insert(place, "-" * (sum(widths) + 2 * len(widths) - 2))
         return Text("\n".join([self.title, *lines, *self.notes]))
 
-    def html(self) -> str:
-        head, *body = ([html.escape(cell) for cell in row] for row in self._grid(4, _HEADINGS))
-        right = 'style="text-align: right"'
+    def html(self, digits: int = 4) -> str:
+        head, *body = ([html.escape(each) for each in row] for row in self._grid(digits, _HEADINGS))
+        right, ruled = 'style="text-align: right"', ' style="border-top: 2px solid #777"'
         rows = [
-            f'<tr><th style="text-align: left">{label}</th>{"".join(f"<td {right}>{cell}</td>" for cell in cells)}</tr>'
-            for label, *cells in body
+            f'<tr{ruled * (place == self.rule)}><th style="text-align: left">{label}</th>'
+            f"{''.join(f'<td {right}>{each}</td>' for each in cells)}</tr>"
+            for place, (label, *cells) in enumerate(body)
         ]
         # The classes stop a notebook from typesetting what lies between two dollar signs in a name.
         return (
             f'<div class="mqiv tex2jax_ignore mathjax_ignore"><p><strong>{html.escape(self.title)}</strong></p>'
-            f"<table><thead><tr>{''.join(f'<th {right}>{cell}</th>' for cell in head)}</tr></thead>"
+            f"<table><thead><tr>{''.join(f'<th {right}>{each}</th>' for each in head)}</tr></thead>"
             f"<tbody>{''.join(rows)}</tbody></table>"
             f"<p>{'<br>'.join(map(html.escape, self.notes))}</p></div>"
         )
 
     def latex(self, digits: int) -> Text:
-        head, *body = self._grid(digits, _HEADINGS)
-        rows = [" & ".join([_latex(label), *map(_latex_number, cells)]) + r" \\" for label, *cells in body]
-        lines = [
-            r"\begin{table}[htbp]",
-            r"\centering",
-            rf"\caption{{{_latex(self.title)}}}",
-            rf"\begin{{tabular}}{{l{'r' * (len(head) - 1)}}}",
-            r"\toprule",
-            " & ".join(map(_latex, head)) + r" \\",
-            r"\midrule",
-            *rows,
-            r"\bottomrule",
-            r"\end{tabular}",
-            rf"\par\smallskip{{\footnotesize {_latex(' '.join(self.notes))}\par}}",
-            r"\end{table}",
-        ]
-        return Text("\n".join(lines))
+        return Text(latex.table(self.title, self._grid(digits, _HEADINGS), " ".join(self.notes), self.rule))
 
     def markdown(self, digits: int) -> Text:
         head, *body = (f"| {' | '.join(map(_markdown, row))} |" for row in self._grid(digits, _HEADINGS))

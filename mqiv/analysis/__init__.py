@@ -1,5 +1,6 @@
 """Analyses of a finished estimate. None refits a nuisance; all honour weights, clusters and repeated splits."""
 
+from mqiv.analysis._compare import Comparison
 from mqiv.analysis._diagnostics import Diagnostics, diagnostics
 from mqiv.analysis._effects import DRAWS, Effects
 from mqiv.analysis._exclusion import ExclusionTest, exclusion_test
@@ -13,6 +14,7 @@ from mqiv.analysis._subgroups import subgroups
 
 __all__ = [
     "DRAWS",
+    "Comparison",
     "ConfidenceSet",
     "Diagnostics",
     "EffectRatio",

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mqiv._method.fit import Fit
 from mqiv._method.scores import ESTIMANDS, Score
-from mqiv._output.tables import Table
+from mqiv._output.tables import Table, Text
 
 
 class Analysis(ABC):
@@ -23,6 +23,10 @@ class Analysis(ABC):
 
     @abstractmethod
     def _table(self) -> Table: ...
+
+    def _at(self, digits: int) -> Table:
+        """The table, for a kind of analysis that rounds its own figures."""
+        return self._table()
 
     def summary(self) -> str:
         """The table and how to read it, as plain text."""
@@ -41,7 +45,7 @@ class Analysis(ABC):
         str
             The table's source.
         """
-        return self._table().latex(digits)
+        return self._at(digits).latex(digits)
 
     def to_markdown(self, digits: int = 3) -> str:
         """A Markdown pipe table.
@@ -56,7 +60,22 @@ class Analysis(ABC):
         str
             The table's source.
         """
-        return self._table().markdown(digits)
+        return self._at(digits).markdown(digits)
+
+    def to_html(self, digits: int = 3) -> str:
+        """An HTML table, to put in a page or to open in a browser or a word processor.
+
+        Parameters
+        ----------
+        digits : int, default 3
+            The decimal places to show.
+
+        Returns
+        -------
+        str
+            The table's source.
+        """
+        return Text(self._at(digits).html(digits))
 
     def _repr_html_(self) -> str:
         return self._table().html()

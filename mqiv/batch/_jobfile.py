@@ -10,10 +10,10 @@ from typing import Any
 
 from mqiv._errors import suggestion
 from mqiv.batch import _values as values
-from mqiv.batch._options import OPTIONS, OUTPUTS, REQUIRED, Settings
+from mqiv.batch._options import COMPARISON, OPTIONS, OUTPUTS, REQUIRED, Settings
 
 VERSION = 1
-_TOP_KEYS = ("version", "results", "log", "defaults", "jobs")
+_TOP_KEYS = ("version", "results", "log", "comparison", "defaults", "jobs")
 _JOB_KEYS = {name: option.read for name, option in OPTIONS.items()} | {"name": values.printed, "outcomes": values.names}
 
 
@@ -29,6 +29,7 @@ class Batch:
     jobs: tuple[Job, ...]
     results: Path
     log: Path | None
+    comparison: Settings
 
 
 def read_batch(path: Path) -> Batch:
@@ -69,7 +70,18 @@ def _batch(document: dict[str, Any], path: Path) -> Batch:
         key: path.parent / _read(values.path, key, document, "the top level")
         for key in document.keys() & {"results", "log"}
     }
-    return Batch(path, tuple(jobs), files.get("results", path.with_name(f"{path.stem}-results.csv")), files.get("log"))
+    results = files.get("results", path.with_name(f"{path.stem}-results.csv"))
+    return Batch(path, tuple(jobs), results, files.get("log"), _comparison(document.get("comparison", {}), path.parent))
+
+
+def _comparison(table: Any, folder: Path) -> Settings:
+    if not isinstance(table, dict):
+        raise ValueError('comparison must be a table: the line [comparison], then keys such as latex = "table.tex".')
+    readers = {option.name: option.read for option in COMPARISON}
+    for key in table:
+        _refuse_unknown(key, readers, "[comparison]")
+    settings = {key: _read(readers[key], key, table, "[comparison]") for key in table}
+    return {key: folder / value if isinstance(value, Path) else value for key, value in settings.items()}
 
 
 def _refuse_unknown(key: str, known: Collection[str], place: str) -> None:

@@ -119,6 +119,21 @@ EXPORTS = (
 OUTPUTS = (SAVE, *EXPORTS)
 DIGITS = Option("digits", values.whole(0, 15), "N", "decimals in LaTeX and Markdown (default: 3)")
 
+# The flags of `mqiv compare`, and the keys of a job file's [comparison].
+COMPARISON_FILES = (
+    Option("latex", values.path, "FILE.tex", "write the table as LaTeX"),
+    Option("markdown", values.path, "FILE.md", "write the table as Markdown"),
+    Option("html", values.path, "FILE.html", "write the table as a web page, which a word processor opens too"),
+)
+COMPARISON = (
+    Option("estimands", values.names, "NAMES", "the estimands to show (default: every one that a result holds)"),
+    _switch("intervals", "show confidence intervals below the standard errors"),
+    Option("level", values.number(0, 1), "LEVEL", "their confidence level (default: 0.95)"),
+    Option("title", values.text, "TEXT", "the table's caption"),
+    Option("digits", values.whole(0, 15), "N", "decimals (default: 3 in the files, 4 on the screen)"),
+    *COMPARISON_FILES,
+)
+
 GROUPS = {
     "columns and rows": (*ROLES, *DATA),
     "reading the file": READING,

@@ -4,6 +4,7 @@ import os
 import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
+from html import escape
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,13 +12,27 @@ import pandas as pd
 
 from mqiv._report import write_report
 from mqiv._result import Result
-from mqiv.analysis import PlaceboTest
+from mqiv.analysis import Comparison, PlaceboTest
+from mqiv.analysis._compare import Column, side_by_side
 from mqiv.analysis._placebo import has_placebos
 from mqiv.batch._analyses import analyse
-from mqiv.batch._options import OUTPUTS, Settings, given
+from mqiv.batch._options import COMPARISON_FILES, OUTPUTS, Settings, given
 from superlearner import atomic_write
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_TABLE_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title>
+<style>
+body {{ font: 15px/1.4 system-ui, sans-serif; }}
+table {{ border-collapse: collapse; border-block: 2px solid #777; }}
+thead {{ border-bottom: 1px solid #777; }}
+th, td {{ padding: 0.1rem 0.7rem; font-weight: normal; }}
+</style>
+{table}
+</html>"""
 
 
 @dataclass(frozen=True)
@@ -113,6 +128,21 @@ def write_outputs(findings: Findings, settings: Settings) -> None:
             file.write(("\n\n".join(table.rstrip() for table in tables) + "\n").encode())
     if "report" in settings:
         write_report(result, settings["report"], analyses=findings.analyses.values(), level=level)
+
+
+def comparison_of(columns: dict[str, Column], settings: Settings) -> Comparison:
+    keywords = given(settings, "estimands", "intervals", "level", "title")
+    # To name a level is to ask for the intervals.
+    return side_by_side(columns, **{"intervals": "level" in settings} | keywords)
+
+
+def write_comparison(comparison: Comparison, settings: Settings) -> None:
+    for name, path in given(settings, *COMPARISON_FILES).items():
+        text = getattr(comparison, f"to_{name}")(**given(settings, "digits"))
+        if name == "html":
+            text = _TABLE_PAGE.format(title=escape(comparison._table().title), table=text)
+        with atomic_write(path) as file:
+            file.write(f"{text}\n".encode(errors="backslashreplace"))
 
 
 def _export_nuisances(result: Result, path: Path) -> None:

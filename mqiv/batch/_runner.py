@@ -9,19 +9,23 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import superlearner
+from mqiv._method.identification import choose_estimands
+from mqiv.analysis import Comparison
 from mqiv.batch import _job
 from mqiv.batch._cluster import dask_client
 from mqiv.batch._input import load
 from mqiv.batch._jobfile import Batch, Job
 from mqiv.batch._log import Log
 from mqiv.batch._messages import describe, warnings_to
-from mqiv.batch._options import given
+from mqiv.batch._options import COMPARISON_FILES, given
 from mqiv.batch._outputs import (
     Findings,
     check_outputs,
     check_writable,
+    comparison_of,
     output_paths,
     refuse_clashes,
+    write_comparison,
     write_csv,
     write_outputs,
 )
@@ -31,6 +35,7 @@ from mqiv.batch._table import JobRecord, results_table
 def run_batch(batch: Batch, echo: Callable[[str], None], check_only: bool = False) -> list[JobRecord]:
     """Run the jobs in order, rewriting the results table after each. `echo` receives the log's lines."""
     _check_files(batch)
+    _check_comparison(batch)
     log = Log(echo, batch.log)
     records = [JobRecord(job) for job in batch.jobs]
     log("INFO", f"mqiv {superlearner.__version__}: checking the {len(records)} job(s) of {batch.source}")
@@ -45,6 +50,8 @@ def run_batch(batch: Batch, echo: Callable[[str], None], check_only: bool = Fals
                 with _attempt(record, log):
                     _run_job(record, folder, log)
                 write_csv(results_table(records), batch.results)
+                if comparison := compared(batch, records):
+                    write_comparison(comparison, batch.comparison)
         if not passed:
             write_csv(results_table(records), batch.results)
     except KeyboardInterrupt:
@@ -54,12 +61,27 @@ def run_batch(batch: Batch, echo: Callable[[str], None], check_only: bool = Fals
     return records
 
 
+def compared(batch: Batch, records: list[JobRecord]) -> Comparison | None:
+    """The jobs that have figures, side by side. None while there is nothing to show."""
+    columns = {record.job.name: record.column for record in records if record.column}
+    held = {name for column in columns.values() for name in column.estimates}
+    shown = [name for name in batch.comparison.get("estimands") or choose_estimands(None) if name in held]
+    return comparison_of(columns, batch.comparison | {"estimands": shown}) if shown else None
+
+
+def _check_comparison(batch: Batch) -> None:
+    for name in choose_estimands(batch.comparison["estimands"]) if batch.comparison.get("estimands") else ():
+        if not any(name in job.settings.get("estimands", [name]) for job in batch.jobs):
+            raise ValueError(f"[comparison] shows the estimand {name!r}, but no job estimates it. Leave it out.")
+
+
 def _tally(records: list[JobRecord]) -> str:
     return ", ".join(f"{count} {status}" for status, count in Counter(each.status for each in records).items())
 
 
 def _check_files(batch: Batch) -> None:
     own = [batch.results] if batch.log is None else [batch.results, batch.log]
+    own += given(batch.comparison, *COMPARISON_FILES).values()
     outputs = [path for job in batch.jobs for path in output_paths(job.settings)]
     refuse_clashes([*own, *outputs], [batch.source, *(job.settings["file"] for job in batch.jobs)])
     for path in own:

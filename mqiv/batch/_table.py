@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mqiv.analysis._compare import Column
 from mqiv.batch._jobfile import Job
 from mqiv.batch._options import given
 from mqiv.batch._outputs import Findings
@@ -26,6 +27,7 @@ class JobRecord:
     warnings: list[str] = field(default_factory=list)
     result: dict[str, Any] | None = None
     rows: list[dict[str, Any]] = field(default_factory=list)
+    column: Column | None = None
 
     def succeed(self, findings: Findings) -> None:
         self.result = findings.to_dict()
@@ -35,6 +37,7 @@ class JobRecord:
             for analysis, table in findings.tables().items()
             for term, figures in zip(table.index, table.to_dict(orient="records"), strict=True)
         ]
+        self.column = Column.of(findings.result)
         self.status = "ok"
 
     def to_dict(self) -> dict[str, Any]:

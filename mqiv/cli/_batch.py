@@ -39,10 +39,12 @@ def run(args: argparse.Namespace) -> int:
     jobs = tuple(replace(job, settings=job.settings | settings_of(args)) for job in batch.jobs)
     batch = replace(batch, jobs=jobs, results=args.results or batch.results, log=args.log or batch.log)
 
-    from mqiv.batch._runner import run_batch
+    from mqiv.batch._runner import compared, run_batch
 
     with _termination_as_interrupt():
         records = run_batch(batch, note, check_only=args.check)
     if args.json:
         print_json({"jobs": [record.to_dict() for record in records]})
+    elif batch.comparison and (comparison := compared(batch, records)):
+        print(comparison._at(batch.comparison.get("digits", 4)).text())
     return SOME_JOB_FAILED if any(record.status == "failed" for record in records) else 0

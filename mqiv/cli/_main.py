@@ -20,6 +20,7 @@ COMMANDS = {
     "demo": "Estimate on simulated data, or on the fertility sample.",
     "estimate": "Estimate the effect of treatment on the treated from a data file.",
     "analyze": "Run analyses and write reports from a saved result, with no refit.",
+    "compare": "Put saved results side by side, as a table for a paper.",
     "batch": "Run the estimates of a job file.",
     "simulate": "Run a Monte Carlo study.",
     "doctor": "Report versions, threads and devices, and test the GPU.",

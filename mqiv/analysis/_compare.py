@@ -1,0 +1,259 @@
+"""Several results side by side, as the columns of one table."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from math import isfinite
+from typing import Any, Self
+
+import pandas as pd
+
+from mqiv._errors import FewClustersWarning, OverlapWarning, WeakFirstStageWarning, suggestion
+from mqiv._method.fit import Fit, first_stage_f
+from mqiv._method.inference import Estimate, critical_value, tidy_records, tidy_table
+from mqiv._method.scores import ESTIMANDS
+from mqiv._output.summary import cautions, n_second_clusters
+from mqiv._output.tables import Table, cell, check_digits, percent, plain
+from mqiv.analysis._base import Analysis
+from mqiv.analysis._placebo import has_placebos, placebo_test
+
+_ESTIMANDS = {
+    "att": ("ATT", "the effect on the treated, allowing the instrument a direct effect"),
+    "wald": ("Wald", "the effect on the treated if the instrument has no direct effect"),
+    "single_arm": ("Single arm", "a more precise estimate if the instrument has no direct effect"),
+    "direct_effect": ("Direct effect", "the instrument's own effect on the outcome, among the treated"),
+}
+# Text that all columns share is said once, outside the table.
+_DESCRIPTIONS = {
+    "outcome": "Outcome",
+    "treatment": "Treatment",
+    "instrument": "Instrument",
+    "subset": "Subset",
+    "fixed_effects": "Fixed effects",
+    "weights": "Weights",
+    "cluster": "Clustered by",
+    "learners": "Learners",
+}
+_FIGURES = {
+    "n_covariates": "Covariates",
+    "n_rows": "Rows",
+    "n_treated": "Treated rows",
+    "n_clusters": "Clusters",
+    "df": "Degrees of freedom",
+    "treated_mean": "Mean of the treated",
+    "first_stage": "First stage",
+    "first_stage_f": "First-stage F",
+    "placebo_p_value": "Placebo p-value",
+}
+_DOUBTS = {
+    WeakFirstStageWarning: "Weak first stage",
+    OverlapWarning: "Poor overlap",
+    FewClustersWarning: "Few clusters",
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    """What the table shows of one result. It holds no rows, so a batch can keep one for every job."""
+
+    estimates: dict[str, Estimate]
+    facts: dict[str, Any]
+    doubts: tuple[str, ...]
+
+    @classmethod
+    def of(cls, fit: Fit) -> Self:
+        data, roles = fit.data, fit.data.roles
+        clusters = [f"{count:,}" for count in (data.n_clusters, n_second_clusters(data)) if count]
+        learners = fit.settings.get("learners") or {}
+        libraries = learners.values() if isinstance(learners, Mapping) else [learners]
+        facts = {
+            **{role: roles[role] for role in ("outcome", "treatment", "instrument")},
+            "subset": " and ".join(fit.settings.get("subset", ())) or None,
+            "fixed_effects": ", ".join(map(str, data.fixed_effects)) or None,
+            "weights": roles["weights"],
+            "cluster": " and ".join(filter(None, map(roles.get, ("cluster", "second_cluster")))) or None,
+            "learners": ", ".join(dict.fromkeys(str(name) for each in libraries for name in each)) or "supplied",
+            "n_covariates": data.covariates.shape[1],
+            "n_rows": len(data),
+            "n_treated": int(data.a.sum()),
+            "n_clusters": " and ".join(clusters) if len(clusters) > 1 else data.n_clusters,
+            "treated_mean": data.mean(data.y, data.a),
+            "first_stage": fit.first_stage.estimate,
+            "first_stage_f": first_stage_f(fit),
+            "placebo_p_value": placebo_test(fit).p_value if has_placebos(fit) else None,
+        }
+        doubts = dict.fromkeys(_DOUBTS[kind] for kind, _ in cautions(fit) if kind in _DOUBTS)
+        return cls(fit.estimates, facts, tuple(doubts))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Analysis):
+    """Several results as the columns of one table.
+
+    Attributes
+    ----------
+    columns : dict
+        By each column's heading: its `estimates`, the `facts` of its sample and design, and any `doubts`.
+    estimands : tuple of str
+        The estimands in the table.
+    intervals : bool
+        Whether confidence intervals are shown below the standard errors.
+    level : float
+        The confidence level.
+    title : str or None
+        The table's caption, if it was given one.
+    """
+
+    columns: dict[str, Column]
+    estimands: tuple[str, ...]
+    intervals: bool
+    level: float
+    title: str | None
+
+    def _shown(self, column: Column) -> dict[str, Estimate]:
+        return {name: column.estimates[name] for name in self.estimands if name in column.estimates}
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each (result, estimand)."""
+        tables = {name: tidy_table(self._shown(each), self.level) for name, each in self.columns.items()}
+        return pd.concat({name: each for name, each in tables.items() if len(each)}, names=["result", "estimand"])
+
+    def to_dict(self) -> dict[str, Any]:
+        results = {
+            name: {"estimates": tidy_records(self._shown(each), self.level), **each.facts, "doubts": each.doubts}
+            for name, each in self.columns.items()
+        }
+        return plain({"results": results, "level": self.level})
+
+    def _table(self, digits: int = 4) -> Table:
+        check_digits(digits)
+        columns = list(self.columns.values())
+        rows = [row for name in self.estimands for row in self._estimate_rows(name, digits)]
+        n_estimate_rows, shared = len(rows), {}
+        for key, label in _DESCRIPTIONS.items():
+            values = [each.facts[key] for each in columns]
+            if len(set(values)) > 1:
+                rows.append([label, *(value or ("all rows" if key == "subset" else "none") for value in values)])
+            elif values[0] and key != "learners":
+                shared[label] = values[0]
+        for key, label in _FIGURES.items():
+            values = [self._degrees(each) if key == "df" else each.facts[key] for each in columns]
+            if any(value is not None for value in values):
+                rows.append([label, *(_figure(value, key, digits) for value in values)])
+        table = pd.DataFrame([row[1:] for row in rows], index=[row[0] for row in rows], columns=list(self.columns))
+        treatment, outcome = shared.get("Treatment", "treatment"), shared.get("Outcome")
+        title = self.title or f"The effect of {treatment}{f' on {outcome}' * bool(outcome)}, among the treated"
+        return Table(title, table, self._notes(shared), rule=n_estimate_rows)
+
+    def _estimate_rows(self, estimand: str, digits: int) -> list[list[str]]:
+        def cells(found: Estimate | None) -> list[str]:
+            if found is None:
+                return ["-", "", ""]
+            value, error, low, high = (
+                cell(each, "", digits) for each in (found.estimate, found.std_error, *found.interval(self.level))
+            )
+            return [value, f"({error})", f"[{low}, {high}]"]
+
+        columns = [
+            [_ESTIMANDS[estimand][0], "", ""],
+            *(cells(c.estimates.get(estimand)) for c in self.columns.values()),
+        ]
+        return [list(row) for row in zip(*columns, strict=True)][: 2 + self.intervals]
+
+    def _degrees(self, column: Column) -> float | None:
+        return min((each.df for each in self._shown(column).values() if isfinite(each.df)), default=None)
+
+    def _notes(self, shared: dict[str, str]) -> tuple[str, ...]:
+        notes = [f"Standard errors in parentheses{f'; {percent(self.level)} intervals in brackets' * self.intervals}."]
+        notes += [f"{': '.join(_ESTIMANDS[name])}." for name in self.estimands]
+        if any(self._degrees(each) for each in self.columns.values()):
+            notes.append("Degrees of freedom: the fewest of the column's t intervals.")
+        said = () if self.title else ("Treatment", "Outcome")
+        notes += [f"{label}: {text}." for label, text in shared.items() if label not in said]
+        for doubt in _DOUBTS.values():
+            if names := [name for name, each in self.columns.items() if doubt in each.doubts]:
+                where = "every column" if len(names) == len(self.columns) > 1 else "; ".join(names)
+                notes.append(f"{doubt} in {where}: the standard errors may mislead.")
+        return tuple(notes)
+
+    def _at(self, digits: int) -> Table:
+        return self._table(digits)
+
+
+def _figure(value: Any, key: str, digits: int) -> str:
+    if value is None:
+        return "-"
+    if key in ("df", "first_stage_f"):
+        return f"{value:,.1f}"
+    return cell(value, "p_value" if key == "placebo_p_value" else key, digits)
+
+
+def compare(
+    *results: Fit | Iterable[Fit] | Mapping[Any, Fit],
+    estimands: str | Sequence[str] | None = None,
+    intervals: bool = False,
+    level: float = 0.95,
+    title: str | None = None,
+) -> Comparison:
+    """Put several results side by side, as the columns of a table for a paper.
+
+    Parameters
+    ----------
+    *results : mqiv.Result, or one list or dict of them
+        The columns, in order. A dict's keys are their headings; otherwise they are numbered.
+    estimands : str or list of str, optional
+        The estimands to show, in order; by default, every one that any result holds.
+    intervals : bool, default False
+        Whether to show confidence intervals below the standard errors.
+    level : float, default 0.95
+        The confidence level.
+    title : str, optional
+        The table's caption.
+
+    Returns
+    -------
+    mqiv.analysis.Comparison
+        Print it, or use `to_markdown`, `to_latex` or `to_html`.
+
+    Examples
+    --------
+    >>> import mqiv
+    >>> data = mqiv.datasets.simulate(2000)
+    >>> fit = lambda rows: mqiv.estimate(rows, **data.attrs["roles"], learners=["mean", "linear"])
+    >>> table = mqiv.compare({"All": fit(data), "High x1": fit(data[data.x1 > 0.5])}, estimands="att")
+    >>> table.tidy().index.tolist()
+    [('All', 'att'), ('High x1', 'att')]
+    >>> source = table.to_latex(digits=2)
+    """
+    given: Any = results
+    if len(results) == 1 and isinstance(results[0], Iterable) and not isinstance(results[0], str | pd.DataFrame):
+        given = results[0]
+    named = given.items() if isinstance(given, Mapping) else ((f"({n})", each) for n, each in enumerate(given, 1))
+    columns: dict[str, Column] = {}
+    for name, each in named:
+        if not isinstance(each, Fit):
+            raise ValueError(
+                f"compare takes results of mqiv.estimate, or one list or dict of them, but column {name} is a "
+                f"{type(each).__name__}. Open a saved result with mqiv.load first."
+            )
+        if str(name) in columns:
+            raise ValueError(f"Two columns have the heading {str(name)!r}. Give each a name of its own.")
+        columns[str(name)] = Column.of(each)
+    return side_by_side(columns, estimands=estimands, intervals=intervals, level=level, title=title)
+
+
+def side_by_side(
+    columns: dict[str, Column],
+    estimands: str | Sequence[str] | None = None,
+    intervals: bool = False,
+    level: float = 0.95,
+    title: str | None = None,
+) -> Comparison:
+    critical_value(level)
+    if not columns:
+        raise ValueError('There is nothing to compare. Pass results, as in compare({"All": first, "Women": second}).')
+    held = [name for name in ESTIMANDS if any(name in each.estimates for each in columns.values())]
+    shown = held if estimands is None else [estimands] if isinstance(estimands, str) else list(estimands)
+    for name in shown or [""]:
+        if name not in held:
+            raise ValueError(f"None of these results holds the estimand {name!r}. {suggestion(name, held)}")
+    return Comparison(columns, tuple(dict.fromkeys(shown)), bool(intervals), level, title)
