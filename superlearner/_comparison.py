@@ -27,6 +27,7 @@ def compare_learners(
     n_jobs: int | None = -1,
     client: Any = None,
     random_state: Any = 0,
+    weight_kind: str = "auto",
 ) -> pd.DataFrame:
     """The held-out risk of the Super Learner, of picking the best learner, and of each learner (R's CV.SuperLearner).
 
@@ -60,6 +61,9 @@ def compare_learners(
         A cluster to run the fits on.
     random_state : int, NumPy generator or None, default 0
         Fixes the folds and every learner, also a user's estimator that has no seed of its own. None draws a fresh seed.
+    weight_kind : str, default "auto"
+        "counts" if a weight stands for so many repeated rows; "relative" for survey weights, whose scale does not
+        matter. "auto" takes whole numbers as counts, and warns if they are large.
 
     Returns
     -------
@@ -76,7 +80,15 @@ def compare_learners(
     ['super_learner', 'best_learner', 'mean', 'linear']
     """
     refuse_misaligned(X=X, y=y, sample_weight=sample_weight, groups=groups, folds=folds)
-    fitter = CrossFitter(X, sample_weight=sample_weight, groups=groups, device=device, n_jobs=n_jobs, client=client)
+    fitter = CrossFitter(
+        X,
+        sample_weight=sample_weight,
+        groups=groups,
+        device=device,
+        n_jobs=n_jobs,
+        client=client,
+        weight_kind=weight_kind,
+    )
     folds = split_if_splitter(folds, X, y, groups)
     target = Target(y, None, learners, binary, meta, fit_all=True)
     fit = fitter.fit({"y": target}, folds, random_state=random_state)["y"]
@@ -99,6 +111,8 @@ def compare_learners(
 
     def mean_and_error(values: Floats) -> tuple[float, float]:
         mean = float(share @ values)
+        if weight is not None and weight_kind == "counts" and groups is None:
+            return mean, float(np.sqrt(share @ (values - mean) ** 2 / weight.sum()))
         return mean, float(np.linalg.norm(np.bincount(unit, share * (values - mean))))
 
     reference = loss(fit.cell_predictions)

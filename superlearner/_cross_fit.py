@@ -202,6 +202,9 @@ class CrossFitter(Engine):
     fixed_effects : frame or array, optional
         Rows by categories that are not in X. Continuous targets are fitted within their levels: each training set's
         unshrunk effects are taken from the target, and are left out of the predictions. `FixedEffects` gives them.
+    weight_kind : str, default "auto"
+        "counts" if a weight stands for so many repeated rows; "relative" for survey weights, whose scale does not
+        matter. "auto" takes whole numbers as counts, and warns if they are large.
 
     Examples
     --------
@@ -280,6 +283,7 @@ def cross_fit(
     collapse: bool | str = "auto",
     progress: bool | None = None,
     random_state: Any = 0,
+    weight_kind: str = "auto",
 ) -> CrossFit:
     """Predict `y` for every row from a Super Learner that was fitted, weights and all, without that row's fold.
 
@@ -321,6 +325,9 @@ def cross_fit(
         Whether to show a progress bar; by default, on a terminal.
     random_state : int, NumPy generator or None, default 0
         Fixes the folds and every learner, also a user's estimator that has no seed of its own. None draws a fresh seed.
+    weight_kind : str, default "auto"
+        "counts" if a weight stands for so many repeated rows; "relative" for survey weights, whose scale does not
+        matter. "auto" takes whole numbers as counts, and warns if they are large.
 
     Returns
     -------
@@ -347,6 +354,7 @@ def cross_fit(
         checkpoint=checkpoint,
         collapse=collapse,
         progress=progress,
+        weight_kind=weight_kind,
     )
     folds = split_if_splitter(folds, X, y, groups)
     targets = {"y": Target(y, subset, learners, binary, meta)}

@@ -1,5 +1,6 @@
 """The Super Learner as scikit-learn estimators."""
 
+import datetime
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, Self
@@ -14,7 +15,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 
 from superlearner._data.checks import one_per_row, refuse_misaligned, resolve_seed
 from superlearner._data.design import build_design
-from superlearner._data.encoding import Encoder, as_frame
+from superlearner._data.encoding import Encoder, Table, as_table
 from superlearner._data.folds import make_folds, split_if_splitter
 from superlearner._devices.base import CPU, is_on_gpu, to_host
 from superlearner._execution.resources import choose_device
@@ -25,6 +26,7 @@ from superlearner._stacking.plan import whole_sample_plan
 from superlearner._stacking.targets import Target
 from superlearner._types import Floats, Ints
 from superlearner.learners._base import Learner, Model
+from superlearner.learners._library import reads_numbers
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,13 @@ class _Member:
     model: Model
 
 
-def _has_text(X: Any) -> bool:
-    array = np.asarray(X) if isinstance(X, np.ndarray | list) else np.empty(0)
-    return array.dtype.kind in "OU" and any(isinstance(value, str) for value in array[:1].ravel())
+def _is_more_than_numbers(X: Any) -> bool:
+    """Whether X holds what scikit-learn's check of an array would refuse or lose: names, text, times or a mask."""
+    if hasattr(X, "columns") or (isinstance(X, dict | np.ma.MaskedArray) and not issparse(X)):
+        return True
+    array = np.asarray(X) if isinstance(X, np.ndarray | list | tuple) else np.empty(0)
+    kinds = str, datetime.date, datetime.time, datetime.timedelta, type(pd.NA)
+    return array.dtype.kind in "UMmV" or (array.dtype.kind == "O" and any(isinstance(v, kinds) for v in array.flat))
 
 
 class _WholeSampleEngine(Engine):
@@ -48,6 +54,8 @@ class _WholeSampleEngine(Engine):
 
 
 class _SuperLearner(BaseEstimator):
+    weight_kind = "auto"  # for a pickle from before there was a choice
+
     def __init__(
         self,
         learners: Any = "default",
@@ -60,6 +68,7 @@ class _SuperLearner(BaseEstimator):
         client: Any = None,
         collapse: bool | str = "auto",
         progress: bool | None = None,
+        weight_kind: str = "auto",
     ) -> None:
         self.learners = learners
         self.cv = cv
@@ -70,6 +79,7 @@ class _SuperLearner(BaseEstimator):
         self.client = client
         self.collapse = collapse
         self.progress = progress
+        self.weight_kind = weight_kind
 
     def __sklearn_clone__(self) -> Self:
         """A Dask client is a live connection: a clone shares it, and a pickle leaves it behind."""
@@ -82,19 +92,18 @@ class _SuperLearner(BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
-    def _features(self, X: Any, reset: bool) -> pd.DataFrame:
+    def _features(self, X: Any, reset: bool) -> Table:
         X = to_host(X)
-        if hasattr(X, "columns") or (isinstance(X, dict) and not issparse(X)) or _has_text(X):
-            X = as_frame(X)
-            if len({isinstance(name, str) for name in X.columns}) > 1:
-                X = X.rename(columns=str)  # scikit-learn refuses names of mixed types
-        else:
-            X = check_array(X, ensure_all_finite="allow-nan", estimator=self)
-        validate_data(self, X, reset=reset, skip_check_array=True)
-        return as_frame(X)
+        if not _is_more_than_numbers(X):
+            X = check_array(X, accept_sparse="csr", ensure_all_finite="allow-nan", estimator=self)
+        table = as_table(X) if reset else self._encoder.in_order(as_table(X))
+        # scikit-learn refuses names of mixed types.
+        is_mixed = not issparse(table) and len({isinstance(name, str) for name in table.columns}) > 1
+        validate_data(self, table.rename(columns=str) if is_mixed else table, reset=reset, skip_check_array=True)
+        return table
 
     def _outcome(self, y: Any) -> NDArray[Any]:
         if y is None:
@@ -115,16 +124,17 @@ class _SuperLearner(BaseEstimator):
             client=self.client,
             collapse=self.collapse,
             progress=self.progress,
+            weight_kind=self.weight_kind,
         )
         target = Target(y, learners=self.learners, binary=binary, meta=self.meta)
 
         def collect(ensemble: Ensemble) -> None:
-            self._keep(ensemble, frame.index)
+            self._keep(ensemble, None if issparse(frame) else frame.index)
 
         self._encoder = engine.fit(target, self.cv, y if binary else None, resolve_seed(self.random_state), collect)
         return self
 
-    def _keep(self, ensemble: Ensemble, index: pd.Index) -> None:
+    def _keep(self, ensemble: Ensemble, index: pd.Index | None) -> None:
         names, (stage,), weights = list(ensemble.library), ensemble.plan.stages, ensemble.weights[0]
         by_cell = np.hstack([ensemble.device.get(ensemble.stacked(parts, part)) for part, parts in stage.inner.items()])
         by_row = pd.DataFrame(by_cell.T[ensemble.cells.of_row], index=index, columns=ensemble.survivors, copy=False)
@@ -149,7 +159,11 @@ class _SuperLearner(BaseEstimator):
         keep_frame = any(member.learner.needs_frame for member in self._members)
         # Unseen levels share one code, but a learner that reads the frame may tell them apart.
         collapse: bool | str = False if keep_frame else "auto"
-        design, unit_of_row = build_design(frame, encoder=self._encoder, collapse=collapse, keep_frame=keep_frame)
+        self._encoder.check_new(frame)
+        dense = not issparse(frame) or any(reads_numbers(member.learner) for member in self._members)
+        design, unit_of_row = build_design(
+            frame, encoder=self._encoder, collapse=collapse, keep_frame=keep_frame, dense=dense
+        )
         # Input on the host is predicted on the host, so a model fitted on a GPU works on any machine.
         device = choose_device(f"cuda:{X.device.id}", len(design)) if is_on_gpu(X) and self.device != "cpu" else CPU
         units, total = np.arange(len(design)), np.zeros(len(design))
@@ -202,6 +216,9 @@ class SuperLearnerRegressor(RegressorMixin, _SuperLearner):
         Whether to fit repeated rows of X as one; "auto" does so where it pays.
     progress : bool, optional
         Whether to show a progress bar; by default, on a terminal.
+    weight_kind : str, default "auto"
+        "counts" if a weight stands for so many repeated rows; "relative" for survey weights, whose scale does not
+        matter. "auto" takes whole numbers as counts, and warns if they are large.
 
     Attributes
     ----------
@@ -290,6 +307,9 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
         Whether to fit repeated rows of X as one; "auto" does so where it pays.
     progress : bool, optional
         Whether to show a progress bar; by default, on a terminal.
+    weight_kind : str, default "auto"
+        "counts" if a weight stands for so many repeated rows; "relative" for survey weights, whose scale does not
+        matter. "auto" takes whole numbers as counts, and warns if they are large.
 
     Attributes
     ----------

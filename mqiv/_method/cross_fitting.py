@@ -21,6 +21,7 @@ from mqiv._method.nuisances import (
     held_out_loss,
     mean_report,
     pooled_targets,
+    refuse_bare_mean,
     report,
     separate_targets,
     takes_any_columns,
@@ -175,7 +176,8 @@ class CrossFitting:
             random_state=seed,
         )
         found: list[dict[str, CrossFit]] = [{} for _ in self.targets]
-        for label, (number, names, _) in served.items():
+        for label, (number, names, target) in served.items():
+            refuse_bare_mean(label, target, fits[label])
             found[number] |= dict.fromkeys(names, fits[label])
         return found
 

@@ -13,6 +13,7 @@ from mqiv._method.bounds import PROBABILITIES
 from mqiv._method.fit import NuisanceReport
 from mqiv._method.scores import NUISANCES, Vector
 from superlearner import CrossFit, Target, resolve_library
+from superlearner.learners import Mean
 
 _BY_ARM = " (by arm)"
 _PAIRS = {"p0": "p", "p1": "p", "e0": "e", "e1": "e", "e10": "e1z", "e11": "e1z"}
@@ -76,6 +77,18 @@ def takes_any_columns(targets: Mapping[str, Target]) -> bool:
     """Whether every learner is one that finds its way in whatever columns it gets."""
     libraries = (resolve_library(each.learners, binary=bool(each.binary), weighted=False) for each in targets.values())
     return not any(learner.needs_rows or learner.needs_frame for library in libraries for learner in library.values())
+
+
+def refuse_bare_mean(label: str, target: Target, fit: CrossFit) -> None:
+    """The mean adjusts for nothing, so it must not stand in for learners that failed."""
+    library = resolve_library(target.learners, binary=bool(target.binary), weighted=False)
+    left = [library[name.removesuffix(_BY_ARM)] for name in fit.weights if name not in fit.failures]
+    if fit.failures and all(isinstance(learner, Mean) for learner in left):
+        name, why = next(iter(fit.failures.items()))
+        raise ValueError(
+            f"Every learner but the mean failed on {label}, so the estimate would adjust for no covariate. "
+            f"{name!r} failed with {why}. Mend it, or add a built-in learner such as 'gam'."
+        )
 
 
 def _has_classifier(learners: Any) -> bool:

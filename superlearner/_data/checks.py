@@ -1,5 +1,6 @@
 """Checks of the arguments that go with X."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.typing import NDArray
 
 from superlearner._devices.base import to_host
 from superlearner._types import Floats, Ints
+
+_LARGEST_LIKELY_COUNT = 5
 
 
 def resolve_seed(random_state: Any) -> int:
@@ -64,13 +67,29 @@ def checked_weights(sample_weight: Any, n_rows: int) -> Floats | None:
     return weight
 
 
-def as_row_counts(weight: Floats | None, rows: Ints | slice = slice(None)) -> Floats | None:
+def are_counts(weight: Floats | None, kind: str) -> bool:
+    """Whether a weight stands for so many repeated rows. By default whole numbers do, as in scikit-learn."""
+    if kind not in ("auto", "counts", "relative"):
+        raise ValueError(f'weight_kind must be "auto", "counts" or "relative", not {kind!r}.')
+    if weight is None or kind != "auto":
+        return kind == "counts"
+    are_whole = bool((weight == np.round(weight)).all())
+    if are_whole and weight[weight > 0].mean() > _LARGEST_LIKELY_COUNT:
+        warnings.warn(
+            f"The weights are whole numbers, so these {np.count_nonzero(weight):,} rows are fitted as if they were "
+            f'{weight.sum():,.0f}. Survey weights overfit that way: for them, set weight_kind="relative". If they do '
+            'count repeated rows, set weight_kind="counts".',
+            stacklevel=4,
+        )
+    return are_whole
+
+
+def as_row_counts(weight: Floats | None, counts: bool, rows: Ints | slice = slice(None)) -> Floats | None:
     """Weights on the scale that leaf sizes and penalties count in.
 
-    Whole numbers stand for repeated rows, as in scikit-learn. Any others are relative, and are scaled so that over
-    `rows` they add up to the effective sample size, (Σw)² / Σw².
+    Relative weights are scaled so that over `rows` they add up to the effective sample size, (Σw)² / Σw².
     """
-    if weight is None or (weight == np.round(weight)).all():
+    if weight is None or counts:
         return weight
     relative = weight / weight.max()
     within = relative[rows]

@@ -62,6 +62,10 @@ class Column:
         return self.kind != CATEGORY
 
     @property
+    def could_pass_for_numbers(self) -> bool:
+        return self.levels is not None and all(isinstance(_spelling(level), Decimal | int) for level in self.levels)
+
+    @property
     def n_levels(self) -> int:
         """The number of codes that training gave it, a missing value's among them; 0 if it is only a quantity."""
         if self.levels is None or (self.kind == ORDERED and len(self.levels) <= _MOST_LEVELS_AS_RANKS):
@@ -137,9 +141,11 @@ class Column:
 
     def as_in_training(self, column: pd.Series) -> pd.Series:
         """The column in the type and spelling that it had in training, for an estimator that reads the frame."""
+        if self.dtype is None:
+            return column
         if self.levels is not None:
             return self._as_levels(column)
-        if self.dtype is None or column.dtype == self.dtype:
+        if column.dtype == self.dtype and (self.dtype.kind != "O" or _kind(column) == self.kind):
             return column
         if self.kind == NUMBER:
             column = pd.Series(_numbers(column), column.index, name=column.name)
@@ -158,7 +164,7 @@ class Column:
             new = [value for value in pd.unique(values[positions == -2]) if value not in dtype.categories]
             dtype = pd.CategoricalDtype([*dtype.categories, *new], dtype.ordered) if new else dtype
         elif not isinstance(dtype, pd.StringDtype):
-            dtype = column.dtype if dtype is None else object
+            dtype = object
         return pd.Series(values, column.index, dtype, column.name)
 
     def check_new(self, column: pd.Series) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from superlearner._data.encoding import Encoder
+from superlearner._data.encoding import Encoder, Table, dense_frame
 from superlearner._devices.base import Device
 from superlearner._types import Array, Floats, Ints
 
@@ -40,7 +40,7 @@ class Design:
     weight : numpy.ndarray
         The weight of each unit.
     frame : pandas.DataFrame or None
-        Each unit's row as the user gave it, if some learner sets `needs_frame`.
+        Each unit's row as the user gave it, if some learner sets `needs_frame`. A sparse X stays a sparse matrix.
     fixed : numpy.ndarray or None
         Units by fixed effects: the level of each, which is no feature.
     """
@@ -49,7 +49,7 @@ class Design:
     numbers: Floats
     codes: Ints
     weight: Floats
-    frame: pd.DataFrame | None
+    frame: Table | None
     fixed: Ints | None = None
     _cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)
     _lock: Any = field(default_factory=RLock, repr=False)
@@ -174,23 +174,28 @@ class Design:
 
 
 def build_design(
-    frame: pd.DataFrame,
+    table: Table,
     weight: Floats | None = None,
     *,
     encoder: Encoder | None = None,
     collapse: bool | str = "auto",
     keep_frame: bool = False,
     fixed: Ints | None = None,
+    dense: bool = True,
 ) -> tuple[Design, Ints | None]:
-    """The design, and each row's unit if rows were collapsed."""
+    """The design, and each row's unit if rows were collapsed. Unless `dense`, a sparse table gives no `numbers`."""
     if collapse not in (True, False, "auto"):
         raise ValueError(f'collapse must be "auto", True or False, not {collapse!r}.')
-    n_rows = len(frame)
-    encoder = encoder or Encoder.fit(frame, weight)
-    numbers, codes = encoder.encode(frame)
+    n_rows = table.shape[0]
+    if keep_frame and encoder is not None:
+        kept = encoder.as_in_training(table)
+    else:
+        kept = table if keep_frame else None
+    encoder = encoder or Encoder.fit(table, weight, dense)
+    numbers, codes = encoder.encode(dense_frame(table)) if dense else ([], [])
     limit = _MOST_DISTINCT_SHARE * n_rows if collapse == "auto" else n_rows
     levels = [] if fixed is None else list(fixed.T)
-    unit_of_row = _distinct_rows(numbers + codes + levels, n_rows, limit) if collapse else None
+    unit_of_row = _distinct_rows(numbers + codes + levels, n_rows, limit) if collapse and dense else None
     if unit_of_row is not None and weight is not None and not weight.all():
         # Units are numbered as if rows without weight came last, so that those rows change no random draw.
         order = pd.unique(np.concatenate([unit_of_row[weight > 0], unit_of_row]))
@@ -207,15 +212,15 @@ def build_design(
         _matrix(numbers, rows, len(unit_weight), np.float64),
         _matrix(codes, rows, len(unit_weight), np.int32),
         unit_weight,
-        frame_of_units(frame, unit_of_row) if keep_frame else None,
+        None if kept is None else frame_of_units(kept, unit_of_row),
         None if fixed is None else fixed[rows],
     )
     return design, unit_of_row
 
 
-def frame_of_units(frame: pd.DataFrame, unit_of_row: Ints | None) -> pd.DataFrame:
+def frame_of_units(table: Table, unit_of_row: Ints | None) -> Table:
     """Each unit's first row, as the user gave it."""
-    return frame if unit_of_row is None else frame.iloc[np.unique(unit_of_row, return_index=True)[1]]
+    return table if unit_of_row is None else getattr(table, "iloc", table)[np.unique(unit_of_row, return_index=True)[1]]
 
 
 def _matrix(columns: Sequence[NDArray[Any]], rows: Any, n_units: int, dtype: type) -> NDArray[Any]:

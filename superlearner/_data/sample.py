@@ -60,6 +60,8 @@ class Sample:
     n_factors : int
         Always 0 for a learner of your own. The built-in ones fit pooled arms, and find an entry's arm in this many of
         the lowest bits of `unit`.
+    group : numpy.ndarray or None
+        Each row's group, if there are groups and entries are rows.
     """
 
     unit: Ints
@@ -72,6 +74,7 @@ class Sample:
     n_parts: int
     given_weight: Floats | None = None
     n_factors: int = 0
+    group: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.unit)
@@ -94,7 +97,7 @@ class Sample:
         Sample
             Those entries alone.
         """
-        arrays = ("unit", "part", "slice", "weight", "y", "scatter", "given_weight")
+        arrays = ("unit", "part", "slice", "weight", "y", "scatter", "given_weight", "group")
         taken = {name: values[entries] for name in arrays if (values := getattr(self, name)) is not None}
         return replace(self, **taken)
 

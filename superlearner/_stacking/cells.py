@@ -95,7 +95,13 @@ class Cells:
         return positions
 
     def sample(
-        self, rows: Ints, y: Floats, weight: Floats | None, binary: bool, given_weight: Floats | None = None
+        self,
+        rows: Ints,
+        y: Floats,
+        weight: Floats | None,
+        binary: bool,
+        given_weight: Floats | None = None,
+        groups: Ints | None = None,
     ) -> Sample:
         """One entry for each of `rows`."""
         return Sample(
@@ -109,6 +115,7 @@ class Cells:
             n_parts=self.plan.n_parts,
             given_weight=None if given_weight is None else given_weight[rows],
             n_factors=self.n_factors,
+            group=None if groups is None else groups[rows],
         )
 
     def collapsed_sample(self, rows: Ints, y: Floats, weight: Floats | None, binary: bool) -> tuple[Sample, Ints]:

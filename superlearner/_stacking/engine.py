@@ -7,9 +7,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from superlearner._data.checks import as_row_counts, checked_weights, label_codes, one_per_row, refuse_misaligned
+from superlearner._data.checks import (
+    are_counts,
+    as_row_counts,
+    checked_weights,
+    label_codes,
+    one_per_row,
+    refuse_misaligned,
+)
 from superlearner._data.design import build_design, frame_of_units
-from superlearner._data.encoding import as_frame
+from superlearner._data.encoding import SPARSE, as_table, container_of
 from superlearner._data.fixed_effects import numbered_levels
 from superlearner._devices.base import CPU, DeviceMemoryError, out_of_memory
 from superlearner._execution.checkpoint import Checkpoint
@@ -21,10 +28,13 @@ from superlearner._stacking.ensemble import Ensemble, LearnerFailedWarning, Spli
 from superlearner._stacking.plan import Plan
 from superlearner._stacking.targets import Target, resolve_library
 from superlearner._types import Floats, Ints
+from superlearner.learners._library import reads_numbers
 from superlearner.learners._pooling import pooled_library
 
 T = TypeVar("T")
 _MOST_FACTORS = 3
+# A sparse X of more values than this is made dense only if a learner needs that.
+_MOST_EAGER_VALUES = 1 << 22
 
 
 class Engine:
@@ -43,21 +53,26 @@ class Engine:
         collapse: bool | str = "auto",
         progress: bool | None = None,
         fixed_effects: Any = None,
+        weight_kind: str = "auto",
     ) -> None:
         check_resources(device, n_jobs, client)
         refuse_misaligned(X=X, sample_weight=sample_weight, groups=groups, fixed_effects=fixed_effects)
-        self._given, self._frame = X, as_frame(X)
-        self._n_rows = len(self._frame)
+        self._given, self._frame = X, as_table(X)
+        self._n_rows, n_columns = self._frame.shape
+        self._is_dense = container_of(self._frame) != SPARSE or self._n_rows * n_columns <= _MOST_EAGER_VALUES
         if not self._n_rows:
             raise ValueError("X has no rows.")
         self._weight = checked_weights(sample_weight, self._n_rows)
-        counts = as_row_counts(self._weight)
+        self._are_counts = are_counts(self._weight, weight_kind)
+        counts = as_row_counts(self._weight, self._are_counts)
         self._used = None if counts is None or counts.all() else counts > 0
         self._groups = None if groups is None else label_codes(groups, self._n_rows, "groups")
         fixed = None if fixed_effects is None else numbered_levels(fixed_effects)
         if fixed is not None:
             one_per_row(fixed[:, 0], self._n_rows, "fixed_effects")
-        self._design, self._unit_of_row = build_design(self._frame, counts, collapse=collapse, fixed=fixed)
+        self._design, self._unit_of_row = build_design(
+            self._frame, counts, collapse=collapse, fixed=fixed, dense=self._is_dense
+        )
         self._device = choose_device(device, len(self._design), client)
         self._may_leave_gpu, self._is_remote = device == "auto", client is not None
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
@@ -116,12 +131,17 @@ class Engine:
         if self._design.frame is None and any(learner.needs_frame for learner in library.values()):
             self._design.frame = frame_of_units(self._frame, self._unit_of_row)
             self._runner.forget()
-        if target.pool_over is not None or self._design.fixed is not None:
+        is_pooled = target.pool_over is not None or self._design.fixed is not None
+        if not self._is_dense and (is_pooled or any(map(reads_numbers, library.values()))):
+            dense, _ = build_design(self._frame, self._design.weight, collapse=False)
+            self._design.encoder, self._design.numbers, self._is_dense = dense.encoder, dense.numbers, True
+            self._runner.forget()
+        if is_pooled:
             factors = [] if target.pool_over is None else list(target.pool_over)
             context = replace(context, cells=context.cells.in_every_arm(self._arms(factors), len(factors)))
             library = pooled_library(library, self._design, len(factors))
         cells = context.cells
-        weight = as_row_counts(self._weight, rows)
+        weight = as_row_counts(self._weight, self._are_counts, rows)
         sample, cell_of_entry = cells.collapsed_sample(rows, y, weight, binary)
         if any(sample.moments(parts).weight == 0 for parts in cells.plan.inner_fits()):
             raise ValueError(
@@ -130,7 +150,7 @@ class Engine:
             )
         plain = None
         if any(learner.needs_rows for learner in library.values()):
-            plain = cells.sample(rows, y, weight, binary, self._weight)
+            plain = cells.sample(rows, y, weight, binary, self._weight, self._groups)
         return Ensemble(library, target.meta, target.fit_all, sample, cell_of_entry, plain, context)
 
     def _arms(self, factors: list[Any]) -> Ints:

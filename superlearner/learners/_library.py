@@ -22,6 +22,12 @@ PRESETS: dict[str, tuple[str | Learner, ...]] = {
 }
 
 
+def reads_numbers(learner: Learner) -> bool:
+    """Whether it needs a sparse X to be made dense."""
+    inner = getattr(learner, "learner", None)
+    return reads_numbers(inner) if isinstance(inner, Learner) else type(learner) not in (Mean, Sklearn)
+
+
 def as_learner(given: Any) -> Learner:
     """A learner from a built-in name, a learner object or a scikit-learn estimator."""
     if isinstance(given, Learner):

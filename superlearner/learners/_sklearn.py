@@ -6,75 +6,50 @@ from typing import Any
 import numpy as np
 
 from superlearner._data.design import Design
-from superlearner._data.encoding import as_given
-from superlearner._devices.base import Device
+from superlearner._data.sample import Sample
+from superlearner._devices.base import Device, DeviceError
+from superlearner._extras import MissingExtraError
 from superlearner._types import Array, Ints
 from superlearner.learners._base import Learner, Model, Problem, TrainingSet
+from superlearner.learners._inputs import (
+    GIVEN,
+    MATRIX,
+    forms,
+    inputs,
+    is_users_own,
+    package,
+    parts,
+    settings,
+    with_codes_as_words,
+)
 
 _THREAD_SETTINGS = {"n_jobs", "nthread", "num_threads", "n_threads", "thread_count"}
-_READS_COLUMNS = {
-    "ColumnTransformer",
-    "FunctionTransformer",
-    "OneHotEncoder",
-    "OrdinalEncoder",
-    "TargetEncoder",
-    "_SuperLearner",
-}
-_MOST_DENSE_DUMMIES = 256
+_SEED_SETTINGS = ("random_state", "random_seed", "seed")
 _PROBED_ROWS = 200
-
-
-def _inputs(design: Design, units: Ints, raw: bool) -> Any:
-    if raw and design.frame is not None:
-        return as_given(design.frame.iloc[units])
-    numbers, n_levels = design.numbers[units], design.encoder.n_levels
-    if not n_levels:
-        return numbers
-    from scipy import sparse
-
-    dummies = [sparse.eye_array(n + 1, n, format="csr")[design.codes[units, j]] for j, n in enumerate(n_levels)]
-    named = [column for column in design.encoder.columns if column.n_levels]
-    dummies = [each[:, _alphabetical(column)] for each, column in zip(dummies, named, strict=True)]
-    if sum(n_levels) <= _MOST_DENSE_DUMMIES:
-        return np.hstack([numbers, *(each.toarray() for each in dummies)])
-    return sparse.csr_matrix(sparse.hstack([sparse.csr_array(numbers), *dummies]))
-
-
-def _alphabetical(column: Any) -> list[int]:
-    return [
-        *sorted(range(len(column.levels)), key=lambda n: str(column.levels[n])),
-        *range(len(column.levels), column.n_levels),
-    ]
-
-
-def _is_scikit_learn(estimator: Any) -> bool:
-    return type(estimator).__module__.startswith("sklearn.")
-
-
-def _reads_columns(estimator: Any) -> bool:
-    if any(kind.__name__ in _READS_COLUMNS for kind in type(estimator).__mro__):
-        return True
-    # A transformer from elsewhere may well pick its columns by name.
-    return hasattr(estimator, "transform") and not hasattr(estimator, "predict") and not _is_scikit_learn(estimator)
-
-
-def _settings(estimator: Any) -> dict[str, Any]:
-    return dict(estimator.get_params(deep=True)) if hasattr(estimator, "get_params") else {}
 
 
 @dataclass(eq=False)
 class _Fitted(Model):
     estimator: Any
-    raw: bool
+    form: str
     binary: bool
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "raw" in state:  # as version 0.1 stored it
+            state["form"] = GIVEN if state.pop("raw") else MATRIX
+        vars(self).update(state)
+
     def predict(self, design: Design, units: Ints, device: Device) -> Array:
-        inputs = _inputs(design, units, self.raw)
+        X, last = inputs(design, units, self.form, self.estimator), self.estimator
+        while hasattr(last, "steps"):
+            last = last.steps[-1][1]
+        # CatBoost predicts on every core, whatever its settings.
+        options = {"thread_count": 1} if type(last).__module__.startswith("catboost.") else {}
         if self.binary and hasattr(self.estimator, "predict_proba"):
-            values = np.asarray(self.estimator.predict_proba(inputs))
+            values = np.asarray(self.estimator.predict_proba(X, **options))
             values = values[:, -1] if values.ndim == 2 else values
         else:
-            values = self.estimator.predict(inputs)
+            values = self.estimator.predict(X, **options)
         values = np.asarray(values, dtype=float).reshape(len(units))
         return np.where(np.isfinite(values), np.clip(values, 0, 1), np.nan) if self.binary else values
 
@@ -88,9 +63,9 @@ class Sklearn(Learner):
     estimator : estimator
         Anything with scikit-learn's `fit` and `predict`. A classifier also needs `predict_proba`.
     raw : bool, optional
-        True gives it X as you passed it. False gives it a numeric matrix: the numeric columns, then one-hot categories
-        (sparse past 256 levels). By default an estimator gets the frame if it holds a ColumnTransformer, a
-        FunctionTransformer, an encoder, or a transformer from outside scikit-learn.
+        True gives it X as you passed it. False gives it a numeric matrix: the quantities, then one-hot categories
+        (sparse past 256 levels). By default it gets X as you passed it, and the matrix if it cannot read that.
+        Missing values reach it either way.
 
     Examples
     --------
@@ -104,19 +79,12 @@ class Sklearn(Learner):
     estimator: Any
     raw: bool | None = None
 
-    needs_rows = True
+    needs_rows = needs_frame = True
 
     @property
     def name(self) -> str:  # type: ignore[override]
         """The name of the estimator's class."""
         return type(self.estimator).__name__
-
-    @property
-    def needs_frame(self) -> bool:  # type: ignore[override]
-        """Whether the estimator gets X as it was passed; see `raw`."""
-        if self.raw is not None:
-            return self.raw
-        return any(_reads_columns(each) for each in (self.estimator, *_settings(self.estimator).values()))
 
     def check(self, *, binary: bool, weighted: bool) -> None:
         from sklearn.base import is_classifier
@@ -135,42 +103,94 @@ class Sklearn(Learner):
             )
 
     def fit_one(self, problem: Problem, training: TrainingSet) -> Model:
+        sample, seed = problem.sample.within(training.parts), int(problem.rng(training.parts).integers(2**31))
+        design, errors = problem.design, dict[str, Exception]()
+        offered = self._forms(design, sample, seed)
+        for form in offered:
+            try:
+                estimator = self._fitted(inputs(design, sample.unit, form, self.estimator), sample, seed)
+                model = _Fitted(estimator, form, sample.binary, parameters={"input": form} if errors else {})
+                # A fit on every part has no held-out rows that would show it to be broken.
+                if form != offered[-1] or len(training.parts) == sample.n_parts:
+                    probe = model.predict(design, sample.unit[:_PROBED_ROWS], problem.device)
+                    if not np.isfinite(probe).all():
+                        raise FloatingPointError("it predicted missing (NaN) or infinite values")
+                return model
+            except (MemoryError, DeviceError, MissingExtraError):
+                raise
+            except Exception as error:
+                errors[form] = error
+        raise _one_error(errors)
+
+    def _forms(self, design: Design, sample: Sample, seed: int) -> list[str]:
+        if self.raw is not None:
+            return [GIVEN if self.raw else MATRIX]
+        offered = forms(self.estimator, design)
+        if MATRIX in offered[1:] and design.encoder.n_levels and is_users_own(self.estimator):
+            # An estimator that cannot read words would take a category's codes for quantities, and not complain.
+            few = sample.take(slice(None, None, max(1, len(sample) // _PROBED_ROWS)))
+            if (words := with_codes_as_words(inputs(design, few.unit, GIVEN, self.estimator), design)) is not None:
+                try:
+                    self._fitted(words, few, seed)
+                except Exception:
+                    return [MATRIX, *offered[:-1]]
+        return offered
+
+    def _fitted(self, X: Any, sample: Sample, seed: int) -> Any:
         from sklearn import config_context
-        from sklearn.base import clone
 
-        from superlearner.learners._weights import pass_weights_through
+        from superlearner.learners._weights import pass_groups, pass_weights_through
 
-        sample, estimator = problem.sample.within(training.parts), clone(self.estimator, safe=False)
-        _seed_and_confine(estimator, int(problem.rng(training.parts).integers(2**31)))
-        weights = {}
+        estimator = fresh(self.estimator)
+        _seed_and_confine(estimator, seed)
+        options = {} if sample.group is None else pass_groups(estimator, sample.group)
         if sample.given_weight is not None:
-            pass_weights_through([estimator, *_settings(estimator).values()])
-            weights["sample_weight"] = sample.given_weight
-        y = sample.y.astype(int) if sample.binary else sample.y
+            pass_weights_through(parts(estimator))
+            options["sample_weight"] = sample.given_weight
         # scikit-learn's configuration belongs to a thread, so following the caller's would make n_jobs matter.
         with config_context(enable_metadata_routing=False):
-            estimator.fit(_inputs(problem.design, sample.unit, self.needs_frame), y, **weights)
-        model = _Fitted(estimator, self.needs_frame, sample.binary)
-        # A fit on every part has no held-out rows that would show it to be broken.
-        if len(training.parts) == sample.n_parts:
-            probe = model.predict(problem.design, sample.unit[:_PROBED_ROWS], problem.device)
-            if not np.isfinite(probe).all():
-                raise FloatingPointError("it predicted missing (NaN) or infinite values")
-        return model
+            estimator.fit(X, sample.y.astype(int) if sample.binary else sample.y, **options)
+        return estimator
+
+
+def _one_error(errors: dict[str, Exception]) -> Exception:
+    """The first error; with the matrix's beside it, where that may be the one that matters."""
+    (form, first), *_ = errors.items()
+    said = [f"{type(e).__name__}: {str(e).strip()}".partition("\n")[0] for e in (first, errors.get(MATRIX, first))]
+    return first if said[0] == said[1] else ValueError(f"on {form}, {said[0][:130]}; on {MATRIX}, {said[1]}")
+
+
+def fresh(value: Any) -> Any:
+    """An unfitted copy. scikit-learn cannot clone a CatBoost model that has a list among its settings."""
+    from sklearn.base import clone
+
+    try:
+        return clone(value, safe=False)
+    except RuntimeError:
+        if isinstance(value, list | tuple):
+            return type(value)(map(fresh, value))
+        return type(value)(**{name: fresh(each) for name, each in settings(value, deep=False).items()})
 
 
 def _seed_and_confine(estimator: Any, seed: int) -> None:
     """Seed whatever in the estimator has no seed, and keep it to one thread."""
-    settings, changes = _settings(estimator), {}
-    for key, value in settings.items():
-        owner, _, setting = key.rpartition("__")
-        if setting == "random_state" and value is None:
-            changes[key] = seed
-        elif setting in _THREAD_SETTINGS:
+    for part in parts(estimator):
+        own, changes = settings(part, deep=False), dict[str, Any]()
+        if package(part) == "catboost":  # it lists only the settings that were given
+            own = {"random_seed": None, "thread_count": None} | own
+            # Otherwise every fit would write to one folder, and print a line a tree.
+            if not own.keys() & {"allow_writing_files", "train_dir"}:
+                changes["allow_writing_files"] = False
+            if not own.keys() & {"verbose", "silent", "logging_level"}:
+                changes["verbose"] = False
+        seeds = [name for name in _SEED_SETTINGS if name in own]
+        if seeds and all(own[name] is None for name in seeds):
+            changes[seeds[0]] = seed
+        for name, value in own.items():
             # None already means one thread in scikit-learn itself, but every core in the boosting libraries.
-            if value is not None or not _is_scikit_learn(settings.get(owner, estimator)):
-                changes[key] = 1
-        elif hasattr(value, "get_n_splits") and getattr(value, "random_state", seed) is None:
-            value.random_state = seed  # a splitter has no set_params
-    if changes:
-        estimator.set_params(**changes)
+            if name in _THREAD_SETTINGS and (value is not None or not type(part).__module__.startswith("sklearn.")):
+                changes[name] = 1
+            elif hasattr(value, "get_n_splits") and getattr(value, "random_state", seed) is None:
+                value.random_state = seed  # a splitter has no set_params
+        if changes:
+            part.set_params(**changes)

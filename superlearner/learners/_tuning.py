@@ -15,7 +15,7 @@ from superlearner._devices.base import DeviceError
 from superlearner._extras import MissingExtraError, require
 from superlearner.learners._base import Learner, Model, Problem, TrainingSet, fit_sets
 from superlearner.learners._library import as_learner, named_learners
-from superlearner.learners._sklearn import Sklearn
+from superlearner.learners._sklearn import Sklearn, fresh
 
 _ROUNDS = 3
 _STUDY_NAME = "superlearner-tuning"
@@ -90,9 +90,7 @@ class Tuned(Learner):
         if not isinstance(self.learner, Sklearn):
             changed: Learner = replace(self.learner, **settings)
             return changed
-        from sklearn.base import clone
-
-        return replace(self.learner, estimator=clone(self.learner.estimator).set_params(**settings))
+        return replace(self.learner, estimator=fresh(self.learner.estimator).set_params(**settings))
 
     def fit_one(self, problem: Problem, training: TrainingSet) -> Model:
         sample = problem.sample.within(training.parts)

@@ -1,10 +1,14 @@
-"""Getting sample weights to every model inside a user's estimator."""
+"""Getting sample weights and groups to every model inside a user's estimator."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
+
+from superlearner._types import Ints
+from superlearner.learners._inputs import parts, settings
 
 # These name no sample_weight in `fit`, but hand their keywords on to the estimators inside.
 _PASS_KEYWORDS_ON = {"BaseSearchCV", "TransformedTargetRegressor", "_BaseStacking", "_BaseVoting", "BaseBagging"}
@@ -54,3 +58,41 @@ def unweighted_model(estimator: Any) -> Any | None:
     else:
         inside = list(_models_in(estimator.get_params(deep=False))) if hasattr(estimator, "get_params") else []
     return next((found for model in inside if (found := unweighted_model(model)) is not None), None)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedSplitter:
+    """A splitter that holds the groups, and so has them wherever it sits in an estimator."""
+
+    splitter: Any
+    groups: Ints
+
+    def _groups(self, X: Any) -> Ints:
+        if X is None or X.shape[0] == len(self.groups):
+            return self.groups
+        if hasattr(X, "iloc"):  # an outer search took some rows, and the frame's index says which
+            return self.groups[X.index]
+        raise ValueError("groups cannot reach a splitter within another search, unless X is a frame all the way there")
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Any:
+        return self.splitter.split(X, y, self._groups(X))
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> Any:
+        return self.splitter.get_n_splits(X, y, self._groups(X))
+
+
+def pass_groups(estimator: Any, groups: Ints) -> dict[str, Any]:
+    """Give the groups to the estimator's splitters, in place, and return the arguments of `fit` that take them."""
+    for part in parts(estimator):
+        for name, value in settings(part, deep=False).items():
+            ignores_groups = type(value).__module__.startswith("sklearn.") and "Group" not in type(value).__name__
+            if hasattr(value, "get_n_splits") and not ignores_groups:
+                part.set_params(**{name: GroupedSplitter(value, groups)})
+    return dict.fromkeys(_group_arguments(estimator), groups)
+
+
+def _group_arguments(estimator: Any) -> list[str]:
+    if isinstance(estimator, Pipeline):
+        return [f"{name}__{each}" for name, step in estimator.steps for each in _group_arguments(step)]
+    is_foreign = hasattr(estimator, "fit") and not type(estimator).__module__.startswith("sklearn.")
+    return ["groups"] if is_foreign and has_fit_parameter(estimator, "groups") else []
