@@ -187,10 +187,7 @@ def build_design(
     if collapse not in (True, False, "auto"):
         raise ValueError(f'collapse must be "auto", True or False, not {collapse!r}.')
     n_rows = table.shape[0]
-    if keep_frame and encoder is not None:
-        kept = encoder.as_in_training(table)
-    else:
-        kept = table if keep_frame else None
+    kept = encoder.as_in_training(table) if keep_frame and encoder is not None else table
     encoder = encoder or Encoder.fit(table, weight, dense)
     numbers, codes = encoder.encode(dense_frame(table)) if dense else ([], [])
     limit = _MOST_DISTINCT_SHARE * n_rows if collapse == "auto" else n_rows
@@ -212,7 +209,7 @@ def build_design(
         _matrix(numbers, rows, len(unit_weight), np.float64),
         _matrix(codes, rows, len(unit_weight), np.int32),
         unit_weight,
-        None if kept is None else frame_of_units(kept, unit_of_row),
+        frame_of_units(kept, unit_of_row) if keep_frame else None,
         None if fixed is None else fixed[rows],
     )
     return design, unit_of_row

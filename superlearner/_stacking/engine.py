@@ -29,7 +29,7 @@ from superlearner._stacking.plan import Plan
 from superlearner._stacking.targets import Target, resolve_library
 from superlearner._types import Floats, Ints
 from superlearner.learners._library import reads_numbers
-from superlearner.learners._pooling import pooled_library
+from superlearner.learners._pooling import BY_ARM, pooled_library
 
 T = TypeVar("T")
 _MOST_FACTORS = 3
@@ -116,8 +116,8 @@ class Engine:
     def _warn_of_failures(self, ensembles: Mapping[str, Ensemble]) -> None:
         for learner in dict.fromkeys(name for ensemble in ensembles.values() for name in ensemble.failures):
             reasons = {name: each.failures[learner] for name, each in ensembles.items() if learner in each.failures}
-            if ("failed", learner) not in self._warned:
-                self._warned.add(("failed", learner))
+            if (key := ("failed", learner.removesuffix(BY_ARM))) not in self._warned:
+                self._warned.add(key)
                 warnings.warn(
                     f"The learner {learner!r} failed on {', '.join(reasons)} and gets no weight there: "
                     f"{next(iter(reasons.values()))}",

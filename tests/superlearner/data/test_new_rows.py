@@ -67,9 +67,7 @@ def test_the_order_of_a_category_at_predict_does_not_count():
 DATES = pd.Series(pd.date_range("2021-01-01", periods=90, freq="3D"))
 
 
-@pytest.mark.parametrize(
-    "times", [DATES, DATES.dt.tz_localize("Europe/Paris"), DATES - DATES[0], DATES.dt.date]
-)
+@pytest.mark.parametrize("times", [DATES, DATES.dt.tz_localize("Europe/Paris"), DATES - DATES[0], DATES.dt.date])
 def test_times_are_read_back_from_text(times):
     X = times.to_frame("t")
     fit = fitted(X, np.arange(90))

@@ -119,7 +119,9 @@ SEARCHES = {
     "search": lambda cv: GridSearchCV(Ridge(), {"alpha": [1, 2]}, cv=cv),
     "pipeline": lambda cv: make_pipeline(StandardScaler(), GridSearchCV(Ridge(), {"alpha": [1, 2]}, cv=cv)),
     "path": lambda cv: TransformedTargetRegressor(LassoCV(cv=cv)),
-    "within a stack": lambda cv: StackingRegressor([("a", GridSearchCV(Ridge(), {"alpha": [1]}, cv=cv))], Ridge(), cv=2),
+    "within a stack": lambda cv: StackingRegressor(
+        [("a", GridSearchCV(Ridge(), {"alpha": [1]}, cv=cv))], Ridge(), cv=2
+    ),
     "super learner": lambda cv: make_pipeline(SuperLearnerRegressor(["linear"], cv)),
 }
 
