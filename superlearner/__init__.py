@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from superlearner._stacking.ensemble import LearnerFailedWarning
     from superlearner._stacking.meta import convex_weights
     from superlearner._stacking.targets import Target, resolve_library
+    from superlearner.learners._screening import Screened
     from superlearner.learners._tuning import Tuned, tuned_library
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "LearnerFailedWarning",
     "MissingExtraError",
     "ResourceFallbackWarning",
+    "Screened",
     "SuperLearnerClassifier",
     "SuperLearnerRegressor",
     "Target",
@@ -68,6 +70,7 @@ _MODULES = {
     "_stacking.ensemble": ("LearnerFailedWarning",),
     "_stacking.meta": ("convex_weights",),
     "_stacking.targets": ("Target", "resolve_library"),
+    "learners._screening": ("Screened",),
     "learners._tuning": ("Tuned", "tuned_library"),
 }
 

@@ -86,6 +86,32 @@ class Design:
             found: T = self._cache[key]
             return found
 
+    def select(self, columns: list[int], units: Any = slice(None)) -> "Design":
+        """A copy with some columns of X alone.
+
+        Parameters
+        ----------
+        columns : list of int
+            Their positions in X, in the order wanted.
+        units : array of int, optional
+            The units to keep; by default, all.
+
+        Returns
+        -------
+        Design
+            With a cache of its own.
+        """
+        old, frame = self.encoder, self.frame
+        encoder = Encoder(tuple(old.columns[n] for n in columns), old.column_names[columns], old.container)
+        # A quantity's flag is the second of the numbers that come from its column.
+        (of_numbers, of_codes), (numbers, codes) = old.sources, encoder.sources
+        waiting = {n: list(np.flatnonzero(of_numbers == columns[n])) for n in set(numbers)}
+        kept = [waiting[n].pop(0) for n in numbers], np.searchsorted(of_codes, np.array(columns)[codes])
+        if frame is not None:
+            frame = frame.iloc[units, columns] if isinstance(frame, pd.DataFrame) else frame[units][:, columns]
+        fixed = None if self.fixed is None else self.fixed[units]
+        return Design(encoder, self.numbers[:, kept[0]][units], self.codes[:, kept[1]][units], self.weight[units], frame, fixed)
+
     def clear_cache(self) -> None:
         """Forget all that `cached` keeps."""
         with self._lock:

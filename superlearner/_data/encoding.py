@@ -11,7 +11,7 @@ from scipy import sparse
 
 from superlearner._data.columns import CATEGORY, NUMBER, Column
 from superlearner._devices.base import to_host
-from superlearner._types import Floats
+from superlearner._types import Floats, Ints
 
 FRAME, ARRAY, SPARSE = "frame", "array", "sparse"
 _FROM_ARRAY = "superlearner.from_array"
@@ -93,6 +93,18 @@ class Encoder:
     @property
     def n_levels(self) -> list[int]:
         return [column.n_levels for column in self.columns if column.n_levels]
+
+    @property
+    def column_names(self) -> pd.Index:
+        return pd.RangeIndex(len(self.columns)) if self.names is None else self.names
+
+    @property
+    def sources(self) -> tuple[Ints, Ints]:
+        """The column of X that each column of the numbers, and of the codes, comes from."""
+        quantities = [place for place, column in enumerate(self.columns) if column.is_quantity]
+        flags = [place for place in quantities if self.columns[place].has_missing]
+        codes = [place for place, column in enumerate(self.columns) if column.n_levels]
+        return np.array(quantities + flags, dtype=int), np.array(codes, dtype=int)
 
     def in_order(self, table: Table) -> Table:
         """New rows, with columns whose names are not text matched to training's. scikit-learn checks text alone."""

@@ -10,6 +10,7 @@ from superlearner.learners._gam import GAM
 from superlearner.learners._library import BUILT_IN
 from superlearner.learners._lightgbm import LightGBM
 from superlearner.learners._linear import ElasticNet, Linear
+from superlearner.learners._poisson import Poisson
 from superlearner.learners._pygam import PyGAM
 from superlearner.learners._sklearn import Sklearn
 
@@ -24,6 +25,7 @@ __all__ = [
     "Linear",
     "Mean",
     "Model",
+    "Poisson",
     "Problem",
     "PyGAM",
     "RandomForest",

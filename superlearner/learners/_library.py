@@ -9,6 +9,7 @@ from superlearner.learners._forest import RandomForest
 from superlearner.learners._gam import GAM
 from superlearner.learners._lightgbm import LightGBM
 from superlearner.learners._linear import ElasticNet, Linear
+from superlearner.learners._poisson import Poisson
 from superlearner.learners._pygam import PyGAM
 from superlearner.learners._sklearn import Sklearn
 
@@ -22,9 +23,13 @@ PRESETS: dict[str, tuple[str | Learner, ...]] = {
 }
 
 
+# With those that suit only some targets.
+_BY_NAME = BUILT_IN | {Poisson.name: Poisson}
+
+
 def reads_numbers(learner: Learner) -> bool:
     """Whether it needs a sparse X to be made dense."""
-    inner = getattr(learner, "learner", None)
+    inner = None if hasattr(learner, "screen") else getattr(learner, "learner", None)
     return reads_numbers(inner) if isinstance(inner, Learner) else type(learner) not in (Mean, Sklearn)
 
 
@@ -33,14 +38,14 @@ def as_learner(given: Any) -> Learner:
     if isinstance(given, Learner):
         return given
     if isinstance(given, str):
-        if given not in BUILT_IN:
-            close = get_close_matches(given.lower(), [*BUILT_IN, *PRESETS], n=1)
+        if given not in _BY_NAME:
+            close = get_close_matches(given.lower(), [*_BY_NAME, *PRESETS], n=1)
             hint = f" Did you mean {close[0]!r}?" if close and close[0] != given else ""
             raise ValueError(
-                f"There is no learner {given!r}.{hint} The learners are {', '.join(BUILT_IN)}; "
+                f"There is no learner {given!r}.{hint} The learners are {', '.join(_BY_NAME)}; "
                 f"a preset ({', '.join(PRESETS)}) stands alone, in place of the list."
             )
-        return BUILT_IN[given]()
+        return _BY_NAME[given]()
     if isinstance(given, type):
         raise ValueError(f"{given.__name__} is a class. Pass an instance, such as {given.__name__}().")
     if hasattr(given, "fit") and hasattr(given, "predict"):
