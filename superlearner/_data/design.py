@@ -110,7 +110,9 @@ class Design:
         if frame is not None:
             frame = frame.iloc[units, columns] if isinstance(frame, pd.DataFrame) else frame[units][:, columns]
         fixed = None if self.fixed is None else self.fixed[units]
-        return Design(encoder, self.numbers[:, kept[0]][units], self.codes[:, kept[1]][units], self.weight[units], frame, fixed)
+        return Design(
+            encoder, self.numbers[:, kept[0]][units], self.codes[:, kept[1]][units], self.weight[units], frame, fixed
+        )
 
     def clear_cache(self) -> None:
         """Forget all that `cached` keeps."""
