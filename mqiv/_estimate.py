@@ -54,13 +54,14 @@ def estimate(
     data : frame or dict, optional
         A pandas or Polars frame, an Arrow table or a dict of arrays. Without it, the roles take arrays.
     outcome : str or array, optional
-        The outcome Y: a column name, or a value for each row.
+        The outcome Y: a column name, an expression such as "log(wage)", or a value for each row.
     treatment : str or array, optional
-        The treatment A, which has two values.
+        The treatment A, which has two values; it may be a condition, such as "educ > 12".
     instrument : str or array, optional
         The instrument Z, which has two values.
     covariates : list of str, frame or array, optional
-        The covariates X.
+        The covariates X: numbers, categories, dates and durations. Among the names may be expressions, wildcards
+        ("age*") and ranges ("reg1-reg8"); the last two pass over the columns of other roles.
     learners : str, list or dict, default "default"
         A preset ("default", "fast", "paper") or a list of learners; or a dict of these by nuisance (pi, p0, p1, e0, e1,
         e10, e11), by pair ("p", "e", "e1z"), and "default" for the rest.
@@ -77,7 +78,8 @@ def estimate(
     estimands : str or sequence of str, optional
         Any of "att", "wald", "single_arm" and "direct_effect". Only the nuisances that they need are fitted.
     missing : str, default "raise"
-        "raise", or "drop" to drop and count rows with missing or infinite values.
+        "raise"; "drop" to drop and count rows with missing or infinite values; or "keep" to drop only those that lack
+        something other than a covariate or a fixed effect.
     device : str, default "auto"
         "auto", "cpu", "cuda" or "cuda:N".
     n_jobs : int or None, default -1
@@ -89,7 +91,7 @@ def estimate(
     random_state : int, NumPy generator or None, default 0
         Fixes the folds and every learner, also a user's estimator that has no seed of its own. None draws a fresh seed.
     treatment_level : scalar, optional
-        Which of the treatment's two values counts as 1, unless the column is 0/1 or boolean.
+        Which of the treatment's two values counts as 1, as the value or its label, unless it is 0/1 or boolean.
     instrument_level : scalar, optional
         The same for the instrument.
     instrument_probability : float, str or array, optional
@@ -203,9 +205,9 @@ def estimate_from_predictions(
         Those of pi, p0, p1, e0, e1, e10 and e11 that the estimands need, in the rows' order; or a list of such frames,
         one for each repeated split.
     outcome : str or array, optional
-        The outcome Y: a column name, or a value for each row.
+        The outcome Y: a column name, an expression such as "log(wage)", or a value for each row.
     treatment : str or array, optional
-        The treatment A, which has two values.
+        The treatment A, which has two values; it may be a condition, such as "educ > 12".
     instrument : str or array, optional
         The instrument Z, which has two values.
     covariates : list of str, frame or array, optional
@@ -217,9 +219,10 @@ def estimate_from_predictions(
     estimands : str or sequence of str, optional
         Any of "att", "wald", "single_arm" and "direct_effect". Only the nuisances that they need are used.
     missing : str, default "raise"
-        "raise", or "drop" to drop and count rows with missing or infinite values.
+        "raise"; "drop" to drop and count rows with missing or infinite values; or "keep" to drop only those that lack
+        something other than a covariate or a fixed effect.
     treatment_level : scalar, optional
-        Which of the treatment's two values counts as 1, unless the column is 0/1 or boolean.
+        Which of the treatment's two values counts as 1, as the value or its label, unless it is 0/1 or boolean.
     instrument_level : scalar, optional
         The same for the instrument.
     clip : float, default 0.01

@@ -1,15 +1,20 @@
 """Checks and conversions of one column for one role."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 from pandas.api import types
 
 from mqiv._errors import DataError
+from mqiv._inputs.codes import Labels, level_text, listed, named_values
+from mqiv._inputs.dates import as_times, in_days, read_times
 
 MAX_LEVELS = 100_000
+MISSING_LEVEL = "(missing)"
 # Below this many rows, a column of distinct values may well be a real covariate.
 _FEWEST_ROWS_OF_AN_ID = 100
 
@@ -53,16 +58,18 @@ def as_weights(column: pd.Series) -> NDArray[np.float64]:
     return weights / weights[weights > 0].mean()
 
 
-def as_binary(column: pd.Series, role: str, level: Any) -> NDArray[np.bool_]:
-    """True where the column holds `level`; 0/1 and boolean columns need no `level`."""
-    values = pd.Series(column.unique()).tolist()
-    shown = ", ".join(map(repr, values[:6])) + (", ..." if len(values) > 6 else "")
+def as_binary(column: pd.Series, role: str, level: Any, labels: Labels) -> NDArray[np.bool_]:
+    """True where the column holds `level`, a value or its label; 0/1 and boolean columns need no `level`."""
+    distinct = pd.Series(np.asarray(column.unique()), name=column.name)
+    values = distinct.tolist()
+    shown = listed(values, labels)
     if len(values) == 1:
         raise DataError(f"The {role} {column.name!r} must be binary, but it is {shown} in every row. It has to vary.")
     if len(values) > 2:
         raise DataError(
             f"The {role} {column.name!r} must be binary, but it has {len(values):,} values ({shown}). "
-            "Recode it to 0 and 1, or keep only the rows of two levels."
+            f"Give a condition, such as '{column.name} == {level_text(values[0])}', or keep only the rows of two "
+            "levels (--subset, --na-values)."
         )
     option = f"{role}_level= (--{role}-level on the command line)"
     if level is None:
@@ -72,30 +79,51 @@ def as_binary(column: pd.Series, role: str, level: Any) -> NDArray[np.bool_]:
                 f"Say which level is 1 with {option}."
             )
         level = 1
-    matches = [value for value in values if value == level] or [value for value in values if spells(level, value)]
+    matches = [] if isinstance(level, str) else [value for value in values if value == level]
+    matches = matches or [value for value in named_values(str(level), distinct, labels) if value in values]
     if len(matches) != 1:
         raise DataError(f"The {role} {column.name!r} has no level {level!r}. Set {option} to one of {shown}.")
     return (column == matches[0]).to_numpy(dtype=bool)
 
 
-def level_text(level: Any) -> str:
-    return str(int(level)) if isinstance(level, float) and level.is_integer() and abs(level) < 1e15 else str(level)
+def times_of(column: pd.Series) -> pd.Series | None:
+    """The column as dates or durations, if it holds them: also as text, unless that is declared a category."""
+    if (times := as_times(column)) is not None:
+        return times
+    if isinstance(column.dtype, pd.CategoricalDtype) or types.infer_dtype(column) != "string":
+        return None
+    codes, texts = pd.factorize(column)
+    found = read_times(pa.array(texts.tolist(), pa.large_string()))
+    if found is None:
+        return None
+    if found.rival is not None or found.century_is_assumed or found.times.isna().any():
+        warnings.warn(
+            f"The column {column.name!r} looks like dates, but not every one is beyond doubt, so it is taken as text. "
+            'Convert it with pandas.to_datetime and a format, or with .astype("category").',
+            stacklevel=2,
+        )
+        return None
+    return pd.Series(found.times.array.take(codes, allow_fill=True), column.index, name=column.name)
 
 
-def spells(text: Any, value: Any) -> bool:
-    """Whether `text`, as typed on a command line, names `value`."""
-    try:
-        return str(text) == str(value) or (not isinstance(value, str) and float(text) == float(value))
-    except (TypeError, ValueError):
-        return False
+def as_covariate(column: pd.Series) -> tuple[pd.Series, bool]:
+    """The column as numbers or as a category, and whether the numbers are dates, as days since 1970."""
+    if not column.notna().any():
+        raise DataError(f"The covariate {column.name!r} is missing in every row. Leave it out.")
+    if (times := times_of(column)) is not None:
+        return pd.Series(in_days(times), column.index, name=column.name), times.dtype.kind == "M"
+    return _number_or_category(column), False
 
 
-def as_covariate(column: pd.Series) -> pd.Series:
-    """The column as numbers or as a category, refusing what only looks like a covariate."""
+def _number_or_category(column: pd.Series) -> pd.Series:
+    """Refuses what only looks like a covariate."""
     if types.is_object_dtype(column):
         column = column.infer_objects()
-        if types.infer_dtype(column) == "decimal":
-            column = column.astype(float)
+        held = types.infer_dtype(column.dropna())
+        if held == "decimal" or (column.hasnans and held in ("boolean", "integer", "floating", "mixed-integer-float")):
+            column = pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
+    if (column.dtype.kind == "b" or is_number(column)) and column.hasnans:
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
     if column.dtype.kind == "b":
         return column.astype(bool)  # pandas does not count Arrow's booleans as numbers
     if is_number(column):
@@ -106,10 +134,8 @@ def as_covariate(column: pd.Series) -> pd.Series:
                 "real quantity."
             )
         return column
-    if column.dtype.kind in "mMc" or types.infer_dtype(column) in {"date", "datetime", "time", "timedelta", "period"}:
-        raise DataError(
-            f"The covariate {column.name!r} has type {column.dtype}. Convert it to numbers, such as days since a date."
-        )
+    if column.dtype.kind == "c":
+        raise DataError(f"The covariate {column.name!r} has type {column.dtype}. Convert it to real numbers.")
     try:
         category = column.astype("category").cat.remove_unused_categories()
     except (TypeError, NotImplementedError) as error:
@@ -118,15 +144,30 @@ def as_covariate(column: pd.Series) -> pd.Series:
             "Split it into columns."
         ) from error
     if not isinstance(column.dtype, pd.CategoricalDtype):
-        _refuse_stray_word(category)
+        _refuse_stray_word(category.dropna())
     levels = len(category.cat.categories)
     if levels > MAX_LEVELS or (len(column) >= _FEWEST_ROWS_OF_AN_ID and levels > 0.75 * len(column)):
         raise DataError(
             f"The covariate {column.name!r} looks like an ID: it has {levels:,} levels in {len(column):,} rows (the "
             f"limit is {MAX_LEVELS:,} levels, and three for every four rows). Leave it out, group its levels, convert "
-            "it to numbers if it is a quantity, or give it as the cluster or among fixed_effects (--fixed-effects)."
+            "it to numbers (--continuous) if it is a quantity, or give it as the cluster or among fixed_effects "
+            "(--fixed-effects)."
         )
-    return category
+    # A missing value has no place in an order, so there it stays missing.
+    return category if category.cat.ordered else with_missing_level(category)
+
+
+def with_missing_level(category: pd.Series) -> pd.Series:
+    if not category.hasnans:
+        return category
+    level = MISSING_LEVEL
+    while level in category.cat.categories:
+        level = f"({level})"
+    # Levels of one type, so that they can be sorted and stored.
+    names = [level_text(each) for each in category.cat.categories]
+    if len(set(names)) == len(names):
+        category = category.cat.rename_categories(names)
+    return category.cat.add_categories([level]).fillna(level)
 
 
 def as_fixed_effect(column: pd.Series) -> pd.Series:
@@ -138,7 +179,7 @@ def as_fixed_effect(column: pd.Series) -> pd.Series:
             f"The fixed effect {column.name!r} must hold one label in each row, but {_cell(column, 0)}. "
             "Split it into columns."
         ) from error
-    return category
+    return with_missing_level(category)
 
 
 def as_placebo(column: pd.Series) -> NDArray[np.float64]:

@@ -1,5 +1,7 @@
 """The checked rows that every later step works on, and how they are made from a user's columns."""
 
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -9,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mqiv._errors import DataError
+from mqiv._inputs.codes import doubt_about, level_text
 from mqiv._inputs.columns import (
     as_binary,
     as_covariate,
@@ -17,7 +20,6 @@ from mqiv._inputs.columns import (
     as_placebo,
     as_weights,
     is_number,
-    level_text,
     unusable,
 )
 from mqiv._inputs.roles import RoleColumns, Roles
@@ -93,25 +95,26 @@ class Data:
         return values
 
 
-def prepare(table: Any, roles: Roles) -> Data:
-    """Check and convert the columns of each role. Nothing is fitted."""
-    if roles.missing not in ("raise", "drop"):
-        raise ValueError(f'missing must be "raise" or "drop", not {roles.missing!r}.')
-    given = {"outcome": roles.outcome, "treatment": roles.treatment, "instrument": roles.instrument}
-    for role, value in given.items():
-        if value is None:
+def prepare(table: Any, roles: Roles, reserved: Iterable[Any] = ()) -> Data:
+    """Check and convert the columns of each role. Nothing is fitted. No wildcard takes a `reserved` column."""
+    if roles.missing not in ("raise", "drop", "keep"):
+        raise ValueError(f'missing must be "raise", "drop" or "keep", not {roles.missing!r}.')
+    for role in ("outcome", "treatment", "instrument"):
+        if getattr(roles, role) is None:
             raise DataError(f"The {role} is not given. Pass {role}= as a column name or an array.")
-    given |= {"weights": roles.weights}
     found = RoleColumns(table)
+    roles = found.written_out(roles, reserved)
+    given = {role: getattr(roles, role) for role in ("outcome", "treatment", "instrument", "weights")}
     named = {role: found.column(value, role) for role, value in given.items() if value is not None}
     named |= dict(zip(("cluster", "second_cluster"), found.clusters(roles.cluster), strict=False))
     features = found.several(roles.covariates, "covariate", "x")
     fixed = found.several(roles.fixed_effects, "fixed effect", "fixed_effect")
     placebos = found.several(roles.placebos, "placebo", "placebo")
     _refuse_copies(named)
+    source = found.source.about(each.name for each in (*named.values(), *features, *fixed, *placebos))
 
     index = pd.RangeIndex(len(named["outcome"])) if found.index is None else found.index
-    kept, dropped = _usable_rows([*named.values(), *features, *fixed, *placebos], index, roles.missing)
+    kept, dropped = _usable_rows([*named.values(), *placebos], [*features, *fixed], index, roles.missing)
     if kept is not None:
         index = index[kept]
     if not len(index):
@@ -122,11 +125,14 @@ def prepare(table: Any, roles: Roles) -> Data:
 
     named = {role: rows(column) for role, column in named.items()}
     clusters = {role: pd.factorize(named[role])[0] for role in ("cluster", "second_cluster") if role in named}
+    features, fixed = list(map(rows, features)), list(map(rows, fixed))
+    covariates, dates = _covariates(features, fixed, index)
+    labels = {role: source.value_labels.get(str(column.name), {}) for role, column in named.items()}
     data = Data(
         y=as_numbers(named["outcome"], "outcome"),
-        a=as_binary(named["treatment"], "treatment", roles.treatment_level),
-        z=as_binary(named["instrument"], "instrument", roles.instrument_level),
-        covariates=_covariates(list(map(rows, features)), list(map(rows, fixed)), index),
+        a=as_binary(named["treatment"], "treatment", roles.treatment_level, labels["treatment"]),
+        z=as_binary(named["instrument"], "instrument", roles.instrument_level, labels["instrument"]),
+        covariates=covariates,
         weights=as_weights(named["weights"]) if "weights" in named else None,
         clusters=clusters.get("cluster"),
         roles=dict.fromkeys([*given, "cluster"]) | {role: str(column.name) for role, column in named.items()},
@@ -138,12 +144,16 @@ def prepare(table: Any, roles: Roles) -> Data:
         else None,
         groupings=coarsest(list(clusters.values())),
     )
-    source = Source.of(table).about(each.name for each in (*named.values(), *features, *fixed, *placebos))
-    meanings = {
-        role: _meanings(named[role], flags, source) for role, flags in (("treatment", data.a), ("instrument", data.z))
-    }
-    levels = {role: pair for role, pair in meanings.items() if pair}
-    data = replace(data, source=replace(source, dropped_missing=dropped, levels=levels))
+    flags = {"treatment": data.a, "instrument": data.z}
+    source = replace(
+        source,
+        dropped_missing=dropped,
+        kept_missing={str(each.name): int(each.isna().sum()) for each in (*features, *fixed) if each.hasnans},
+        levels={role: pair for role, each in flags.items() if (pair := _meanings(named[role], each, source))},
+        dates=dates,
+        doubts=(*source.doubts, *_doubts(data, named, source, found.doubts(kept))),
+    )
+    data = replace(data, source=source)
     _refuse_recoded_roles(data)
     for role, codes in clusters.items():
         if not np.ptp(codes[data.cells < 4]):
@@ -151,6 +161,22 @@ def prepare(table: Any, roles: Roles) -> Data:
                 f"The cluster {data.roles[role]!r} is the same in every row that counts. Errors need several clusters."
             )
     return data
+
+
+def _doubts(data: Data, named: dict[str, pd.Series], source: Source, of_expressions: list[str]) -> list[str]:
+    """Warn of codes that are about to be averaged."""
+    averaged = [("outcome", named["outcome"].name, data.y)]
+    averaged += [] if data.placebos is None else [("placebo", k, v.to_numpy()) for k, v in data.placebos.items()]
+    if "weights" in named and str(name := named["weights"].name) in source.value_labels:
+        averaged.append(("weights column", name, as_numbers(named["weights"], "weights column")))
+    doubts = of_expressions + [
+        f"The {role} {name!r} {doubt}"
+        for role, name, values in averaged
+        if (doubt := doubt_about(name, values, source.value_labels.get(str(name), {}), is_averaged=True))
+    ]
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return doubts
 
 
 def _meanings(column: pd.Series, flags: NDArray[np.bool_], source: Source) -> tuple[str, str] | None:
@@ -187,11 +213,14 @@ def _frame(columns: list[tuple[Any, Any]], index: pd.Index, what: str) -> pd.Dat
     return frame
 
 
-def _covariates(features: list[pd.Series], fixed: list[pd.Series], index: pd.Index) -> pd.DataFrame:
-    """The covariates, then the fixed effects, which may be named among both."""
+def _covariates(
+    features: list[pd.Series], fixed: list[pd.Series], index: pd.Index
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The covariates, then the fixed effects, which may be named among both; and the names of the dates."""
     others = [each for each in features if not any(each.name == f.name and each.equals(f) for f in fixed)]
-    columns = [*map(as_covariate, others), *map(as_fixed_effect, fixed)]
-    return _frame([(column.name, column.reset_index(drop=True)) for column in columns], index, "covariates")
+    columns = [*map(as_covariate, others), *((as_fixed_effect(each), False) for each in fixed)]
+    frame = _frame([(column.name, column.reset_index(drop=True)) for column, _ in columns], index, "covariates")
+    return frame, tuple(str(column.name) for column, is_date in columns if is_date)
 
 
 def _refuse_copies(named: dict[str, pd.Series]) -> None:
@@ -225,21 +254,32 @@ def _refuse_recoded_roles(data: Data) -> None:
 
 
 def _usable_rows(
-    columns: list[pd.Series], index: pd.Index, missing: str
+    needed: list[pd.Series], adjusted: list[pd.Series], index: pd.Index, missing: str
 ) -> tuple[NDArray[np.bool_] | None, dict[str, int]]:
-    """Which rows stay, unless all do, and how many each column costs."""
+    """Which rows stay, unless all do, and how many each column costs. Only `adjusted` columns may keep a gap."""
     bad = np.zeros(len(index), dtype=bool)
-    counts, dropped = [], {}
-    for column in columns:
-        flags = unusable(column)
-        if flags.any():
+    counts, dropped = {}, {}
+    for column in needed if missing == "keep" else [*needed, *adjusted]:
+        if (flags := unusable(column)).any():
             bad |= flags
             dropped[str(column.name)] = int(flags.sum())
-            counts.append(f"{column.name!r}: {flags.sum():,}, first in row {index[flags][:1].tolist()[0]!r}")
-    counts = list(dict.fromkeys(counts))  # a column may have several roles
-    if counts and missing == "raise":
-        raise DataError(
-            f"{bad.sum():,} of {len(bad):,} rows have missing or infinite values ({'; '.join(counts[:10])}). "
-            'Fill them in, or drop those rows with missing="drop" (--missing drop on the command line).'
-        )
-    return (~bad if counts else None), dropped
+            counts[column.name] = f"{column.name!r}: {flags.sum():,}, first in row {index[flags][:1].tolist()[0]!r}"
+    for column in adjusted if missing == "keep" else ():
+        if (flags := unusable(column) & column.notna().to_numpy() & ~bad).any():
+            raise DataError(
+                f"The covariate {column.name!r} is infinite in {flags.sum():,} row(s), first in row "
+                f"{index[flags][:1].tolist()[0]!r}. Correct those values, or make them missing."
+            )
+    if not counts:
+        return None, {}
+    problem = (
+        f"{bad.sum():,} of {len(bad):,} rows have missing or infinite values ({'; '.join([*counts.values()][:10])})."
+    )
+    if missing == "raise":
+        remedy = 'Fill them in, or drop those rows with missing="drop" (--missing drop on the command line).'
+        if any(column.hasnans for column in adjusted):
+            remedy += ' To keep the rows that lack only covariates, use missing="keep" (--missing keep).'
+        raise DataError(f"{problem} {remedy}")
+    if missing == "keep":
+        warnings.warn(f"{problem} They were dropped: only covariates and fixed effects may be missing.", stacklevel=2)
+    return ~bad, dropped

@@ -1,17 +1,23 @@
 """Finding each role's column in a user's table or arrays."""
 
-from collections.abc import Iterator, KeysView, Mapping, Set
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, KeysView, Mapping, Set
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from mqiv._errors import DataError, suggestion
+from mqiv._inputs.expressions import Scope
+from mqiv._inputs.selection import LISTS, select
+from mqiv._inputs.source import Source
+from mqiv._inputs.syntax import Names, Node
 
 MAX_COVARIATES = 2_000
 # One column may play any of these roles at once.
 _COMPATIBLE = {"covariate", "fixed effect", "cluster"}
+_SINGLE = ("outcome", "treatment", "instrument", "weights", "cluster")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +70,58 @@ class RoleColumns:
     """Collects the columns of the roles, and sees that they describe the same rows."""
 
     def __init__(self, table: Any) -> None:
+        self.source = Source.of(table)
+        if isinstance(table, pd.DataFrame) and table.attrs:
+            table = table.copy(deep=False)
+            table.attrs = {}  # pandas would copy them all for every column that is asked for
         self.table = table
         self.known = [] if table is None else column_names(table)
         self.index: pd.Index | None = table.index if isinstance(table, pd.DataFrame) else None
         self.length: int | None = None if self.index is None else len(self.index)
         self.roles_of: dict[Any, list[str]] = {}
+        self.expressions: dict[str, Node] = {}
+        self.computed: dict[str, pd.Series] = {}
+        self.inputs: dict[str, pd.Series] = {}  # the columns that expressions name
+
+    def written_out(self, roles: Roles, reserved: Iterable[Any]) -> Roles:
+        """The roles with wildcards and ranges as the names that they stand for. Expressions are now known by text."""
+        if self.table is None:
+            return roles
+        given = {role: self._items(getattr(roles, role)) for role in (*_SINGLE, *LISTS)}
+        # A column that is given by its values may still be one of the table's.
+        reserved = [*reserved, *(getattr(getattr(roles, role), "name", None) for role in _SINGLE)]
+        # An iterator has now been used up, so the items take its place.
+        listed = [
+            role
+            for role, items in given.items()
+            if items and (role in LISTS or isinstance(getattr(roles, role), Iterator))
+        ]
+        selection = select(given, Names(self.known), reserved)
+        self.expressions = selection.expressions
+        for name in (name for node in self.expressions.values() for name in node.columns):
+            self.inputs[name] = self._series(self.look_up(name, "column"), f"column {name!r}").rename(name)
+        if self.expressions:
+            index = pd.RangeIndex(self.length) if self.index is None else self.index
+            scope = Scope({k: v.set_axis(index) for k, v in self.inputs.items()}, index, self.source.value_labels)
+            self.computed = {text: scope.column(node, roles.missing).array for text, node in self.expressions.items()}
+        return replace(roles, **{role: selection.items[role] for role in listed})
+
+    def _items(self, given: Any) -> list[Any]:
+        """The items of a role if some are texts, and else none."""
+        if isinstance(given, str):
+            return [given]
+        if isinstance(given, Iterator | KeysView | Set):
+            return sorted(given, key=str) if isinstance(given, Set) and not isinstance(given, KeysView) else list(given)
+        is_short = isinstance(given, list | tuple | pd.Index) and len(given) != self._n_rows()
+        return list(given) if is_short and any(isinstance(each, str) for each in given) else []
+
+    def _n_rows(self) -> int | None:
+        return len(self.table[self.known[0]]) if self.length is None and self.known else self.length
+
+    def doubts(self, kept: NDArray[np.bool_] | None) -> list[str]:
+        """About the codes behind the expressions, in the rows that stay."""
+        columns = {name: column if kept is None else column[kept] for name, column in self.inputs.items()}
+        return Scope(columns, pd.Index([]), self.source.value_labels).doubts(list(self.expressions.values()))
 
     def column(self, given: Any, role: str, name: Any = None) -> pd.Series:
         if _is_name(given):
@@ -84,7 +137,7 @@ class RoleColumns:
         return self._series(values, role).rename(name)
 
     def _is_known(self, given: Any) -> bool:
-        return isinstance(given, str) and given in self.known
+        return isinstance(given, str) and (given in self.known or given in self.computed)
 
     def several(self, given: Any, role: str, stem: str) -> list[pd.Series]:
         """The columns of a role that takes any number. Those without a name are numbered after `stem`."""
@@ -143,7 +196,8 @@ class RoleColumns:
         if isinstance(given, list | tuple) and any(isinstance(each, pd.Series) for each in given):
             return True
         if len(given) == self.length:
-            return len(given) <= len(self.known) and all(_is_name(each) and each in self.known for each in given)
+            names = [*self.known, *self.computed]
+            return len(given) <= len(names) and all(_is_name(each) and each in names for each in given)
         if isinstance(given, list | tuple) and any(np.shape(each) == (self.length,) for each in given):
             return True
         return all(isinstance(each, str) or (self.table is not None and _is_name(each)) for each in given)
@@ -151,6 +205,8 @@ class RoleColumns:
     def look_up(self, name: Any, role: str) -> Any:
         if self.table is None:
             raise DataError(f"The {role} is given as the name {name!r}, but there is no data. Pass data, or arrays.")
+        if name in self.computed:
+            return self.computed[name]
         if name not in self.known:
             raise DataError(f"The {role} {name!r} is not a column of the data. {suggestion(name, self.known)}")
         if self.known.count(name) > 1:

@@ -29,6 +29,8 @@ class Source:
     value_labels: dict[str, dict[Code, str]] = field(default_factory=dict)  # for the values that `Data` holds
     # For "treatment" and "instrument", what 0 and 1 stand for, where the data say more than 0 and 1.
     levels: dict[str, tuple[str, str]] = field(default_factory=dict)
+    dates: tuple[str, ...] = ()  # the covariates whose numbers are days since 1970
+    doubts: tuple[str, ...] = ()  # the warnings given about codes that may mean missing, or be no quantity
 
     def label(self, column: Any) -> str:
         """A column's label, or else its name."""
@@ -71,6 +73,8 @@ class Source:
         return replace(
             source,
             subset=tuple(source.subset),
+            dates=tuple(source.dates),
+            doubts=tuple(source.doubts),
             value_labels={name: dict(pairs) for name, pairs in source.value_labels.items()},
             levels={role: (zero, one) for role, (zero, one) in source.levels.items()},
         )

@@ -94,7 +94,7 @@ class CrossFitting:
     @classmethod
     def checked(cls, table: Any, roles: Roles, options: Options, resources: Resources) -> "CrossFitting":
         estimands = choose_estimands(options.estimands)
-        given = prepare(table, roles)
+        given = prepare(table, roles, reserved=[options.folds, options.instrument_probability])
         needed = needed_nuisances(given, estimands)
         data = with_fixed_effects(given)
         codes = fixed_codes(data)

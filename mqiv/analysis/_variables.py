@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mqiv._errors import DataError, suggestion
-from mqiv._inputs.columns import level_text as level_text
+from mqiv._inputs.codes import level_text as level_text
 from mqiv._inputs.columns import unusable
 from mqiv._inputs.data import Data
 from mqiv._inputs.roles import column_names

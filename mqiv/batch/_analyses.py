@@ -38,6 +38,8 @@ def _requested(settings: Settings) -> list[str]:
 def analyse(result: Result, settings: Settings) -> dict[str, Any]:
     """Each requested analysis, by the name of its option."""
     found = {}
+    if "att" not in result.estimands:
+        settings = {"analysis_estimand": result.estimands[0]} | settings
     for name in _requested(settings):
         columns = [_covariates(settings[name], result, name)] if name in ("subgroups", "projection") else []
         keywords = {_KEYWORDS.get(key, key): value for key, value in given(settings, *_METHODS[name]).items()}

@@ -2,15 +2,28 @@
 
 import warnings
 from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import pandas as pd
 
 from mqiv._errors import DataError, suggestion
+from mqiv._inputs.expressions import Scope
+from mqiv._inputs.selection import LISTS, Selection, select
 from mqiv._inputs.source import SOURCE, Source
+from mqiv._inputs.syntax import Names, Node, words_of
 from mqiv._method.scores import NUISANCES
 from mqiv.batch import _subset, _values
 from mqiv.batch._options import READING, ROLES, Settings, given
-from mqiv.files import ReadOptions, read_table
+from mqiv.files import ReadOptions
+from mqiv.files._figures import Role
+from mqiv.files._names import match_columns
+from mqiv.files._read import opened
+
+_SINGLE = ("outcome", "treatment", "instrument", "weights", "cluster")
+# Under this key of a table's `attrs` are its roles, with every wildcard and range written out.
+_WRITTEN_OUT = "mqiv_roles"
 
 
 def nuisance_columns(settings: Settings) -> list[dict[str, str]]:
@@ -28,51 +41,105 @@ def nuisance_columns(settings: Settings) -> list[dict[str, str]]:
 
 def roles(table: pd.DataFrame, settings: Settings) -> Settings:
     """The roles as `mqiv.estimate` takes them, for the table that `load` gave."""
-    found = given(settings, *ROLES)
-    if isinstance(cluster := found.get("cluster"), str) and cluster not in table:
-        found["cluster"] = _values.names(cluster)
-    return found
+    return given(settings, *ROLES) | table.attrs.get(_WRITTEN_OUT, {})
 
 
-def _cluster_columns(settings: Settings) -> list[str]:
-    """Text with a comma names one column if the file has it, and otherwise several."""
-    cluster = settings.get("cluster", [])
-    if not isinstance(cluster, str):
-        return list(cluster)
-    if "," in cluster:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                read_table(settings["file"], [cluster], ReadOptions(**given(settings, *READING)), identifiers=[cluster])
-        except DataError:
-            return _values.names(cluster)
-        if cluster[0] == cluster[-1] == '"':  # the reader overlooks these quotes, which are no part of the name
-            return _values.names(cluster)
-    return [cluster]
+class _Plan:
+    """What the settings ask of a file, which is known only once its column names are."""
+
+    selection: Selection
+    conditions: list[Node]
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.given = {
+            role: [each] if isinstance(each, str) else each for role, each in given(settings, *_SINGLE, *LISTS).items()
+        }
+        self.supplied = [column for split in nuisance_columns(settings) for column in split.values()]
+        self.supplied += [each for each in given(settings, "instrument_probability").values() if isinstance(each, str)]
+        self.folds = list(given(settings, "folds").values())
+        self.texts = [*(text for items in self.given.values() for text in items), *self.supplied, *self.folds]
+
+    def expected(self) -> list[str]:
+        return [word for text in (*self.texts, *self.settings.get("subset", ())) for word in words_of(text)]
+
+    def identifiers(self) -> list[str]:
+        texts = [*self.given.get("cluster", ()), *self.given.get("fixed_effects", ()), *self.folds]
+        return [word for text in texts for word in (text, *text.split(","))]
+
+    def choose(self, header: Sequence[str]) -> list[str]:
+        """The columns to load. One that a role names keeps that spelling."""
+        names = Names((name.strip() for name in header), loosely=True)
+        cluster = self.settings.get("cluster")
+        # Text with a comma names one column if the file has it, and otherwise several.
+        if isinstance(cluster, str) and (not names.find(cluster) or cluster[0] == cluster[-1] == '"'):
+            self.given["cluster"] = _values.names(cluster)
+        spelt = [name.strip() for name in header]
+        for text in (*(text for items in self.given.values() for text in items), *self.supplied, *self.folds):
+            if text not in spelt and names.find(text):
+                with suppress(DataError):
+                    spelt[match_columns([text], header)[text]] = text
+        names = Names(spelt, loosely=True)
+        reserved = [*self.supplied, *self.folds, *self.settings.get("other_outcomes", ())]
+        self.selection = select(self.given, names, reserved)
+        self.conditions = _subset.conditions(self.settings.get("subset", ()), names)
+        return list(dict.fromkeys([*self.roles(), *self.inputs()]))
+
+    def inputs(self) -> list[str]:
+        nodes = (*self.conditions, *self.selection.expressions.values())
+        return list(dict.fromkeys(name for node in nodes for name in node.columns))
+
+    def named(self, *roles: str) -> list[str]:
+        items = (each for role in roles for each in self.selection.items.get(role, ()))
+        return [each for each in items if each not in self.selection.expressions]
+
+    def roles(self) -> dict[str, Role]:
+        """How to read each column that is itself a role. Later ones win."""
+        selecting = {name for node in self.conditions for name in node.columns}
+        found: dict[str, Role] = dict.fromkeys(self.named(*_SINGLE, *LISTS), "other")
+        found |= dict.fromkeys([*self.named("cluster", "fixed_effects"), *self.folds], "identifier")
+        # A subset may pick two levels of a treatment or instrument that has more.
+        found |= dict.fromkeys(
+            (each for each in self.named("treatment", "instrument") if each not in selecting), "binary"
+        )
+        return found | dict.fromkeys([*self.named("outcome", "weights"), *self.supplied], "numeric")
+
+    def coded(self) -> list[str]:
+        """The roles whose codes the estimator itself looks at, in the rows of the subset."""
+        levelled = (role for role in ("treatment", "instrument") if f"{role}_level" in self.settings)
+        return self.named("outcome", "weights", *levelled)
 
 
 def load(settings: Settings) -> pd.DataFrame:
-    """Read the columns that `settings` name, and keep the rows of the subset. Rows are numbered from 1."""
-
-    def columns(*roles: str) -> list[str]:
-        return [name for name in given(settings, *roles).values() if isinstance(name, str)]
-
-    conditions = _subset.parse(settings.get("subset", ()))
-    supplied = [column for split in nuisance_columns(settings) for column in split.values()]
-    numeric = [*columns("outcome", "weights", "instrument_probability"), *supplied]
-    selecting = [condition.column for condition in conditions]
-    # A subset compares a fixed effect's values as it does any other column's.
-    codes = [name for name in settings.get("fixed_effects", ()) if name not in selecting]
-    identifiers = [*_cluster_columns(settings), *columns("folds"), *codes]
-    # A subset may pick two levels of a treatment or instrument that has more.
-    binary = [name for name in columns("treatment", "instrument") if name not in selecting]
-    table = read_table(
-        settings["file"],
-        [*numeric, *binary, *identifiers, *settings.get("covariates", ()), *settings.get("placebos", ()), *selecting],
-        ReadOptions(**given(settings, *READING)),
-        numeric=numeric,
-        binary=binary,
-        identifiers=identifiers,
-    )
-    table.index = pd.RangeIndex(1, len(table) + 1)
-    table.attrs[SOURCE] = Source(settings["file"].name, tuple(settings.get("subset", ())))
-    return _subset.select(table, conditions, settings.get("missing", "raise"))
+    """The subset's rows, numbered from 1 as in the file, with a column for each name and expression among the roles."""
+    plan, missing = _Plan(settings), settings.get("missing", "raise")
+    options = ReadOptions(**given(settings, *READING))
+    with opened(settings["file"], plan.expected(), options, plan.identifiers(), plan.choose) as file:
+        kept_apart = [*plan.named("cluster"), *plan.folds]
+        kinds: dict[str, Role] = {name: "identifier" if name in kept_apart else "other" for name in plan.inputs()}
+        inputs = file.frame(kinds, coded=kinds, is_last=False)
+        table = file.frame(plan.roles(), plan.coded())
+    index = pd.RangeIndex(1, max(len(table), len(inputs)) + 1)
+    labels, attrs = Source.of(inputs).value_labels, table.attrs
+    inputs.attrs = table.attrs = {}  # pandas copies them at every step
+    table, inputs = (each.set_axis(index) if len(each) else pd.DataFrame(index=index) for each in (table, inputs))
+    scope = Scope(inputs, index, labels, file.clocks)
+    n_undecided = 0
+    if plan.conditions:
+        rows, n_undecided = _subset.select(scope, plan.conditions, missing)
+        table = table[rows]
+        scope = replace(scope, columns=inputs[rows], index=table.index)
+    expressions = plan.selection.expressions
+    if expressions:
+        table = pd.concat([table, *(scope.column(node, missing).rename(k) for k, node in expressions.items())], axis=1)
+    # The estimator looks at the outcome's codes itself.
+    doubts = scope.doubts([*plan.conditions, *expressions.values()], plan.named("outcome"))
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    subset, n_outside = tuple(settings.get("subset", ())), len(index) - len(table) - n_undecided
+    source = Source(settings["file"].absolute().name, subset, n_outside, n_undecided, doubts=tuple(doubts))
+    written = {role: items for role, items in plan.selection.items.items() if role in LISTS or len(items) > 1}
+    if len(clusters := plan.selection.items.get("cluster", [])) == 1:
+        written["cluster"] = clusters[0]
+    table.attrs = attrs | {SOURCE: source, _WRITTEN_OUT: written}
+    return table

@@ -10,7 +10,7 @@ from typing import Any
 
 from mqiv._errors import suggestion
 from mqiv.batch import _values as values
-from mqiv.batch._options import COMPARISON, OPTIONS, OUTPUTS, REQUIRED, Settings
+from mqiv.batch._options import COMPARISON, OPTIONS, OUTPUTS, REQUIRED, Settings, given
 
 VERSION = 1
 _TOP_KEYS = ("version", "results", "log", "comparison", "defaults", "jobs")
@@ -113,6 +113,8 @@ def _jobs(table: Any, number: int, defaults: Settings, folder: Path) -> list[Job
     merged = defaults | _settings(table, f"job {number}")
     settings = {key: value for key, value in merged.items() if value is not None}
     name, outcomes = settings.pop("name", f"job{number}"), settings.pop("outcomes", None)
+    if outcomes and re.search(r"[*?-]", str(given(settings, "covariates", "fixed_effects", "placebos").values())):
+        settings["other_outcomes"] = outcomes  # which no wildcard or range may take
     named = {f"{name}-{each}": settings | {"outcome": each} for each in outcomes} if outcomes else {name: settings}
     if absent := [key for key in REQUIRED if key not in next(iter(named.values()))]:
         raise ValueError(f"job {number} has no {' and no '.join(absent)}. Set it there or under [defaults].")

@@ -33,17 +33,25 @@ def _switch(name: str, description: str) -> Option:
 FILE = Option("file", values.path, "FILE", "CSV, TSV, Parquet, Feather, Stata, SPSS, SAS, R or Excel file")
 
 ROLES = (
-    Option("outcome", values.text, "COLUMN", "the outcome Y"),
-    Option("treatment", values.text, "COLUMN", "the binary treatment A"),
+    Option("outcome", values.text, "COLUMN", "the outcome Y, or an expression such as 'log(wage)'"),
+    Option("treatment", values.text, "COLUMN", "the binary treatment A, or a condition such as 'educ > 12'"),
     Option("instrument", values.text, "COLUMN", "the binary quasi-instrument Z"),
-    Option("covariates", values.names, "COLUMNS", """the covariates X, such as x1,x2 or 'x1,"b,c"' (default: none)"""),
+    Option("covariates", values.names, "COLUMNS", "the covariates X, such as 'x1,age*,reg1-reg8' (default: none)"),
     Option("fixed_effects", values.names, "COLUMNS", "columns, such as codes of sites, with an effect for each level"),
     Option("placebos", values.names, "COLUMNS", "columns measured before the instrument, on which to test the model"),
     Option("weights", values.text, "COLUMN", "sampling weights"),
     Option("cluster", values.name_or_names, "COLUMN[,COLUMN]", "clusters, or two columns for two-way clusters"),
-    Option("treatment_level", values.label, "VALUE", "the value that means treated, if the coding is not 0 and 1"),
-    Option("instrument_level", values.label, "VALUE", "the value that means Z = 1, if the coding is not 0 and 1"),
-    _choice("missing", ("raise", "drop"), "refuse rows with missing values, or drop and count them"),
+    Option(
+        "treatment_level", values.label, "VALUE", "the code or label that means treated, if the coding is not 0 and 1"
+    ),
+    Option(
+        "instrument_level", values.label, "VALUE", "the code or label that means Z = 1, if the coding is not 0 and 1"
+    ),
+    _choice(
+        "missing",
+        ("raise", "drop", "keep"),
+        "refuse rows with missing values, drop them, or keep those that lack only covariates",
+    ),
 )
 
 DATA = (
@@ -58,7 +66,10 @@ _READERS: dict[type, tuple[values.Reader, str]] = {
     list: (values.printed_list, "LIST"),
 }
 READING = tuple(
-    Option(each.name, *_READERS[each.metadata["type"]], each.metadata["help"]) for each in fields(ReadOptions)
+    Option(each.name, values.values_by_column, "[COLUMN=]VALUES", each.metadata["help"])
+    if each.name in ("na_values", "keep_values")
+    else Option(each.name, *_READERS[each.metadata["type"]], each.metadata["help"])
+    for each in fields(ReadOptions)
 )
 
 ESTIMATOR = (

@@ -3,6 +3,7 @@
 import csv
 import math
 import os
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -89,11 +90,19 @@ def _items(value: Any) -> list[Any]:
     if not isinstance(value, str):
         return value if isinstance(value, list) else [value]
     try:
-        return [item.strip() for item in next(csv.reader([value], skipinitialspace=True, strict=True))]
+        parts = next(csv.reader([value], skipinitialspace=True, strict=True))
     except csv.Error as error:
         raise ValueError(
             f'could not split {value!r} at its commas. Put a name that holds a comma in double quotes: x1,"b,c".'
         ) from error
+    items: list[str] = []
+    for place, part in enumerate(parts):
+        # The commas of max(a,b) part no items.
+        if items and items[-1].count("(") > items[-1].count(")") and ")" in "".join(parts[place:]):
+            items[-1] += f",{part}"
+        else:
+            items.append(part)
+    return [item.strip() for item in items]
 
 
 def names(value: Any) -> list[str]:
@@ -108,6 +117,18 @@ def name_or_names(value: Any) -> str | list[str]:
 
 def printed_list(value: Any) -> list[str]:
     return [printed(item) for item in _items(value)]
+
+
+def values_by_column(value: Any) -> list[str]:
+    """Values for every column, or as COLUMN=VALUE for one. In one text, the values after such an item are its too."""
+    if isinstance(value, dict):
+        return [f"{column}={each}" for column, values in value.items() for each in printed_list(values)]
+    items, column = [], ""
+    for item in printed_list(value):
+        named = re.match(r"[^<>!=]+=", item)
+        column = named[0] if named and isinstance(value, str) else column
+        items.append(item if named else column + item)
+    return items
 
 
 def numbers(value: Any) -> list[float]:

@@ -5,6 +5,7 @@ import gzip
 import lzma
 import re
 import shutil
+import warnings
 import zipfile
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import pyarrow as pa
 
 from mqiv._errors import DataError, suggestion
-from mqiv.files._options import ReadOptions
+from mqiv.files._options import FileWarning, ReadOptions
 
 _COMPRESSIONS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
@@ -48,12 +49,12 @@ _WORKBOOK_PARTS = {"[Content_Types].xml", "META-INF/manifest.xml"}
 def unpack(path: Path, options: ReadOptions, scratch: Path) -> tuple[Path, str]:
     """A plain file that can be read more than once, in `scratch` if it had to be made, and its format."""
     if path.is_dir():
-        raise DataError("this is a folder. Name one data file.")
+        return path, "parquet"
     if not path.exists():
         nearby = [each.name for each in path.parent.glob("*") if each.suffix == path.suffix]
         hint = suggestion(path.name, nearby) if nearby else ""
         raise DataError(f"there is no such file. {hint if hint.endswith('?') else 'Check the path.'}")
-    name = path.name
+    name, is_member = path.name, False
     if not path.is_file():
         path = _spool(path.open("rb"), scratch / "piped")
     # R compresses its own files, so there may be a layer inside the user's.
@@ -64,7 +65,11 @@ def unpack(path: Path, options: ReadOptions, scratch: Path) -> tuple[Path, str]:
             if not _WORKBOOK_PARTS.intersection(archive.namelist()):
                 name = _choose_member(archive, options.table)
                 path = _decompressed(_spool(archive.open(name), scratch / "member"), scratch / "content")
-    return path, options.format or _recognise(_head(path), name)
+                is_member = True
+    kind = options.format or _recognise(_head(path), name)
+    if options.table is not None and not is_member and kind != "r":
+        warnings.warn("--table has no effect: it is for R files and zip archives.", FileWarning, stacklevel=2)
+    return path, kind
 
 
 def _decompressed(path: Path, target: Path) -> Path:

@@ -15,10 +15,12 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from mqiv._errors import DataError
+from mqiv._inputs.codes import plain, typed_number
 from mqiv.files._layout import Layout, find_layout
-from mqiv.files._names import extent, folded, is_blank, match_columns
-from mqiv.files._notation import chosen_mark, missing_markers, proven_mark, proven_marks
-from mqiv.files._raw import Cells, Numbers, RawTable, Request, encoded
+from mqiv.files._missing import Missing
+from mqiv.files._names import extent, folded, is_blank
+from mqiv.files._notation import chosen_mark, proven_mark, proven_marks
+from mqiv.files._raw import Numbers, Raw, RawTable, Request, encoded
 from mqiv.files._text import Record, TextFile, as_utf8, lines, long_cells, records, without_footer
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
@@ -33,8 +35,8 @@ def read_delimited(path: Path, request: Request, scratch: Path) -> RawTable:
     if options.footer_rows:
         text = without_footer(text, options.footer_rows, scratch)
     with long_cells():
-        layout = find_layout(text.path, request)
-        positions = match_columns(request.columns, layout.header, _hint(text, layout))
+        text, layout = find_layout(text, request, scratch)
+        positions = request.positions(layout.header, _hint(text, layout))
         if all(record.cells == ["\ufeff"] for record in _data_records(text, layout)):
             raise DataError("it has column names but no rows.")
         marks = proven_marks(zip(*layout.sample, strict=True))
@@ -44,23 +46,23 @@ def read_delimited(path: Path, request: Request, scratch: Path) -> RawTable:
             for name, position in positions.items()
         }
         unnamed = [str(position) for position in range(len(layout.header), layout.width)]
-        convert = {"decimal_point": mark, "null_values": missing_markers(options)}
+        convert = {"decimal_point": mark, "null_values": Missing(options, layout.header).usual()}
         table = _read_rows(text, layout, types | dict.fromkeys(unnamed, _TEXT), convert)
         if not all(_is_empty(table[key]).all() for key in unnamed):
             _check_records(text, layout)
     table = _without_blank_rows(table, text, layout)
     locate = partial(_locate, text, layout, _has_row_per_line(table, text, layout))
-    columns: dict[str, Numbers | Cells] = {}
+    columns: dict[str, Raw] = {}
     for name, position in positions.items():
         values = table[str(position)]
         table = table.drop_columns(str(position))
         columns[name] = encoded(values) if values.type == _TEXT else Numbers(values)
-    return RawTable(columns, layout.header, locate, marks, layout.delimiter in ", ", text.encoding_is_assumed)
+    return RawTable(columns, layout.header, locate, marks, layout.split_at in ", ", text.encoding_is_assumed)
 
 
 def _hint(text: TextFile, layout: Layout) -> str:
     hint = f" The names were read from line {layout.header_line} (--header-row)"
-    hint += f", split at {layout.delimiter!r} (--delimiter)"
+    hint += f", split at {layout.split_at!r} (--delimiter)"
     return hint + (", as Windows-1252 text (--encoding)." if text.encoding_is_assumed else ".")
 
 
@@ -68,7 +70,14 @@ def _holds_fractions(name: str, position: int, layout: Layout, request: Request,
     """Whether the first rows prove a column to be fractions, which Arrow can convert without keeping their text."""
     if folded(name) in request.verbatim:
         return False
-    return proven_mark(row[position] for row in layout.sample) == mark
+    cells = {row[position].strip() for row in layout.sample}
+    # A word of --na-values would fail the conversion, and cost another pass.
+    words = {
+        plain(item.rpartition("=")[2])
+        for item in request.options.na_values
+        if typed_number(item.rpartition("=")[2]) is None
+    }
+    return proven_mark(cells) == mark and not words.intersection(map(plain, cells))
 
 
 def _parse(text: TextFile, layout: Layout, types: dict[str, pa.DataType], checked: bool, **convert: Any) -> pa.Table:
@@ -135,8 +144,8 @@ def _check_records(text: TextFile, layout: Layout) -> None:
                 "Complete the row; if the file was cut short, copy it again; if these are notes below the table, "
                 "leave them out with --footer-rows."
                 if short
-                else f"Quote the cells that contain {layout.delimiter!r}, give every column a name (in R, write with "
-                "row.names = FALSE), or set --delimiter or --header-row."
+                else f"Quote the cells that contain {layout.split_at!r}, give every column a name, or "
+                "set --delimiter or --header-row."
             )
             raise DataError(
                 f"line {record.line} has {_cells(len(record.cells))}, but the header on line {layout.header_line} "

@@ -1,5 +1,6 @@
 """Read a sheet of an Excel or OpenDocument workbook."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,12 @@ import pyarrow as pa
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from mqiv._errors import DataError, suggestion
-from mqiv.files._names import HEADER_SEARCH_ROWS, check_header, choose_table, find_header, is_blank, match_columns
+from mqiv.files._names import HEADER_SEARCH_ROWS, check_header, choose_table, extent, find_header, folded, is_blank
 from mqiv.files._notation import proven_marks
 from mqiv.files._raw import Cells, Numbers, RawTable, Request, spelled
+
+# The first and the last cell of some that are merged, each as its row and column.
+Range = tuple[tuple[int, int], tuple[int, int]]
 
 
 def read_excel(path: Path, request: Request) -> RawTable:
@@ -27,7 +31,9 @@ def read_excel(path: Path, request: Request) -> RawTable:
             name: options.header_row - 1 if options.header_row else find_header(top, request.columns)
             for name, top in tops.items()
         }
-        headers = {name: top[starts[name]] if starts[name] < len(top) else [] for name, top in tops.items()}
+        merged = {name: getattr(sheets[name], "merged_cell_ranges", None) or [] for name in tops}
+        blocks = {name: _header_rows(top, starts[name], merged[name]) for name, top in tops.items()}
+        headers = {name: _names(top, blocks[name], merged[name], request.columns) for name, top in tops.items()}
         name = choose_table(headers, request.columns, "--sheet")
         rows = sheets[name].to_python(skip_empty_area=False)
     start = starts[name]
@@ -35,8 +41,12 @@ def read_excel(path: Path, request: Request) -> RawTable:
         raise DataError(f"row {start + 1} has no column names. Check --header-row, which counts from 1.")
     if not options.header_row:
         check_header(tops[name], start, request.columns)
+    start = blocks[name][-1]
+    for (first, left), (last, _) in merged[name]:  # a cell merged downwards is the value of each of its rows
+        for index in range(first + 1, min(last + 1, len(rows))) if first > start and left < len(rows[0]) else ():
+            rows[index][left] = rows[first][left] if any(cell != "" for cell in rows[index]) else ""
     hint = f" The names were read from row {start + 1} (--header-row) of sheet {name!r} (--sheet)."
-    positions = match_columns(request.columns, headers[name], hint)
+    positions = request.positions(headers[name], hint)
     kept = [index for index in range(start + 1, len(rows)) if any(str(cell).strip() for cell in rows[index])]
     kept = kept[: max(0, len(kept) - (options.footer_rows or 0))]
     sample = zip(*(rows[index] for index in kept[:HEADER_SEARCH_ROWS]), strict=True)
@@ -62,8 +72,47 @@ def _candidates(workbook: CalamineWorkbook, wanted: str | None) -> list[str]:
 
 
 def _top(sheet: Any, header_row: int | None) -> list[list[str]]:
-    n_rows = header_row or (sheet.start or (0, 0))[0] + HEADER_SEARCH_ROWS
+    n_rows = (header_row or (sheet.start or (0, 0))[0]) + HEADER_SEARCH_ROWS
     return [list(map(_text, row)) for row in sheet.to_python(skip_empty_area=False, nrows=n_rows)]
+
+
+def _header_rows(top: list[list[str]], start: int, merged: list[Range]) -> range:
+    """The row of names, and those that merged cells join to it: a heading over several names, or a tall name."""
+    first = last = start
+    if start >= len(top):
+        return range(start, start + 1)
+    for (upper, _), (lower, _) in merged:
+        if upper <= start <= lower < min(upper + 4, len(top)):
+            first, last = min(first, upper), max(last, lower)
+    wide = [(upper, left, right) for (upper, left), (lower, right) in merged if right > left and upper == lower]
+    below = top[last + 1] if last + 1 < len(top) else []
+    # A wide cell in the last row is a heading, unless the cells below it are values.
+    under = [cell for upper, left, right in wide if upper == last for cell in below[left : right + 1]]
+    if (
+        under
+        and all(under)
+        and all(not cell or not above for cell, above in zip(below, top[last], strict=True) if cell not in under)
+    ):
+        last += 1
+    elif any(
+        upper == first - 1 and right - left + 1 < extent(top[first]) - top[first][: extent(top[first])].count("")
+        for upper, left, right in wide
+    ):
+        first -= 1
+    return range(first, last + 1)
+
+
+def _names(top: list[list[str]], block: range, merged: list[Range], requested: Sequence[str] | None) -> list[str]:
+    """Each column's lowest name; with its headings in front where that name repeats, or is asked for so."""
+    rows = [list(top[index]) for index in block if index < len(top)]
+    if len(rows) < 2:
+        return rows[0] if rows else []
+    for (upper, left), (_, right) in merged:
+        if upper in block and left < len(row := rows[upper - block[0]]):
+            row[left : right + 1] = [row[left]] * len(row[left : right + 1])
+    parts = [[cell.strip() for cell in cells if cell.strip()] or [""] for cells in zip(*rows, strict=True)]
+    uses, asked = Counter(each[-1] for each in parts), set(map(folded, requested or ()))
+    return [" ".join(each) if uses[each[-1]] > 1 or folded("".join(each)) in asked else each[-1] for each in parts]
 
 
 def _is_number(cell: Any) -> bool:

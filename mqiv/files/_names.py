@@ -1,21 +1,16 @@
 """Match the names that a user types to the columns, header rows and tables of a file."""
 
-import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
 from mqiv._errors import DataError, suggestion
+from mqiv._inputs.syntax import folded as folded
 
 # Stata/MP, the widest of the usual sources, stops at 120,000 variables.
 MAX_COLUMNS = 150_000
 HEADER_SEARCH_ROWS = 200
 
 Rows = Sequence[Sequence[str]]
-
-
-def folded(name: str) -> str:
-    """The name with no regard to case, spaces, stray quotes or the way that accents are composed."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().split()).strip('"\ufeff\u200b')
 
 
 def check_width(width: int) -> None:

@@ -9,13 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mqiv._inputs.codes import TRUTH
 from mqiv.files._options import ReadOptions
 
 _MISSING = ("NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "#NULL!", "<NA>", "\\N", ".")
-_STATA_MISSING = tuple(f".{letter}" for letter in ascii_lowercase)
-_TRUTH = {"yes": 1, "no": 0, "true": 1, "false": 0, "1": 1, "0": 0}
-# Initials count only as a pair of their own: F is also female, and T treated.
-_INITIALS = ({"y": 1, "n": 0}, {"t": 1, "f": 0})
+USUAL_MISSING = (*_MISSING, *(f".{letter}" for letter in ascii_lowercase))
 _SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'\u2019"
 _DOTTED_DATE = r"^[0-9]{1,2}\.[0-9]{1,2}\.[0-9]{2,4}$"
@@ -30,27 +28,8 @@ def cleaned(texts: pa.Array) -> pa.Array:
     return texts
 
 
-def missing_markers(options: ReadOptions) -> list[str]:
-    usual = [each for each in _MISSING + _STATA_MISSING if each not in options.keep_values]
-    return ["", *usual, *(each.strip() for each in options.na_values)]
-
-
-def missing_numbers(options: ReadOptions) -> list[float]:
-    """The `na_values` that are numbers, so that -99 also covers -99.0."""
-    return [float(each) for each in options.na_values if re.fullmatch(r"\s*[+-]?[0-9]+(\.[0-9]+)?\s*", each)]
-
-
-def truth_values(words: Iterable[str]) -> list[int] | None:
-    """1 or 0 for each word, if every one of them is a spelling of yes or no."""
-    lowered = [word.strip().lower() for word in words]
-    for meanings in (_TRUTH, *_INITIALS):
-        if all(word in meanings for word in lowered):
-            return [meanings[word] for word in lowered]
-    return None
-
-
 def is_truth_word(texts: pa.Array) -> np.ndarray:
-    return is_among(pc.utf8_lower(texts), list(_TRUTH))
+    return is_among(pc.utf8_lower(texts), list(TRUTH))
 
 
 def chosen_mark(options: ReadOptions) -> str | None:

@@ -1,6 +1,6 @@
 """The settings that settle what a file leaves ambiguous."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -52,13 +52,18 @@ class ReadOptions:
     table : str, optional
         The name of the data frame in an R file, or of the file in a zip archive.
     na_values : sequence of str, optional
-        More values or value labels that mean missing, such as "-99".
+        More values or value labels that mean missing: "-99" in every column, or "health=9" in one. A dict of values by
+        column does the same.
     keep_values : sequence of str, optional
-        Usual missing markers that are real values here, such as "NA".
+        Usual missing markers that are real values here, such as "NA" or "country=NA".
     categorical : sequence of str, optional
         Columns to read as categories even if they hold numbers.
     continuous : sequence of str, optional
-        Columns to read as numbers even if every value has a label.
+        Columns to read as numbers even if every value has a label, or the file stores them as text.
+    date_order : str, optional
+        How to read a date such as 01/02/2024: "dmy", "mdy" or "ymd".
+    join_spellings : sequence of str, optional
+        Columns in which values that differ only in case or spaces, such as "north" and "North", are one.
     """
 
     format: str | None = _option(str, f"file format, one of {', '.join(FORMATS)} (default: detected)")
@@ -70,10 +75,12 @@ class ReadOptions:
     footer_rows: int | None = _option(int, "number of rows of totals or notes to leave out at the end")
     sheet: str | None = _option(str, "name of the Excel sheet, or its number from 1")
     table: str | None = _option(str, "name of the data frame in an R file, or of the file in a zip archive")
-    na_values: Sequence[str] = _option(list, "more values or value labels that mean missing, such as -99")
+    na_values: Sequence[str] = _option(list, "more values or value labels that mean missing, such as -99 or health=8,9")
     keep_values: Sequence[str] = _option(list, "usual missing markers that are real values here, such as NA")
     categorical: Sequence[str] = _option(list, "columns to read as categories even if they hold numbers")
-    continuous: Sequence[str] = _option(list, "columns to read as numbers even if every value has a label")
+    continuous: Sequence[str] = _option(list, "columns to read as numbers even if they are labelled or stored as text")
+    date_order: str | None = _option(str, "how to read a date such as 01/02/2024: dmy, mdy or ymd (default: detected)")
+    join_spellings: Sequence[str] = _option(list, "columns in which north and North are one value")
 
     def __post_init__(self) -> None:
         for each in fields(self):
@@ -93,6 +100,8 @@ class ReadOptions:
             raise DataError(f"--thousands must be comma, point, space or apostrophe, not {self.thousands!r}.")
         if self.decimal is not None and self.decimal == self.thousands:
             raise DataError(f"--decimal and --thousands are both {self.decimal!r}. They must differ.")
+        if self.date_order not in (None, "dmy", "mdy", "ymd"):
+            raise DataError(f"--date-order must be dmy, mdy or ymd, not {self.date_order!r}.")
         if self.header_row is not None and self.header_row < 1:
             raise DataError(f"--header-row counts from 1, so it cannot be {self.header_row}.")
         if self.footer_rows is not None and self.footer_rows < 0:
@@ -103,6 +112,8 @@ def _tidied(name: str, kind: type, value: Any) -> Any:
     """The value in its one hashable spelling, whether it came from Python, a flag or a job file."""
     if value is None:
         return () if kind is list else None
+    if kind is list and isinstance(value, Mapping):
+        return tuple(f"{column}={each}" for column, values in value.items() for each in _tidied(name, list, values))
     if kind is list:
         return (str(value),) if isinstance(value, str | int | float) else tuple(map(str, value))
     if kind is int:

@@ -1,101 +1,160 @@
-"""Read a data frame from an R file (.rda or .rds)."""
+"""Read a data frame from an R file (.rda or .rds).
+
+Only the wanted columns are converted, so the models, functions and tables that a workspace also holds do no harm.
+"""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
-import rdata
+from rdata.parser import CharFlags, RObject, RObjectType, parse_data
 
 from mqiv._errors import DataError, suggestion
-from mqiv.files._names import choose_table, match_columns
-from mqiv.files._raw import Cells, Numbers, RawTable, Request, from_arrow
+from mqiv._inputs.dates import DAY, Clock
+from mqiv.files._names import choose_table
+from mqiv.files._raw import Cells, Numbers, Raw, RawTable, Request, Unreadable, from_arrow
+
+_NUMBERS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL)
+
+
+def _pairs(node: RObject | None) -> Iterator[tuple[bytes, RObject]]:
+    """The entries of a pairlist, such as a workspace or an object's attributes."""
+    while node is not None and node.info.type == RObjectType.LIST:
+        if node.tag is not None:
+            yield (node.tag.referenced_object or node.tag).value.value, node.value[0]
+        node = node.value[1]
 
 
 @dataclass(frozen=True)
-class _Frame:
-    """A data frame with its names as stored, which may repeat."""
+class _Object:
+    node: RObject
+    encoding: str
 
-    header: list[str]
-    columns: Mapping[str, Any]
+    @cached_property
+    def attributes(self) -> dict[str, "_Object"]:
+        return {
+            name.decode(errors="replace"): _Object(each, self.encoding) for name, each in _pairs(self.node.attributes)
+        }
 
+    @property
+    def items(self) -> list["_Object"]:
+        return (
+            [_Object(each, self.encoding) for each in self.node.value] if self.node.info.type == RObjectType.VEC else []
+        )
 
-def _factor(codes: Any, attributes: Mapping[str, Any]) -> Cells:
-    levels = pa.array(["", *(level or "" for level in attributes["levels"])], pa.large_string())
-    codes = np.ma.filled(codes, 0).astype(np.int32)
-    if ((codes < 0) | (codes >= len(levels))).any():
-        raise DataError("a factor has codes with no level, so the file is damaged. Save it again.")
-    return Cells(levels, codes, factor=True)
+    @property
+    def values(self) -> Any:
+        """Numbers as a masked array, or else a list of texts with None for NA."""
+        if self.node.info.type in _NUMBERS:
+            values = np.ma.asarray(self.node.value)
+            return values.astype(values.dtype.newbyteorder("="))
+        return list(map(self._text, self.node.value)) if self.node.info.type == RObjectType.STR else []
 
+    def _text(self, node: RObject) -> str | None:
+        marks = {CharFlags.UTF8: "utf-8", CharFlags.LATIN1: "cp1252"}
+        encoding = next((name for flag, name in marks.items() if node.info.gp & flag), self.encoding)
+        try:
+            return None if node.value is None else node.value.decode(encoding)
+        except (UnicodeError, LookupError):
+            raise DataError(
+                f"its text {node.value[:40]!r} cannot be decoded. Name its encoding with --encoding."
+            ) from None
 
-def _labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
-    """A column that the haven package imported from Stata or SPSS."""
-    if values.dtype.kind not in "if":
-        return values
-    values = np.ma.filled(np.ma.asarray(values).astype(np.float64), np.nan)
-    missing = np.isin(values, attributes.get("na_values", []))
-    if "na_range" in attributes:
-        missing |= (values >= attributes["na_range"][0]) & (values <= attributes["na_range"][1])
-    labels: Any = attributes.get("labels")
-    names = next(iter(labels.coords.values())).values if hasattr(labels, "coords") else []
-    codes = np.asarray(labels).tolist() if len(names) else []
-    return Numbers(pa.array(values, mask=missing), dict(zip(codes, map(str, names), strict=True)))
+    def get(self, attribute: str) -> list[Any]:
+        values = self.attributes[attribute].values if attribute in self.attributes else []
+        return values if isinstance(values, list) else values.tolist()
 
-
-def _integer64(values: Any, attributes: Mapping[str, Any]) -> Numbers:
-    """The bit64 package, which data.table uses for long identifiers, keeps integers in the bits of doubles."""
-    whole = np.asarray(values, dtype=np.float64).view(np.int64)
-    return Numbers(pa.array(whole, mask=whole == np.iinfo(np.int64).min))
-
-
-_CONSTRUCTORS: dict[Any, Any] = {
-    "data.frame": lambda columns, attributes: _Frame([str(name) for name in attributes["names"]], columns),
-    "factor": _factor,
-    "haven_labelled": _labelled,
-    "integer64": _integer64,
-}
+    @property
+    def names(self) -> list[str]:
+        return [name or "" for name in self.get("names")]
 
 
 def read_r(path: Path, request: Request) -> RawTable:
-    with warnings.catch_warnings():
-        # rdata warns of every class that it passes over, such as a tibble's.
-        warnings.simplefilter("ignore")
-        content = path.read_bytes()
-        parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
-        encoding = request.options.encoding or parsed.extra.encoding or "utf-8"
-        objects = rdata.conversion.convert(parsed, _CONSTRUCTORS, default_encoding=encoding)
-    frame = _choose_frame(objects if isinstance(objects, dict) else {"": objects}, request)
-    positions = match_columns(request.columns, frame.header)
-    columns = {name: _raw_column(name, frame.columns[frame.header[at]]) for name, at in positions.items()}
-    return RawTable(columns, frame.header)
+    content = path.read_bytes()
+    is_workspace = content.startswith(b"RD")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            parsed = parse_data(content, extension=".rda" if is_workspace else ".rds")
+    except (NotImplementedError, RecursionError, KeyError) as error:
+        raise DataError(
+            f"it holds an R object that cannot be read here ({str(error)[:80]}). In R, save the data frame alone, with "
+            'saveRDS(frame, "data.rds", version = 2).'
+        ) from error
+    # A session in the C locale says ASCII, whatever bytes its texts hold.
+    stated = None if parsed.extra.encoding in ("ANSI_X3.4-1968", "US-ASCII", "unknown") else parsed.extra.encoding
+    encoding = request.options.encoding or stated or "utf-8"
+    found = _pairs(parsed.object) if is_workspace else [(b"", parsed.object)]
+    objects = {name.decode(encoding, "replace"): _Object(each, encoding) for name, each in found}
+    frame = _choose_frame(objects, request)
+    columns = {name: frame.items[position] for name, position in request.positions(frame.names).items()}
+    # foreign::read.dta and read.spss keep the labels with the frame, and haven with each column.
+    labels = dict(zip(frame.names, frame.get("var.labels") or frame.get("variable.labels"), strict=False))
+    texts = {name: next(iter(each.get("label")), labels.get(name)) for name, each in columns.items()}
+    return RawTable(
+        {name: _raw_column(each) for name, each in columns.items()},
+        frame.names,
+        variable_labels={name: text for name, text in texts.items() if isinstance(text, str)},
+    )
 
 
-def _choose_frame(objects: Mapping[str, Any], request: Request) -> _Frame:
-    frames = {str(name): each for name, each in objects.items() if isinstance(each, _Frame)}
+def _choose_frame(objects: dict[str, _Object], request: Request) -> _Object:
+    frames = {name: each for name, each in objects.items() if "data.frame" in each.get("class")}
+    for name, each in objects.items() if not frames else ():
+        # Failing those, the frames in a plain list. A model's copy of its data may lack rows.
+        inner = zip(each.names, each.items, strict=False) if not each.get("class") else ()
+        frames |= {f"{name}${key}".lstrip("$"): item for key, item in inner if "data.frame" in item.get("class")}
     if not frames:
         raise DataError("it holds no data frame. In R, convert the data with as.data.frame() and save them again.")
     wanted = request.options.table
     if wanted is None or "" in frames:
-        wanted = choose_table({name: each.header for name, each in frames.items()}, request.columns, "--table")
+        wanted = choose_table({name: each.names for name, each in frames.items()}, request.columns, "--table")
     if wanted not in frames:
         raise DataError(f"it has no data frame {wanted!r} (--table). {suggestion(wanted, frames)}")
     return frames[wanted]
 
 
-def _raw_column(name: str, values: Any) -> Numbers | Cells:
-    if isinstance(values, Numbers | Cells):
-        return values
+def _raw_column(column: _Object) -> Raw:
+    classes, kind = column.get("class"), column.node.info.type
     # scale() leaves a matrix of one column.
-    if not hasattr(values, "shape") or values.size != len(values) or values.dtype.kind == "c":
-        raise DataError(f"column {name!r} is a list, a matrix or complex. Save it as plain numbers or text.")
-    values = np.ma.asarray(values).ravel()
-    if values.dtype.kind in "OSU":
-        texts = values.tolist()
-        if any(isinstance(text, bytes) for text in texts):
-            raise DataError(f"the text in column {name!r} cannot be decoded. Name its encoding with --encoding.")
-        return from_arrow(name, pa.array(texts, pa.large_string()))
-    native = values.data.astype(values.dtype.newbyteorder("="))
-    return from_arrow(name, pa.array(native, mask=np.ma.getmaskarray(values)))
+    if kind not in (*_NUMBERS, RObjectType.STR) or np.prod(column.get("dim")[1:]) != 1:
+        return Unreadable("is a list, a matrix or complex")
+    values = column.values
+    if "factor" in classes:
+        levels = pa.array(["", *(level or "" for level in column.get("levels"))], pa.large_string())
+        codes = np.ma.filled(values, 0).astype(np.int32)
+        if ((codes < 0) | (codes >= len(levels))).any():
+            raise DataError("a factor has codes with no level, so the file is damaged. Save it again.")
+        return Cells(levels, codes, declared="ordered" if "ordered" in classes else "factor")
+    if "integer64" in classes:  # bit64, which data.table uses for long identifiers, keeps them in the bits of doubles
+        whole = np.asarray(values, dtype=np.float64).view(np.int64)
+        return Numbers(pa.array(whole, mask=whole == np.iinfo(np.int64).min))
+    # What haven brings from Stata or SPSS: value labels, and the values that are declared missing.
+    key = "labels" if "labels" in column.attributes else "value.labels"
+    names = column.attributes[key].names if key in column.attributes else []
+    labels = dict(zip(column.get(key), names, strict=False))
+    absent, span = column.get("na_values"), column.get("na_range")
+    if isinstance(values, list):
+        texts = [None if each in absent or (span and span[0] <= (each or "") <= span[1]) else each for each in values]
+        cells = from_arrow(pa.array(texts, pa.large_string()))
+        return replace(cells, labels=labels) if isinstance(cells, Cells) else cells
+    missing = np.ma.getmaskarray(values) | np.isin(values.data, absent)
+    if span:
+        missing |= (values.data >= span[0]) & (values.data <= span[1])
+    numbers = values.data.astype(np.int8) if kind == RObjectType.LGL else values.data
+    return Numbers(pa.array(numbers, mask=missing), labels, _clock(column))
+
+
+def _clock(column: _Object) -> Clock | None:
+    classes: list[Any] = column.get("class")
+    if "POSIXct" not in classes:
+        return Clock("1970-01-01", DAY) if "Date" in classes else None
+    with suppress(KeyError, ValueError, IndexError, TypeError, OSError):
+        return Clock("1970-01-01", 1e6, ZoneInfo(column.get("tzone")[0]).key)
+    return Clock("1970-01-01", 1e6, "UTC")

@@ -5,25 +5,34 @@ from __future__ import annotations
 import errno
 import os
 import tempfile
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mqiv._errors import DataError
-from mqiv.files._names import folded, match_columns
-from mqiv.files._options import ReadOptions
+from mqiv.files._options import FileWarning, ReadOptions
 
 # The command line imports this package to list its flags, so the readers load only when a file is read.
 if TYPE_CHECKING:
     import pandas as pd
 
+    from mqiv.files._figures import Role
     from mqiv.files._raw import RawTable, Request
-    from mqiv.files._typing import Role
+    from mqiv.files._reading import Reading
 
 _SYSTEM_REMEDIES = {
     errno.EACCES: "Check the file's permissions, and close any program that has it open.",
     errno.ENOSPC: "The file is unpacked in the temporary folder: free some space there, or set TMPDIR.",
     errno.ENAMETOOLONG: "Check the path.",
+}
+_FOR_SOME_FORMATS = {
+    "delimiter": ("csv",),
+    "header_row": ("csv", "excel"),
+    "footer_rows": ("csv", "excel"),
+    "sheet": ("excel",),
+    "encoding": ("csv", "stata", "spss", "sas", "xport", "r"),
 }
 
 
@@ -41,7 +50,7 @@ def read_table(
     Parameters
     ----------
     path : path
-        The file.
+        The file, or a folder of Parquet files.
     columns : sequence of str, optional
         The columns to read, which keep the names as they are given here; by default, all that have a name.
     options : ReadOptions, optional
@@ -56,7 +65,8 @@ def read_table(
     Returns
     -------
     pandas.DataFrame
-        Other columns are numbers or categories by their content. Missing values are NaN.
+        Other columns are numbers, dates or categories, by their declared type or their content. Missing values are NaN.
+        Any labels are in `attrs`, under "column_names_to_labels" and "variable_value_labels".
 
     Raises
     ------
@@ -74,76 +84,53 @@ def read_table(
     [[1.5, 1.0], [nan, 0.0]]
     """
     options = options or ReadOptions()
-    # Later roles win: an outcome stays a number whatever the options say.
-    roles: list[tuple[Role, Sequence[str]]] = [
-        ("identifier", _listed(identifiers)),
-        ("categorical", options.categorical),
-        ("numeric", options.continuous),
-        ("binary", _listed(binary)),
-        ("numeric", _listed(numeric)),
-    ]
     if columns is not None:
         columns = list(dict.fromkeys(_listed(columns)))
         if not columns:
             raise DataError("No column was asked for. Name at least one, or pass None for all.")
-    try:
-        with tempfile.TemporaryDirectory(prefix="mqiv-") as scratch:
-            return _read(Path(path).expanduser(), columns, options, roles, Path(scratch))
-    except DataError as error:
-        raise DataError(f"{os.fspath(path)}: {error}") from error.__cause__
+    given: dict[Role, Sequence[str]] = {"identifier": identifiers, "binary": binary, "numeric": numeric}
+    with opened(path, columns, options, _listed(identifiers)) as file:
+        roles: dict[str, Role] = dict.fromkeys(file.names, "other")
+        for role, names in given.items():  # later roles win
+            roles |= dict.fromkeys(file.loaded(_listed(names)), role)
+        frame = file.frame(roles)
+        if frame.empty:
+            raise DataError("it has no rows of data.")
+        return frame
 
 
 def _listed(names: Sequence[str]) -> Sequence[str]:
     return [names] if isinstance(names, str) else names
 
 
-def _read(
-    path: Path,
+@contextmanager
+def opened(
+    path: str | os.PathLike[str],
     columns: Sequence[str] | None,
     options: ReadOptions,
-    roles: list[tuple[Role, Sequence[str]]],
-    scratch: Path,
-) -> pd.DataFrame:
-    import pandas as pd
-    import pyarrow as pa
-
+    identifiers: Sequence[str] = (),
+    choose: Callable[[Sequence[str]], Sequence[str]] | None = None,
+) -> Iterator[Reading]:
+    """The file's columns, ready to be typed. An error meanwhile names the file. See `Request` for `choose`."""
+    from mqiv.files._names import folded
     from mqiv.files._raw import Request
-    from mqiv.files._typing import Column, typed
+    from mqiv.files._reading import Reading
 
-    verbatim = {folded(name) for role, names in roles if role in ("identifier", "categorical") for name in names}
-    table = _load(path, Request(columns, options, frozenset(verbatim)), scratch)
-    role_of = _assign_roles(list(table.columns), roles, table.header)
-    measured = _assign_roles(list(table.columns), [("numeric", options.continuous)], table.header)
-    values = {}
-    for name in list(table.columns):
-        # One column at a time, so that the raw and the typed table are never both in memory.
-        array = typed(table.columns.pop(name), Column(name, role_of.get(name, "other"), table, options))
-        if name in measured and not isinstance(array, pd.Categorical):
-            array = array.astype(float, copy=False)  # so that whole numbers are not taken for an ID
-        values[name] = array if isinstance(array, pd.Categorical) or array.flags.writeable else array.copy()
-        del array
-        pa.default_memory_pool().release_unused()
-    if len({len(each) for each in values.values()}) > 1:
-        raise DataError("its columns differ in length, so it is damaged. Copy or export it again.")
-    frame = pd.DataFrame(values, copy=False)
-    if frame.empty:
-        raise DataError("it has no rows of data.")
-    return frame
+    request = Request(columns, options, frozenset(map(folded, [*identifiers, *options.categorical])), choose)
+    try:
+        with tempfile.TemporaryDirectory(prefix="mqiv-") as scratch:
+            file = Reading(_load(Path(path).expanduser(), request, Path(scratch)), options)
+            yield file
+            file.missing.report()
+    except DataError as error:
+        raise DataError(f"{os.fspath(path)}: {error}") from error.__cause__
 
 
-def _assign_roles(loaded: list[str], roles: list[tuple[Role, Sequence[str]]], header: Sequence[str]) -> dict[str, Role]:
-    """Each loaded column's role. Jobs share options, so a role may also name a column that is not loaded."""
-    role_of: dict[str, Role] = {}
-    for role, names in roles:
-        for name in names:
-            if name in loaded:
-                role_of[name] = role
-                continue
-            (position,) = match_columns([name], header).values()
-            for each in loaded:
-                if folded(each) == folded(name) and match_columns([each], header)[each] == position:
-                    role_of[each] = role
-    return role_of
+def _warn_of_unused(options: ReadOptions, kind: str) -> None:
+    for name, kinds in _FOR_SOME_FORMATS.items():
+        if getattr(options, name) is not None and kind not in kinds:
+            flag = "--" + name.replace("_", "-")
+            warnings.warn(f"{flag} has no effect on a file of type {kind!r}.", FileWarning, stacklevel=2)
 
 
 def _load(path: Path, request: Request, scratch: Path) -> RawTable:
@@ -152,6 +139,7 @@ def _load(path: Path, request: Request, scratch: Path) -> RawTable:
     kind = "compressed"
     try:
         path, kind = unpack(path, request.options, scratch)
+        _warn_of_unused(request.options, kind)
         if kind == "csv":
             from mqiv.files._delimited import read_delimited
 
@@ -171,10 +159,12 @@ def _load(path: Path, request: Request, scratch: Path) -> RawTable:
         from mqiv.files._readstat import read_labelled
 
         return read_labelled(path, request, kind)
-    except (DataError, ImportError):
+    except (DataError, ImportError, Warning):
         raise
     except MemoryError as error:
-        raise DataError("it does not fit in memory, or is damaged. Save fewer rows or columns.") from error
+        raise DataError(
+            "memory ran out in reading it, or it is damaged. Allow more memory, or save fewer rows or columns."
+        ) from error
     # The libraries fail on damaged bytes with errors of every class; a panic in calamine is not even an Exception.
     except BaseException as error:
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":

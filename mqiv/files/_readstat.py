@@ -1,6 +1,7 @@
 """Read Stata, SPSS and SAS files, with their value labels."""
 
-from collections.abc import Mapping
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,8 @@ import pyarrow as pa
 import pyreadstat
 
 from mqiv._errors import DataError
-from mqiv.files._names import match_columns
-from mqiv.files._raw import Cells, Numbers, RawTable, Request, from_arrow
+from mqiv._inputs.dates import DAY, Clock
+from mqiv.files._raw import Cells, Numbers, Raw, RawTable, Request, from_arrow
 
 _READERS: dict[str, Any] = {
     "stata": pyreadstat.read_dta,
@@ -20,6 +21,16 @@ _READERS: dict[str, Any] = {
     "xport": pyreadstat.read_xport,
 }
 _XPORT_RECORD = 80
+# These programs store a date as a number, and only its display format tells.
+_SPSS = {r"[AEJS]?DATE|QYR|MOYR|WKYR|YMDHMS": Clock("1582-10-14", 1e6)}
+_SAS = {
+    r"(?i)DATETIME|DATEAMPM|MDYAMPM|NLDATM|(E|B|IS)8601D[TNZX]|DT(DATE|MONYY|WKDATX|YEAR)": Clock("1960-01-01", 1e6),
+    r"(?i)DATE|DDMMYY|MMDDYY|YYMM|YYQ|MMYY|MONYY|WEEKDAT|WORDDAT|JULIAN|NLDATE|(E|B|IS)8601DA": Clock(
+        "1960-01-01", DAY
+    ),
+}
+_STATA = {r"%-?t?d": Clock("1960-01-01", DAY), r"%-?t[cC]": Clock("1960-01-01", 1e3)}
+_CLOCKS = {"stata": _STATA, "spss": _SPSS, "por": _SPSS, "sas": _SAS, "xport": _SAS}
 
 
 def read_labelled(path: Path, request: Request, kind: str) -> RawTable:
@@ -32,20 +43,26 @@ def read_labelled(path: Path, request: Request, kind: str) -> RawTable:
     try:
         _, description = _READERS[kind](str(path), metadataonly=True, **settings)
         header = description.column_names
-        names = {name: header[position] for name, position in match_columns(request.columns, header).items()}
+        names = {name: header[position] for name, position in request.positions(header).items()}
         frame, metadata = _READERS[kind](str(path), usecols=list(names.values()), **settings)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
         if isinstance(error, UnicodeError) or "encoding" in str(error):
             raise DataError(f"its text cannot be decoded ({error}). Name its encoding with --encoding.") from error
         raise
-    labels = metadata.variable_value_labels
-    columns = {name: _raw_column(name, frame[stored], labels.get(stored, {})) for name, stored in names.items()}
-    return RawTable(columns, header)
+    columns = {name: _raw_column(frame[stored], metadata, kind) for name, stored in names.items()}
+    labels = {name: metadata.column_names_to_labels.get(stored) for name, stored in names.items()}
+    return RawTable(columns, header, variable_labels={name: label for name, label in labels.items() if label})
 
 
-def _raw_column(name: str, values: pd.Series, labels: Mapping[Any, str]) -> Numbers | Cells:
-    raw = from_arrow(name, pa.array(values, from_pandas=True))
-    if isinstance(raw, Cells):
-        return raw
-    # Labels of extended missing values (.a) have letters for codes.
-    return Numbers(raw.values, {code: label for code, label in labels.items() if not isinstance(code, str)})
+def _raw_column(values: pd.Series, metadata: Any, kind: str) -> Raw:
+    labels = metadata.variable_value_labels.get(values.name, {})
+    stored_as = metadata.readstat_variable_types.get(values.name)
+    if stored_as == "string":
+        cells = from_arrow(pa.array(values.astype(object), pa.large_string(), from_pandas=True))
+        return replace(cells, labels=labels) if isinstance(cells, Cells) else cells
+    numbers = pa.array(values, from_pandas=True)
+    if stored_as == "float" or pa.types.is_null(numbers.type):
+        numbers = numbers.cast(pa.float32())
+    shown_as = metadata.original_variable_types.get(values.name) or ""
+    clock = next((each for pattern, each in _CLOCKS[kind].items() if re.match(pattern, shown_as)), None)
+    return Numbers(numbers, labels, clock)

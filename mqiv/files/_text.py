@@ -46,13 +46,13 @@ def as_utf8(path: Path, encoding: str | None, scratch: Path) -> TextFile:
     known = encoding or _marked_encoding(path)
     try:
         try:
-            return _survey(_transcoded(path, known or "utf-8", scratch))
+            return survey(_transcoded(path, known or "utf-8", scratch))
         except UnicodeError:
             if known:
                 raise
             # Code pages agree on digits and delimiters, so a wrong one can change only how names are spelled.
             codecs.register_error("mqiv.cp1252", _as_windows_1252)
-            return replace(_survey(_transcoded(path, "utf-8", scratch, "mqiv.cp1252")), encoding_is_assumed=True)
+            return replace(survey(_transcoded(path, "utf-8", scratch, "mqiv.cp1252")), encoding_is_assumed=True)
     except UnicodeError:
         raise DataError(
             f"it is not valid {known or 'UTF-8 or Windows-1252'} text. Name its encoding with --encoding "
@@ -90,7 +90,7 @@ def _transcoded(path: Path, encoding: str, scratch: Path, errors: str = "strict"
     return target
 
 
-def _survey(path: Path) -> TextFile:
+def survey(path: Path) -> TextFile:
     decoder = codecs.getincrementaldecoder("utf-8")()
     n_breaks, n_quotes, previous = 0, 0, b""
     with path.open("rb") as stream:
@@ -131,7 +131,7 @@ def without_footer(text: TextFile, n_rows: int, scratch: Path) -> TextFile:
                 starts.append(copy.tell())
             copy.write(line.encode())
         copy.truncate(starts[0] if starts else 0)
-    return replace(_survey(target), encoding_is_assumed=text.encoding_is_assumed)
+    return replace(survey(target), encoding_is_assumed=text.encoding_is_assumed)
 
 
 def records(path: Path, delimiter: str, first_line: int = 1) -> Iterator[Record]:

@@ -6,7 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mqiv.batch._subset import parse, select
+from mqiv._inputs.expressions import Scope
+from mqiv._inputs.syntax import Names
+from mqiv.batch._subset import conditions, select
 
 TABLE = pd.DataFrame(
     {
@@ -19,8 +21,9 @@ TABLE = pd.DataFrame(
 )
 
 
-def rows(*subset, missing="raise"):
-    return select(TABLE, parse(subset), missing).index.tolist()
+def rows(*subset, missing="raise", table=TABLE):
+    kept, _ = select(Scope(table, table.index), conditions(subset, Names(table)), missing)
+    return table.index[kept].tolist()
 
 
 @pytest.mark.parametrize(
@@ -34,6 +37,12 @@ def rows(*subset, missing="raise"):
         (["'b<c' <= -1e0"], [1]),
         (["paid == yes"], [0, 3]),
         (["paid != True"], [1, 2]),
+        (["age > 40 or not paid"], [1, 2, 3]),
+        (["age>20&age<50"], [1, 2]),
+        (["30 <= age and (paid | b<c < 0)"], [1, 3]),
+        (["age / 10 - 2 * b<c > 2^2"], [1]),
+        (["age in (20, 50)", "age > 60 * b<c or missing(gap) == 0"], [0, 3]),
+        (["gap == 2 or age == 30"], [1, 2]),
         (["age != 30", "gap == 1"], [0, 3]),  # the row with a gap is out whatever the gap holds
     ],
 )
@@ -43,11 +52,11 @@ def test_conditions(subset, expected):
 
 @pytest.mark.parametrize(
     "text",
-    ["age", "age >", "> 3", "and", "20 < age < 40", "age > old", "age == 20, 30", "age > 20 or paid", "print(1)"],
+    ["age >", "> 3", "and", "20 < age < 40", "age == 20, 30", "print(1)", "age.__class__", "__import__('os')", "1 < 2"],
 )
 def test_anything_else_is_refused(text):
     with pytest.raises(ValueError, match="not understood"):
-        parse([text])
+        rows(text)
 
 
 @pytest.mark.parametrize(
@@ -55,6 +64,9 @@ def test_anything_else_is_refused(text):
     [
         ("home region != nort", "Did you mean 'north'"),
         ("home region > 3", "must be numeric, but row 0 holds 'north'"),
+        ("age", "'age' is not 0 or 1 in every row"),
+        ("age > old", "neither a number nor a column"),
+        ("gap == .", r"write missing\(gap\)"),
         ("age > 99", "None of the 4 rows"),
         ("gap != 2", r"1 row\(s\) with a missing value, first in row 1"),
     ],
@@ -74,5 +86,5 @@ def test_undecided_rows_are_counted_when_dropped():
 def test_comparisons_agree_with_python(values):
     table = pd.DataFrame({"v": values})
     for sign, compare in {"<=": operator.le, ">=": operator.ge, "==": operator.eq}.items():
-        kept = select(table, parse([f"v{sign}{values[0]!r}"]), "raise")["v"].tolist()
+        kept = table["v"][rows(f"v{sign}{values[0]!r}", table=table)].tolist()
         assert kept == [value for value in values if compare(value, values[0])]

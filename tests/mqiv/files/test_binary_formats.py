@@ -102,13 +102,13 @@ def test_arrow_types(tmp_path):
         "lossy": [2.0**53, 1.0, 2.0],
     }
     parquet.write_table(pa.table(columns), path, row_group_size=2)
-    frame = read_table(path, list(columns)[:7])
+    frame = read_table(path, list(columns)[:7], numeric=["typed"])
     np.testing.assert_array_equal(frame["flag"], [1, np.nan, 0])
     np.testing.assert_array_equal(frame["price.net"], [1.1, 2.675, np.nan])
     np.testing.assert_array_equal(frame["typed"], [1.5, np.nan, 3])
     assert (frame["id"].nunique(), frame["unsigned"].nunique()) == (2, 3)
     assert frame["zone"].tolist() == ["1", "2", "NA"]
-    assert frame["day"][0] == "2024-01-02"
+    assert frame["day"][0] == pd.Timestamp("2024-01-02")
     with pytest.raises(DataError, match="'nested' holds list"):
         read_table(path, ["nested"])
     with pytest.raises(DataError, match="merged"):

@@ -193,8 +193,7 @@ def test_flags_settle_the_delimiter_and_the_header(read):
         read("a,b;c\n1,2;3\n")
     assert read("a,b;c\n1,2;3\n", delimiter=";").to_dict("list") == {"a,b": [1.2], "c": [3]}
     assert read("y x\n1 2\n", delimiter="space").to_dict("list") == {"y": [1], "x": [2]}
-    with pytest.raises(DataError, match="runs of spaces"):
-        read("y  x\n 1 2\n", delimiter="space")
+    assert read("y  x\n 1 2\n", delimiter="space").to_dict("list") == {"y": [1], "x": [2]}
     assert read("1,2\n3,4\ny,x\n5,6\n", header_row=3).to_dict("list") == {"y": [5], "x": [6]}
     with pytest.raises(DataError, match="line 9 has no column names"):
         read("y,x\n1,2\n", header_row=9)
