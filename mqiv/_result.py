@@ -12,7 +12,14 @@ from mqiv._method.few_clusters import check_clusters
 from mqiv._method.fit import Fit, Split
 from mqiv._method.inference import Estimate, tidy_table
 from mqiv._method.warnings import warn_of_weaknesses
-from mqiv._output.summary import draws_of_folds, estimates_table, fixed_effect_counts, n_second_clusters, summary_text
+from mqiv._output.summary import (
+    draws_of_folds,
+    estimates_table,
+    fixed_effect_counts,
+    n_second_clusters,
+    report_dict,
+    summary_text,
+)
 from mqiv._output.tables import Text
 from mqiv.analysis._methods import AnalysableFit
 from mqiv.analysis._placebo import has_placebos
@@ -151,7 +158,7 @@ class Result(AnalysableFit):
         Returns
         -------
         dict
-            The estimates, ratio, placebo tests, plug-ins, first stage, counts, fixed effects, roles, splits, settings
+            The estimates, ratio, placebo tests, plug-ins, first stage, sample, fixed effects, roles, splits, settings
             and versions. What does not apply is None, as are the degrees of freedom of the normal law.
         """
         data = self.data
@@ -165,6 +172,7 @@ class Result(AnalysableFit):
             "first_stage_strength": self.first_stage_strength.to_dict(),
             "n_rows": len(data),
             "n_dropped": data.n_dropped,
+            "sample": _sample(data),
             "n_clusters": data.n_clusters,
             "n_second_clusters": n_second_clusters(data),
             "fixed_effects": fixed_effect_counts(data),
@@ -178,7 +186,7 @@ class Result(AnalysableFit):
             "splits": [
                 {
                     "estimates": {name: each[number].to_dict() for name, each in self.split_estimates.items()},
-                    "nuisances": {name: asdict(report) for name, report in split.reports.items()},
+                    "nuisances": {name: report_dict(report) for name, report in split.reports.items()},
                     **asdict(split.adjustments),
                 }
                 for number, split in enumerate(self.splits)
@@ -255,6 +263,20 @@ class Result(AnalysableFit):
 
     def __repr__(self) -> str:
         return str(estimates_table(self, 0.95).text())
+
+
+def _sample(data: Data) -> dict[str, Any]:
+    source = data.source
+    return {
+        "file": source.file,
+        "n_read": data.n_read,
+        "subset": list(source.subset),
+        "n_outside_subset": source.n_outside_subset,
+        "n_undecided": source.n_undecided,
+        "dropped_missing": dict(source.dropped_missing),
+        "kept_missing": dict(source.kept_missing),
+        "cells": data.cell_counts.tolist(),
+    }
 
 
 def finish(data: Data, splits: Sequence[Split], estimands: tuple[str, ...], settings: dict[str, Any]) -> Result:

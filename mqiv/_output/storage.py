@@ -17,6 +17,7 @@ from mqiv._inputs.data import Data
 from mqiv._inputs.source import Source
 from mqiv._method.fit import Adjustments, Fit, NuisanceReport, Split, devices
 from mqiv._output.archive import ColumnArchive, Spec, decode_label, encode_label
+from mqiv._output.summary import report_dict
 from superlearner import atomic_write
 
 FORMAT = "mqiv-result"
@@ -121,7 +122,7 @@ def _put_split(columns: ColumnArchive, name: str, split: Split) -> Spec:
         if split.placebos is None
         else {placebo: put_placebo(j, frame) for j, (placebo, frame) in enumerate(split.placebos.items())},
         "folds": columns.put_array(f"{name}/folds", split.folds),
-        "reports": {nuisance: asdict(report) for nuisance, report in split.reports.items()},
+        "reports": {nuisance: report_dict(report) for nuisance, report in split.reports.items()},
         "adjustments": asdict(split.adjustments),
     }
 

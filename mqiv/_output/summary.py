@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import asdict
 from math import isfinite
 from statistics import fmean
 from typing import Any
@@ -10,11 +11,12 @@ import pandas as pd
 
 from mqiv._inputs.data import Data, is_nested
 from mqiv._method.few_clusters import check_clusters
-from mqiv._method.fit import Fit, devices, first_stage_f
+from mqiv._method.fit import Fit, NuisanceReport, devices, first_stage_f
 from mqiv._method.inference import tidy_table
 from mqiv._method.levels import level_codes, uninformative_levels
 from mqiv._method.warnings import warn_of_weaknesses
-from mqiv._output.tables import Table, Text, figure, percent
+from mqiv._output.names import subset_of
+from mqiv._output.tables import Table, Text, figure, percent, plain
 
 
 def cautions(fit: Fit) -> list[tuple[type[Warning], str]]:
@@ -33,12 +35,39 @@ def learner_table(fit: Fit, field: str) -> pd.DataFrame:
     return table.groupby(level=0, sort=False).mean()
 
 
+def stopped_shares(fit: Fit) -> pd.DataFrame:
+    """By nuisance and learner, the share of all folds in which the learner was stopped early."""
+    rows = [(name, report) for split in fit.splits for name, report in split.reports.items()]
+    shares = [dict.fromkeys(report.weights, 0.0) | report.stopped for _, report in rows]
+    table = pd.DataFrame(shares, index=[name for name, _ in rows], dtype=float)
+    return table.fillna(0).groupby(level=0, sort=False).mean()
+
+
 def nuisance_table(fit: Fit) -> pd.DataFrame:
-    """Each fitted nuisance's held-out loss and learner weights, averaged over folds and splits."""
-    table = learner_table(fit, "weights")
+    """As text, each fitted nuisance's held-out loss and learner weights, averaged over folds and splits."""
+    stopped = stopped_shares(fit)
+    weights = learner_table(fit, "weights").reindex(columns=stopped.columns)
+    table = weights.map("{:.2f}".format, na_action="ignore").astype(object).mask(weights.isna(), "-")
+    table = table.mask(stopped > 1 - 1e-9, "stopped")
     losses = [fmean(split.reports[name].loss for split in fit.splits if name in split.reports) for name in table.index]
-    table.insert(0, "loss", losses, allow_duplicates=True)
+    table.insert(0, "loss", list(map(figure, losses)), allow_duplicates=True)
     return table
+
+
+def stopped_learners(fit: Fit) -> list[str]:
+    """A sentence on the learners that were stopped early, if any were."""
+    found = []
+    for learner, shares in stopped_shares(fit).items():
+        places: dict[str, list[str]] = {}
+        for nuisance, share in shares[shares > 0].items():
+            places.setdefault("every fold" if share > 1 - 1e-9 else f"{share:.0%} of folds", []).append(nuisance)
+        found += [f"{learner} in {', '.join(nuisances)} ({often})" for often, nuisances in places.items()]
+    return [f"Stopped early, as too far behind to gain weight: {'; '.join(found)}."] if found else []
+
+
+def report_dict(report: NuisanceReport) -> dict[str, Any]:
+    """In strict JSON values: a learner that was stopped may have no risk."""
+    return asdict(report) | {"risks": plain(report.risks)}
 
 
 def fixed_effect_counts(data: Data) -> list[dict[str, Any]]:
@@ -82,9 +111,7 @@ def summary_text(fit: Fit, level: float, findings: Sequence[str] = ()) -> str:
         sections.append(f"Plug-in estimates (no standard errors): {values}")
     sections.append(_first_stage(fit))
     if fit.splits[0].reports:
-        table = nuisance_table(fit)
-        formats = [figure] + ["{:.2f}".format] * (table.shape[1] - 1)
-        text = table.to_string(formatters=formats, na_rep="-")
+        text = "\n".join([nuisance_table(fit).to_string(), *stopped_learners(fit)])
         sections.append(f"Nuisances: held-out mean squared error, and learner weights\n{text}")
     sections.append(_adjustments(fit))
     return Text("\n\n".join(sections))
@@ -98,6 +125,8 @@ def _title(fit: Fit) -> str:
 def _facts(fit: Fit) -> str:
     data, roles = fit.data, fit.data.roles
     facts = [f"{len(data):,} rows", f"{data.covariates.shape[1]} covariates"]
+    if subset := subset_of(data, fit.settings):
+        facts[0] += f" where {subset}"
     if data.n_dropped:
         facts.append(f"{data.n_dropped:,} rows dropped for missing values")
     if data.weights is not None:

@@ -21,6 +21,11 @@ _HEADINGS = {
     "joint_upper": "Joint upper",
     "n_rows": "Rows",
     "n_treated": "Treated",
+    "mean_z0": "Mean, Z=0",
+    "mean_z1": "Mean, Z=1",
+    "before": "Before",
+    "after": "After",
+    "largest_gap": "Largest gap",
 }
 
 
@@ -116,7 +121,7 @@ class Table:
                 lines.insert(place, "-" * (sum(widths) + 2 * len(widths) - 2))
         return Text("\n".join([self.title, *lines, *self.notes]))
 
-    def html(self, digits: int = 4) -> str:
+    def bare_html(self, digits: int = 4) -> str:
         head, *body = ([html.escape(each) for each in row] for row in self._grid(digits, _HEADINGS))
         right, ruled = 'style="text-align: right"', ' style="border-top: 2px solid #777"'
         rows = [
@@ -124,12 +129,14 @@ class Table:
             f"{''.join(f'<td {right}>{each}</td>' for each in cells)}</tr>"
             for place, (label, *cells) in enumerate(body)
         ]
+        headings = "".join(f"<th {right}>{each}</th>" for each in head)
+        return f"<table><thead><tr>{headings}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
+
+    def html(self, digits: int = 4) -> str:
         # The classes stop a notebook from typesetting what lies between two dollar signs in a name.
         return (
             f'<div class="mqiv tex2jax_ignore mathjax_ignore"><p><strong>{html.escape(self.title)}</strong></p>'
-            f"<table><thead><tr>{''.join(f'<th {right}>{each}</th>' for each in head)}</tr></thead>"
-            f"<tbody>{''.join(rows)}</tbody></table>"
-            f"<p>{'<br>'.join(map(html.escape, self.notes))}</p></div>"
+            f"{self.bare_html(digits)}<p>{'<br>'.join(map(html.escape, self.notes))}</p></div>"
         )
 
     def latex(self, digits: int) -> Text:

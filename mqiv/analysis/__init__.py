@@ -1,5 +1,6 @@
 """Analyses of a finished estimate. None refits a nuisance; all honour weights, clusters and repeated splits."""
 
+from mqiv.analysis._balance import Balance, balance
 from mqiv.analysis._compare import Comparison
 from mqiv.analysis._diagnostics import Diagnostics, diagnostics
 from mqiv.analysis._effects import DRAWS, Effects
@@ -14,6 +15,7 @@ from mqiv.analysis._subgroups import subgroups
 
 __all__ = [
     "DRAWS",
+    "Balance",
     "Comparison",
     "ConfidenceSet",
     "Diagnostics",
@@ -23,6 +25,7 @@ __all__ = [
     "PlaceboTest",
     "RobustSet",
     "Sensitivity",
+    "balance",
     "diagnostics",
     "effect_ratio",
     "exclusion_test",

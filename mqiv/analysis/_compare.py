@@ -11,17 +11,12 @@ from mqiv._errors import FewClustersWarning, OverlapWarning, WeakFirstStageWarni
 from mqiv._method.fit import Fit, first_stage_f
 from mqiv._method.inference import Estimate, critical_value, tidy_records, tidy_table
 from mqiv._method.scores import ESTIMANDS
+from mqiv._output.names import ESTIMAND_NAMES, Names, subset_of
 from mqiv._output.summary import cautions, n_second_clusters
 from mqiv._output.tables import Table, cell, check_digits, percent, plain
 from mqiv.analysis._base import Analysis
 from mqiv.analysis._placebo import has_placebos, placebo_test
 
-_ESTIMANDS = {
-    "att": ("ATT", "the effect on the treated, allowing the instrument a direct effect"),
-    "wald": ("Wald", "the effect on the treated if the instrument has no direct effect"),
-    "single_arm": ("Single arm", "a more precise estimate if the instrument has no direct effect"),
-    "direct_effect": ("Direct effect", "the instrument's own effect on the outcome, among the treated"),
-}
 # Text that all columns share is said once, outside the table.
 _DESCRIPTIONS = {
     "outcome": "Outcome",
@@ -61,14 +56,14 @@ class Column:
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
-        data, roles = fit.data, fit.data.roles
+        data, roles, names = fit.data, fit.data.roles, Names(fit.data)
         clusters = [f"{count:,}" for count in (data.n_clusters, n_second_clusters(data)) if count]
         learners = fit.settings.get("learners") or {}
         libraries = learners.values() if isinstance(learners, Mapping) else [learners]
         facts = {
-            **{role: roles[role] for role in ("outcome", "treatment", "instrument")},
-            "subset": " and ".join(fit.settings.get("subset", ())) or None,
-            "fixed_effects": ", ".join(map(str, data.fixed_effects)) or None,
+            **{role: names.role(role) for role in ("outcome", "treatment", "instrument")},
+            "subset": subset_of(data, fit.settings) or None,
+            "fixed_effects": ", ".join(map(names.column, data.fixed_effects)) or None,
             "weights": roles["weights"],
             "cluster": " and ".join(filter(None, map(roles.get, ("cluster", "second_cluster")))) or None,
             "learners": ", ".join(dict.fromkeys(str(name) for each in libraries for name in each)) or "supplied",
@@ -154,7 +149,7 @@ class Comparison(Analysis):
             return [value, f"({error})", f"[{low}, {high}]"]
 
         columns = [
-            [_ESTIMANDS[estimand][0], "", ""],
+            [ESTIMAND_NAMES[estimand][0], "", ""],
             *(cells(c.estimates.get(estimand)) for c in self.columns.values()),
         ]
         return [list(row) for row in zip(*columns, strict=True)][: 2 + self.intervals]
@@ -164,7 +159,7 @@ class Comparison(Analysis):
 
     def _notes(self, shared: dict[str, str]) -> tuple[str, ...]:
         notes = [f"Standard errors in parentheses{f'; {percent(self.level)} intervals in brackets' * self.intervals}."]
-        notes += [f"{': '.join(_ESTIMANDS[name])}." for name in self.estimands]
+        notes += [f"{': '.join(ESTIMAND_NAMES[name])}." for name in self.estimands]
         if any(self._degrees(each) for each in self.columns.values()):
             notes.append("Degrees of freedom: the fewest of the column's t intervals.")
         said = () if self.title else ("Treatment", "Outcome")

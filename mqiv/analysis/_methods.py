@@ -6,6 +6,7 @@ import pandas as pd
 
 from mqiv._method.fit import Fit
 from mqiv._method.levels import uninformative_levels
+from mqiv.analysis._balance import Balance, balance
 from mqiv.analysis._diagnostics import Diagnostics, diagnostics
 from mqiv.analysis._effects import DRAWS, Effects
 from mqiv.analysis._exclusion import ExclusionTest, exclusion_test
@@ -191,6 +192,16 @@ class AnalysableFit(Fit):
             The set, which may be unbounded.
         """
         return robust_set(self, level, estimand=estimand)
+
+    def balance(self) -> Balance:
+        """How alike the arms of the instrument are in each covariate, before and after adjustment.
+
+        Returns
+        -------
+        mqiv.analysis.Balance
+            The means in each arm, and their difference in standard deviations.
+        """
+        return balance(self)
 
     def diagnostics(self, *, estimand: str | None = None, n_influential: int = 10) -> Diagnostics:
         """The first stage, overlap, calibration, the most influential rows and the spread over splits.

@@ -26,6 +26,7 @@ _METHODS = {
     "effect_ratio": ("analysis_estimand", "level"),
     "sensitivity": ("bias", "level"),
     "robust_set": ("analysis_estimand", "level"),
+    "balance": (),
     "diagnostics": ("analysis_estimand", "n_influential"),
 }
 _PLACEHOLDERS = dict.fromkeys(NUISANCES, 0.5) | {"p0": 0.25, "p1": 0.75}

@@ -113,6 +113,7 @@ ANALYSES = (
     _switch("sensitivity", "how the ATT moves with a bias in the direct effect, and the tipping point"),
     Option("bias", values.numbers, "NUMBERS", "the biases to try; implies the sensitivity analysis"),
     _switch("robust_set", "the weak-instrument-robust confidence set"),
+    _switch("balance", "the covariates in each arm of the instrument, before and after adjustment"),
     _switch("diagnostics", "first stage, overlap, calibration, influential rows and spread over splits"),
     Option("n_influential", values.whole(1), "N", "influential rows that the diagnostics list (default: 10)"),
     Option("analysis_estimand", values.text, "NAME", "the estimand to analyse, where there is a choice (default: att)"),

@@ -1,6 +1,15 @@
 """Plots of a result and its analyses. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 from mqiv.plots._effects import estimates, sensitivity, subgroups
-from mqiv.plots._nuisances import first_stage, learner_risks, learner_weights, overlap
+from mqiv.plots._nuisances import balance, first_stage, learner_risks, learner_weights, overlap
 
-__all__ = ["estimates", "first_stage", "learner_risks", "learner_weights", "overlap", "sensitivity", "subgroups"]
+__all__ = [
+    "balance",
+    "estimates",
+    "first_stage",
+    "learner_risks",
+    "learner_weights",
+    "overlap",
+    "sensitivity",
+    "subgroups",
+]

@@ -7,9 +7,10 @@ import pandas as pd
 
 from mqiv._method.fit import Fit
 from mqiv._method.inference import tidy_table
+from mqiv._output.names import Names
 from mqiv._output.tables import percent
 from mqiv.analysis import Effects, Sensitivity
-from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, literal
+from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, literal, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +21,7 @@ def _forest(table: pd.DataFrame, level: float, ax: "Axes | None") -> "Axes":
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(rows, table["ci_lower"], table["ci_upper"], color=BLUE, linewidth=3, label=f"{percent(level)} interval")
     ax.plot(table["estimate"].to_numpy(), rows, "o", color=BLUE, markerfacecolor="white", markeredgewidth=1.5, zorder=3)
-    ax.set_yticks(rows, [literal(label) for label in table.index])
+    ax.set_yticks(rows, [wrapped(label) for label in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
     return ax
 
@@ -52,7 +53,7 @@ def estimates(result: Fit, ax: "Axes | None" = None, *, level: float = 0.95) -> 
     >>> ax.figure.savefig("estimates.png")
     """
     ax = _forest(tidy_table(result.estimates, level), level, ax)
-    ax.set_xlabel(f"Effect on {literal(result.data.roles['outcome'])}, with {percent(level)} interval")
+    ax.set_xlabel(wrapped(f"Effect on {Names(result.data).role('outcome')}, with {percent(level)} interval", 60))
     return ax
 
 
@@ -79,7 +80,7 @@ def subgroups(analysis: Effects, ax: "Axes | None" = None) -> "Axes":
     ax.hlines(np.arange(len(table)), *ends, color=BLUE, linewidth=1, label="simultaneous")
     if analysis.overall:
         ax.axvline(analysis.overall.estimate, color=ORANGE, linestyle="--", linewidth=1, label="all rows")
-    ax.set_xlabel(literal(analysis.title), wrap=True)
+    ax.set_xlabel(wrapped(analysis.title, 50))
     legend_above(ax)
     return ax
 
@@ -129,5 +130,5 @@ def sensitivity(analysis: Sensitivity, ax: "Axes | None" = None) -> "Axes":
         if len(marks) > 1:
             ax.plot(biases[1:], atts[1:], "s", color="black", markerfacecolor="white", label="other placebos")
     ax.set(xlim=(low, high), xlabel="Bias: how far the estimated direct effect overstates the true one", ylabel="ATT")
-    legend_above(ax, 2 if marks else 3)
+    legend_above(ax, 2)
     return ax

@@ -8,29 +8,39 @@ import pandas as pd
 
 from mqiv._method.fit import Fit
 from mqiv._method.scores import Vector
-from mqiv._output.summary import learner_table
-from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, literal
+from mqiv._output.names import Names
+from mqiv._output.summary import learner_table, stopped_shares
+from mqiv.analysis._balance import NOTABLE, Balance
+from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, literal, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BINS = 40
+MOST_TERMS = 12
 
 
 def _learner_table(result: Fit, field: str) -> pd.DataFrame:
     if not result.splits[0].reports:
         raise ValueError(f"This result was made from supplied predictions, so it has no learner {field} to plot.")
-    return learner_table(result, field)
+    return learner_table(result, field).reindex(columns=stopped_shares(result).columns)
 
 
-def _grid(table: pd.DataFrame, shade: pd.DataFrame, text: Callable[[float], str], ax: "Axes | None") -> "Axes":
+def _grid(
+    result: Fit, table: pd.DataFrame, shade: pd.DataFrame, text: Callable[[float], str], ax: "Axes | None"
+) -> "Axes":
     """A table of learners by nuisances whose cells are shaded from 0 to 1."""
-    table, shade = table.T, shade.T
+    shares = stopped_shares(result)
+    stopped = ((shares > 1 - 1e-9) | ((shares > 0) & table.isna())).T
+    table, shade = table.T, shade.T.mask(stopped)
     ax = axes(ax, 1.2 + 0.4 * len(table))
     ax.imshow(shade.to_numpy(), cmap="Blues", vmin=0, vmax=1.15, aspect="auto")
     for (row, column), value in np.ndenumerate(table.to_numpy()):
         colour = "white" if shade.iloc[row, column] > 0.65 else "black"
-        ax.text(column, row, text(value) if np.isfinite(value) else "-", ha="center", va="center", color=colour)
+        if stopped.iloc[row, column]:
+            ax.text(column, row, "stopped", ha="center", va="center", color=GREY, fontsize="small")
+        else:
+            ax.text(column, row, text(value) if np.isfinite(value) else "-", ha="center", va="center", color=colour)
     ax.set_xticks(range(table.shape[1]), list(table.columns))
     ax.set_yticks(range(len(table)), [literal(name) for name in table.index])
     ax.tick_params(length=0)
@@ -54,7 +64,7 @@ def learner_weights(result: Fit, ax: "Axes | None" = None) -> "Axes":
         The axes drawn on.
     """
     table = _learner_table(result, "weights")
-    ax = _grid(table, table, "{:.2f}".format, ax)
+    ax = _grid(result, table, table, "{:.2f}".format, ax)
     ax.set_xlabel("Weight of each learner in each nuisance")
     return ax
 
@@ -74,11 +84,13 @@ def learner_risks(result: Fit, ax: "Axes | None" = None) -> "Axes":
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    risks = _learner_table(result, "risks")
+    risks = _learner_table(result, "risks").mask(stopped_shares(result) > 1 - 1e-9)
     best = risks.min(axis=1)
     excess = 100 * risks.sub(best, axis=0).div(best, axis=0).mask(risks.eq(best, axis=0), 0)
-    ax = _grid(excess, 1 - 1 / (1 + excess), lambda value: f"{value:.2f}" if value < 10 else f"{value:,.0f}", ax)
-    ax.set_xlabel("Cross-validated risk, in % above the best learner's (darker is worse)")
+    ax = _grid(
+        result, excess, 1 - 1 / (1 + excess), lambda value: f"{value:.2f}" if value < 10 else f"{value:,.0f}", ax
+    )
+    ax.set_xlabel("Cross-validated risk, in % above the best (darker is worse)")
     return ax
 
 
@@ -110,8 +122,9 @@ def first_stage(result: Fit, ax: "Axes | None" = None) -> "Axes":
     ax.axvspan(*mean.interval(), color=ORANGE, alpha=0.2, linewidth=0, label="95% interval of the mean")
     ax.axvline(mean.estimate, color=ORANGE, linewidth=1, label=f"mean {mean.estimate:.3g}")
     ax.axvline(0, color=GREY, linewidth=0.8)
-    roles = result.data.roles
-    ax.set_xlabel(literal(f"First stage: effect of {roles['instrument']} on P({roles['treatment']}=1 | X)"))
+    names = Names(result.data)
+    label = f"First stage: effect of {names.role('instrument')} on the chance that {names.role('treatment')} is "
+    ax.set_xlabel(wrapped(label + names.level("treatment", 1), 60))
     ax.set_ylabel("Share of rows")
     legend_above(ax)
     return ax
@@ -133,12 +146,47 @@ def overlap(result: Fit, ax: "Axes | None" = None) -> "Axes":
         The axes drawn on.
     """
     ax, data, edges = axes(ax), result.data, np.linspace(0, 1, _BINS + 1)
-    pi, name = result.splits[0].nuisances["pi"].to_numpy(), literal(data.roles["instrument"])
+    pi, names = result.splits[0].nuisances["pi"].to_numpy(), Names(data)
     for arm, colour, style in ((0, ORANGE, "--"), (1, BLUE, "-")):
         rows = data.z == arm
         shares = _shares(pi[rows], None if data.weights is None else data.weights[rows], edges)
         ax.stairs(shares, edges, fill=True, color=colour, alpha=0.2)
-        ax.stairs(shares, edges, color=colour, linestyle=style, linewidth=1.5, label=f"rows with {name}={arm}")
-    ax.set(xlim=(0, 1), xlabel=f"Predicted P({name}=1 | X)", ylabel="Share of the arm's rows")
+        label = wrapped(f"rows where it is {names.level('instrument', arm)}")
+        ax.stairs(shares, edges, color=colour, linestyle=style, linewidth=1.5, label=label)
+    label = wrapped(f"Predicted chance that {names.role('instrument')} is {names.level('instrument', 1)}", 60)
+    ax.set(xlim=(0, 1), xlabel=label, ylabel="Share of the arm's rows")
+    legend_above(ax)
+    return ax
+
+
+def balance(analysis: Balance, ax: "Axes | None" = None) -> "Axes":
+    """The differences between the arms of the instrument before and after adjustment, for the 12 largest.
+
+    Parameters
+    ----------
+    analysis : mqiv.analysis.Balance
+        From `Result.balance`, for an estimate with covariates.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    if not isinstance(analysis, Balance):
+        raise ValueError(f"Pass result.balance(), not a {type(analysis).__name__}.")
+    if analysis.table.empty:
+        raise ValueError("This estimate has no covariates, other than any fixed effects, so there is nothing to plot.")
+    table = analysis.table[["before", "after"]]
+    table = table.iloc[np.argsort(-table.abs().max(axis=1).to_numpy(), kind="stable")[:MOST_TERMS]]
+    ax, rows, (before, after) = axes(ax, 1.3 + 0.35 * len(table)), np.arange(len(table)), table.to_numpy().T
+    ax.axvspan(-NOTABLE, NOTABLE, color=GREY, alpha=0.15, linewidth=0)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.hlines(rows, before, after, color=GREY, linewidth=0.8)
+    ax.plot(before, rows, "o", color=ORANGE, markerfacecolor="white", label="before")
+    ax.plot(after, rows, "o", color=BLUE, label="after adjustment")
+    ax.set_yticks(rows, [wrapped(label, lines=2) for label in table.index])
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="Difference, in standard deviations")
     legend_above(ax)
     return ax

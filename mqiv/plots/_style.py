@@ -1,5 +1,6 @@
 """What the plots share."""
 
+from textwrap import fill
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -21,6 +22,11 @@ def axes(ax: "Axes | None", height: float = 3.8) -> "Axes":
 def literal(name: object) -> str:
     """A user's name, kept from being read as mathematics."""
     return str(name).replace("$", r"\$")
+
+
+def wrapped(name: object, width: int = 28, lines: int | None = None) -> str:
+    """A user's words, on short enough lines to leave room for the plot."""
+    return literal(fill(str(name), width, max_lines=lines, placeholder=" …"))
 
 
 def legend_above(ax: "Axes", columns: int = 3) -> None:

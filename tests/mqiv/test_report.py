@@ -61,7 +61,8 @@ def test_the_page_needs_no_other_file(page):
 def test_names_stay_text(page):
     assert not page.tags & {"b", "i"}
     assert NAME in page.text and "<i>g=<script>" in page.text
-    assert NAME in page.words_of_pictures()[0]
+    balance, estimates, *_ = page.words_of_pictures()
+    assert "<i>g=" in balance and NAME in estimates
 
 
 def test_a_weak_first_stage_is_shown_to_the_reader(tmp_path):

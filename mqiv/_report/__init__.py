@@ -1,0 +1,75 @@
+"""A result as one self-contained HTML page."""
+
+import os
+from collections.abc import Iterable
+
+from mqiv._report import detail, page, results
+from mqiv._report.checks import run_checks
+from mqiv._report.finding import assumptions, finding
+from mqiv._report.sample import sample
+from mqiv._report.study import Study
+from mqiv._result import Result
+from mqiv.analysis._base import Analysis
+from superlearner import atomic_write
+
+
+def write_report(
+    result: Result,
+    path: str | os.PathLike[str],
+    *,
+    analyses: Iterable[Analysis] = (),
+    level: float = 0.95,
+    title: str | None = None,
+) -> None:
+    """Write one HTML page for a reader who does not know the model. It needs no other file and no network.
+
+    It opens with the finding, the assumptions and the checks in plain words. Then come the sample and its balance,
+    every estimate, any placebo tests and analyses, and last the diagnostics, learners and settings.
+
+    Parameters
+    ----------
+    result : mqiv.Result
+        The estimate to show.
+    path : path
+        The file to write or replace.
+    analyses : iterable, optional
+        Finished analyses to add, such as ``[result.subgroups("black"), result.sensitivity()]``.
+    level : float, default 0.95
+        The confidence level.
+    title : str, optional
+        The page's heading; by default, it names the treatment and the outcome.
+
+    Examples
+    --------
+    >>> import mqiv
+    >>> data = mqiv.datasets.simulate(2000)
+    >>> result = mqiv.estimate(data, **data.attrs["roles"], learners=["mean", "linear"])
+    >>> mqiv.write_report(result, "report.html", analyses=[result.exclusion_test()])
+    """
+    if not isinstance(result, Result):
+        raise ValueError(f"write_report takes the result of mqiv.estimate, not a {type(result).__name__}.")
+    analyses = [analyses] if isinstance(analyses, Analysis | str) else list(analyses)
+    for each in analyses:
+        if not isinstance(each, Analysis):
+            raise ValueError(f"analyses takes finished analyses, such as [result.sensitivity()], not {each!r}.")
+    study = Study(result, analyses, level)
+    checks = run_checks(study)
+    sections = {
+        "The finding": finding(study, checks),
+        "What must be assumed": assumptions(study),
+        "The checks": [check.html() for check in checks],
+        "The sample": sample(study),
+        "Estimates": results.estimates(study),
+        "Placebo tests": results.placebos(study),
+        "Further analyses": results.analyses(study),
+        "Diagnostics": detail.diagnostics(study),
+        "Learners": detail.learners(study),
+        "Warnings": detail.warnings(study),
+        "How this was made": detail.provenance(study),
+    }
+    cause = study.instrument if study.estimand == "direct_effect" else study.treatment
+    file = result.data.source.file
+    subtitle = f"{len(result.data):,} rows{f' of {file}' * bool(file)}{f', {study.where}' * bool(study.subset)}"
+    text = page.whole(title or f"The effect of {cause} on {study.outcome}", subtitle, sections)
+    with atomic_write(path) as output:
+        output.write(text.encode(errors="backslashreplace"))

@@ -1,0 +1,133 @@
+"""For the analyst: diagnostics, learners, warnings, and how the result was made."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from mqiv import plots
+from mqiv._method.fit import devices
+from mqiv._output.storage import data_hash
+from mqiv._output.summary import nuisance_table, stopped_learners
+from mqiv._output.tables import Table
+from mqiv._report.page import definitions, folded, paragraph
+from mqiv._report.study import Study
+from mqiv.analysis import Diagnostics
+
+_SYMBOLS = {
+    "pi": "the chance of being in arm 1 of the instrument",
+    "p0, p1": "the chance of treatment in arm 0 and in arm 1",
+    "g": "the first stage, p1 − p0: how far the instrument moves the chance of treatment",
+    "e0, e1": "the mean outcome in each arm",
+    "e10, e11": "the mean outcome of the treated in each arm",
+}
+_MEASURES = {
+    "first_stage_mean": "Mean first stage",
+    "first_stage_std_error": "Its standard error",
+    "first_stage_f": "First-stage F",
+    "share_negative_first_stage": "Share of rows with a negative first stage",
+    "rows_floored": "Rows whose first stage was moved away from 0",
+    "values_clipped": "Chances moved away from 0 or 1",
+    "largest_variance_share": "Largest share of the variance from one row or cluster",
+    "n_splits": "Repeated splits into folds",
+    "split_std": "Standard deviation over the splits",
+    "degrees_of_freedom": "Degrees of freedom",
+}
+# In the order of a Diagnostics' tables.
+_READINGS = (
+    "Look for an F under 10, many rows moved, or one row or cluster with a large share of the variance.",
+    "Each row runs from the smallest prediction to the largest. Look for g near 0, or a chance near 0 or 1.",
+    "The rows are cut into up to five bins by their predicted first stage. In each, the observed one should be within "
+    "about two standard errors of the predicted.",
+    "Predicted and observed means should agree. A largest gap beyond three standard errors points to a poor fit.",
+    "Look for errors in the data, and for a change near the standard error. y, a and z are the row's outcome, "
+    "treatment and instrument.",
+    "The estimates should differ by much less than their standard error.",
+)
+
+
+def diagnostics(study: Study) -> list[str]:
+    result, show = study.result, study.show
+    arms = f"Arm 1 is where {study.state('instrument', 1)}."
+    found = [
+        paragraph(f"The rest is for the analyst. The estimate uses these predictions from the covariates. {arms}"),
+        definitions(_SYMBOLS),
+        show.picture(
+            "The first stage over the rows",
+            "How far the instrument moves the chance of treatment. Rows near 0 tell little about the effect.",
+            partial(plots.first_stage, result),
+        ),
+        show.picture(
+            "The instrument's probability in each arm",
+            "The two arms should cover the same range, away from 0 and 1.",
+            partial(plots.overlap, result),
+        ),
+    ]
+    for each in study.all(Diagnostics):
+        first, *rest = each._tables()
+        tables = [replace(first, table=first.table.rename(index=_MEASURES)), *rest]
+        # One split has no spread to show.
+        found += list(map(show.table, tables, _READINGS))[: None if len(result.splits) > 1 else -1]
+    return found
+
+
+def learners(study: Study) -> list[str]:
+    result = study.result
+    if not result.splits[0].reports:
+        return []
+    table = nuisance_table(result).T
+    return [
+        study.show.table(
+            Table("Each prediction's error, and the learners' weights in it", table, tuple(stopped_learners(result))),
+            "Each prediction is a weighted mix of several methods, called learners. The loss is the mix's mean squared "
+            "error on rows that it was not fitted to. A dash means that the learner was not used.",
+        ),
+        study.show.picture(
+            "The learners' errors",
+            "0 marks the best learner for each prediction. Other figures say by what percentage a learner did worse.",
+            partial(plots.learner_risks, result),
+            len(table),
+        ),
+    ]
+
+
+def warnings(study: Study) -> list[str]:
+    messages = [message for _, message in study.cautions]
+    for split in study.result.splits:
+        for nuisance, report in split.reports.items():
+            messages += [f"{learner} was dropped from {nuisance}: {why}" for learner, why in report.failures.items()]
+    return [paragraph(message, "check doubt") for message in dict.fromkeys(messages)]
+
+
+def provenance(study: Study) -> list[str]:
+    result, data = study.result, study.data
+
+    def named(name: Any) -> str:
+        return str(name) if (label := data.source.label(name)) == str(name) else f"{name} ({label})"
+
+    facts = {
+        "method": "The multiplicative quasi-instrumental variable model of Liu, Park, Richardson and Tchetgen Tchetgen",
+        "file": data.source.file,
+        **{role: name and named(name) for role, name in data.roles.items()},
+        "covariates": list(map(named, data.covariates)) or "none",
+        "fixed effects": list(map(named, data.fixed_effects)) or None,
+        "placebos": None if data.placebos is None else list(map(named, data.placebos)),
+        **result.settings,
+        "ran on": devices(result) or None,
+        "versions": [f"{package} {version}" for package, version in result.versions.items()],
+        "SHA-256 of the data": data_hash(data),
+    }
+    return [
+        definitions({name: _text(fact) for name, fact in facts.items() if fact is not None}),
+        folded("The summary as text", result.summary(study.level)),
+    ]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        # Nuisances that have the same library share a line.
+        keys: dict[str, list[str]] = {}
+        for key, each in value.items():
+            keys.setdefault(_text(each).replace("\n", "; "), []).append(key)
+        return "\n".join(f"{', '.join(names)}: {text}" for text, names in keys.items())
+    return ", ".join(map(_text, value)) if isinstance(value, list | tuple) else str(value)

@@ -1,0 +1,118 @@
+"""Every estimate, the placebo tests and the analyses that were asked for."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from mqiv import plots
+from mqiv._output.names import ESTIMAND_NAMES
+from mqiv._output.summary import estimates_table
+from mqiv._output.tables import Table
+from mqiv._report.study import Study
+from mqiv.analysis import Balance, Diagnostics, EffectRatio, Effects, ExclusionTest, PlaceboTest, RobustSet, Sensitivity
+from mqiv.analysis._base import Analysis
+
+_ROWS = {name: short for name, (short, _) in ESTIMAND_NAMES.items()} | {
+    "att_minus_wald": "ATT less Wald",
+    "compliance_weighted": "Effect on those moved",
+    "ratio": "Ratio",
+}
+_READINGS = {
+    EffectRatio: "The mean outcome of the treated, over what it would have been without treatment. 1 means no effect, "
+    "and 2 that treatment doubles it.",
+    ExclusionTest: "A small p-value is evidence that the instrument affects the outcome other than through treatment, "
+    "so that the usual instrumental-variable estimate (Wald) is biased. The ATT allows for that.",
+    RobustSet: "With a weak instrument, trust this range over the usual interval. An end of inf means that the data "
+    "set no limit on that side.",
+    Sensitivity: "Each row supposes that the instrument's direct effect was overestimated by the bias on the left, in "
+    "the outcome's units, and gives the effect on the treated (ATT) that would follow. The row 0 is the finding.",
+    PlaceboTest: "Every interval should hold 0. A gap over all rows speaks against the instrument being as good as "
+    "random; one among the treated alone, against its multiplying everyone's chance of treatment alike.",
+}
+
+
+def estimates(study: Study) -> list[str]:
+    result, shown = study.result, estimates_table(study.result, study.level)
+    meanings = [f"{': '.join(ESTIMAND_NAMES[name])}." for name in result.estimands]
+    reading = (
+        f"The finding is the row {_ROWS[study.estimand]}. The confidence interval, from CI lower to CI upper, holds "
+        f"the values that agree with the data; the p-value is for an effect of 0. {' '.join(meanings)}"
+    )
+
+    def draw(ax: Any) -> None:
+        plots.estimates(result, ax, level=study.level).set_yticklabels([_ROWS[name] for name in result.estimands])
+
+    return [
+        study.show.table(Table(f"Effects on {study.outcome}", shown.table.rename(index=_ROWS), shown.notes), reading),
+        study.show.picture(
+            "The estimates and their intervals",
+            "A circle is an estimate, and a bar its interval. A bar that crosses the line at 0 leaves the sign open.",
+            draw,
+            len(result.estimands),
+        ),
+        *(_table(study, each) for each in study.all(EffectRatio)),
+    ]
+
+
+def placebos(study: Study) -> list[str]:
+    found = []
+    for test in study.all(PlaceboTest):
+        labels = tuple((study.names.column(name), among) for name, among in test.labels)
+        found.append(_table(study, replace(test, labels=labels)))
+    return found
+
+
+def analyses(study: Study) -> list[str]:
+    found = []
+    for each in study.analyses:
+        if isinstance(each, Effects):
+            found += _effects(study, each)
+        elif isinstance(each, Sensitivity):
+            found += _sensitivity(study, each)
+        elif not isinstance(each, Balance | Diagnostics | EffectRatio | PlaceboTest):
+            found.append(_table(study, each))
+    return found
+
+
+def _table(study: Study, analysis: Analysis) -> str:
+    shown = analysis._table()
+    reading = _READINGS.get(type(analysis), "Each column is one result. This table was added to the report as it is.")
+    return study.show.table(replace(shown, table=shown.table.rename(index=_ROWS)), reading)
+
+
+def _effects(study: Study, effects: Effects) -> list[str]:
+    is_groups, name = bool(effects.counts), _ROWS[effects.estimand]
+    [variables] = study.names.terms([re.split(" by " if is_groups else " on ", effects.title, maxsplit=1)[-1]])
+    title = f"{name} by {variables}" if is_groups else f"Best linear projection of {name} on {variables}"
+    effects = replace(effects, title=title, labels=tuple(study.names.terms(effects.labels)))
+    reading = (
+        "Each row is the effect within one group of the sample. If you pick a group after seeing the table, use its "
+        "joint interval."
+        if is_groups
+        else "The intercept is the effect where every term is 0. Each other row is how much the effect changes with "
+        "one more unit of that term, or against the first level of a category."
+    )
+    return [
+        study.show.table(effects._table(), reading),
+        study.show.picture(
+            f"{title}, with intervals",
+            "Thick bars are the usual intervals, and thin ones hold for all rows at once."
+            + " The dashed line is the effect in the whole sample." * is_groups,
+            partial(plots.subgroups, effects),
+            len(effects.labels) + 1,
+        ),
+    ]
+
+
+def _sensitivity(study: Study, curve: Sensitivity) -> list[str]:
+    marks = tuple(replace(mark, variable=study.names.column(mark.variable)) for mark in curve.marks)
+    curve = replace(curve, marks=marks)
+    if not any(curve.bias):
+        return [_table(study, curve)]
+    reading = (
+        "The line is the effect that follows from each bias, and the band its interval. The nearer to a bias of 0 "
+    )
+    reading += "that they reach the level of no effect, the more fragile the finding."
+    picture = study.show.picture("The ATT against the bias", reading, partial(plots.sensitivity, curve))
+    return [_table(study, curve), picture]

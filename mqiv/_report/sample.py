@@ -1,0 +1,103 @@
+"""Which rows were analysed, and how alike the instrument's arms are."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mqiv import plots
+from mqiv._output.tables import Table
+from mqiv._report.page import Exhibits, paragraph
+from mqiv._report.study import Study, listed, quoted
+from mqiv.analysis import Balance
+from mqiv.plots._nuisances import MOST_TERMS
+
+_MOST_TERMS_LISTED = 60
+
+
+def sample(study: Study) -> list[str]:
+    return [_flow(study), _cells(study), *_balance(study)]
+
+
+def _flow(study: Study) -> str:
+    data, source = study.data, study.data.source
+    # Version 1 of the saved file names the subset, but does not count the rows outside it.
+    is_counted = bool(source.subset) or not study.subset
+    steps = [("Rows read" if is_counted else "Rows in the subset", data.n_read)]
+    if source.subset:
+        steps.append((f"Left out: not in the subset {study.subset}", source.n_outside_subset))
+    if source.n_undecided:
+        steps.append(("Dropped: a missing value leaves it unknown whether they are in the subset", source.n_undecided))
+    steps += [("Dropped: a value is missing or infinite", data.n_dropped), ("Rows analysed", len(data))]
+    if weightless := int(np.count_nonzero(data.cells == 4)):
+        steps.append(("Of those, with a weight of 0", weightless))
+    notes = []
+    for meaning, counts in (
+        ("The dropped rows, some of which may count twice, lacked", source.dropped_missing),
+        ("Rows were kept, with the gap as information of its own, where they lacked", source.kept_missing),
+    ):
+        if counts:
+            named = [f"{quoted(study.names.column(name))} ({count:,})" for name, count in counts.items()]
+            notes.append(f"{meaning} {listed(named, 20)}.")
+    table = pd.DataFrame({"Rows": [count for _, count in steps]}, index=[step for step, _ in steps])
+    given = f"Sample: every row of {source.file or 'the data given'}"
+    show = Exhibits(f"{given}, down to those {study.where}." if study.subset else f"{given}, {study.where}.")
+    reading = "Read down: the rows analysed are the first line, less those left out or dropped."
+    return show.table(Table("From the data to the rows analysed", table, tuple(notes)), reading)
+
+
+def _cells(study: Study) -> str:
+    data, names, cells = study.data, study.names, study.data.cells
+    labels, rows = [], []
+    for z in (0, 1):
+        arm = (cells == z) | (cells == 2 + z)
+        for a in (0, 1):
+            own = cells == 2 * a + z
+            labels.append(f"{study.state('instrument', z)}; {('untreated', 'treated')[a]}")
+            rows.append((int(own.sum()), f"{data.mean(own, arm):.1%}", data.mean(data.y, own) if own.any() else np.nan))
+    table = pd.DataFrame(rows, index=labels, columns=["Rows", "Share of the arm", "Mean outcome"])
+    notes = [f"Treated: {study.state('treatment', 1)}. Untreated: it is {names.level('treatment', 0)}."]
+    notes.append(f"The outcome is {study.outcome}.")
+    if data.weights is not None:
+        notes.append(f"Shares and means are weighted by {quoted(names.role('weights'))}.")
+    reading = (
+        "The share treated should differ between the two arms of the instrument. The smallest group limits the "
+        "precision. Nothing here is adjusted for covariates, so these gaps are not effects."
+    )
+    return study.show.table(Table("The four groups, by instrument and treatment", table, tuple(notes)), reading, 3)
+
+
+def _balance(study: Study) -> list[str]:
+    balance, names = study.all(Balance)[0], study.names
+    if balance.table.empty:
+        return [paragraph("There are no covariates, other than any fixed effects, so there is no table of balance.")]
+    balance = replace(
+        balance,
+        table=balance.table.set_axis(names.terms(balance.table.index)),
+        imbalanced=tuple(names.terms(balance.imbalanced)),
+        fixed_effects=tuple(map(names.column, balance.fixed_effects)),
+    )
+    shown = balance._table()
+    table, notes = balance.table, [f"The arms are the values of {study.instrument}.", *shown.notes]
+    if len(table) > _MOST_TERMS_LISTED:
+        largest = np.argsort(-table[["before", "after"]].abs().max(axis=1).to_numpy())[:_MOST_TERMS_LISTED]
+        notes.append(f"These are the {_MOST_TERMS_LISTED} largest differences of {len(table):,}.")
+        table = table.iloc[np.sort(largest)]
+    # In standard deviations, a difference that rounds to 0 is as good as 0.
+    table = table.round({"before": 3, "after": 3})
+    table.columns = [*(f"Mean where {names.level('instrument', z)}" for z in (0, 1)), "Before", "After"]
+    return [
+        study.show.table(
+            Table(shown.title, table, tuple(notes)),
+            "For a category, the mean is the share of rows in it. After adjustment the differences should be near 0; "
+            "within 0.1 is the usual standard. Balance in these says nothing of what was not recorded.",
+            3,
+        ),
+        study.show.picture(
+            "The largest differences between the arms",
+            "Adjustment should move each open circle to a filled one inside the grey band.",
+            partial(plots.balance, balance),
+            min(len(table), MOST_TERMS),
+        ),
+    ]
