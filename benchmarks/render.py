@@ -9,6 +9,7 @@ from benchmarks.kit.record import ROOT, read_results, replace_section
 from benchmarks.kit.tables import Results, duration, excess, table
 from benchmarks.studies import (
     accuracy,
+    card,
     clusters,
     contest,
     dask_overhead,
@@ -89,6 +90,8 @@ SECTIONS = [
     Section("docs/performance.md", "options", ["options"], options.tables),
     Section("docs/performance.md", "startup", ["startup"], startup.tables),
     Section("docs/gpu.md", "dask-overhead", ["dask_overhead"], dask_overhead.tables),
+    Section("docs/card.md", "card-estimates", ["card"], card.estimates),
+    Section("docs/card.md", "card-variants", ["card"], card.variants),
     Section("docs/clusters.md", "clusters", ["clusters"], clusters.tables),
     Section("docs/inference.md", "inference-study", ["inference_study"], inference_study.tables),
     *(
@@ -113,6 +116,8 @@ def draw_plots(folder: Path = ROOT / "docs" / "img") -> None:
     folder.mkdir(parents=True, exist_ok=True)
     if "scaling" in (timed := _stored(TIMED)):
         scaling.draw(timed, folder / "scaling.png")
+    if schooling := read_results("card"):
+        card.draw(schooling, folder / "card.png")
     if table1 := read_results("replication_table1"):
         box_plots(table1["boxes"]).savefig(folder / "replication.png", dpi=110)
 

@@ -1,5 +1,6 @@
 """Where a sample came from, and what its columns and codes are called."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from numbers import Real
@@ -12,6 +13,7 @@ VARIABLE_LABELS = ("column_names_to_labels", "variable_labels")
 VALUE_LABELS = ("variable_value_labels", "value_labels")
 # Under this key, the command line tells of the file and the subset.
 SOURCE = "mqiv_source"
+_OPERATOR = re.compile(r"[-+*/^<>=(]| in ")
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,19 @@ class Source:
             value_labels={name: labels for name, labels in values.items() if labels},
         )
 
+    def labels_within(self, texts: Iterable[str]) -> dict[str, str]:
+        """The labels of the columns that are named within those of `texts` that are expressions."""
+        text = "\n".join(each for each in texts if each not in self.variable_labels and _OPERATOR.search(each))
+        found = (name for name in self.variable_labels if name in text)
+        return {name: self.label(name) for name in found if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text)}
+
     def about(self, columns: Iterable[Any]) -> Self:
-        """With the labels of these columns alone."""
+        """With the labels of these columns alone, and of those that their expressions or the subset name."""
         names = set(map(str, columns))
+        used = names | set(self.labels_within([*names, *self.subset]))
         return replace(
             self,
-            variable_labels={name: each for name, each in self.variable_labels.items() if name in names},
+            variable_labels={name: each for name, each in self.variable_labels.items() if name in used},
             value_labels={name: each for name, each in self.value_labels.items() if name in names},
         )
 

@@ -18,14 +18,18 @@ _COMPARES = re.compile(r"[<>=]| in ")
 
 
 class Names:
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, with_names: bool = False) -> None:
+        """`with_names` adds each column's name to its label, for a list in which "in years" would not be enough."""
         self._data, source = data, data.source
         names = [*filter(None, data.roles.values()), *map(str, data.covariates)]
         names += [] if data.placebos is None else list(data.placebos)
         labels = {name: source.label(name) for name in names}
         uses = Counter(labels.values())
         # Files often give several columns one label.
-        self._labels = {name: f"{text} ({name})" if uses[text] > 1 else text for name, text in labels.items()}
+        self._labels = {
+            name: f"{text} ({name})" if (with_names or uses[text] > 1) and text.casefold() != name.casefold() else text
+            for name, text in labels.items()
+        }
         self._terms = {name: text for name, text in self._labels.items() if text != name}
         for name, text in self._labels.items():
             for code, value in source.value_labels.get(name, {}).items():
@@ -54,6 +58,12 @@ class Names:
         pattern = re.compile(rf"(?:^|(?<=, ))(?:{known})(?=$|=|, | \()")
         worded = [pattern.sub(lambda match: self._terms[match[0]], text) for text in texts]
         return worded if len(set(worded)) == len(set(texts)) else texts
+
+
+def logged_column(data: Data) -> str | None:
+    """The column of which the outcome is the natural logarithm, if its name says so."""
+    match = re.fullmatch(r"(?:log|ln)\(\s*([^(),]+?)\s*\)", str(data.roles["outcome"]))
+    return match and match[1]
 
 
 def subset_of(data: Data, settings: dict[str, Any]) -> str:

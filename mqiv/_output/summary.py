@@ -98,14 +98,14 @@ def draws_of_folds(fit: Fit) -> int:
 
 def estimates_table(fit: Fit, level: float) -> Table:
     """The estimates as a table to publish."""
-    notes = (f"{_facts(fit)}; {percent(level)} intervals.", *_design(fit), f"{_first_stage(fit)}.")
+    notes = (f"{_facts(fit)}; {percent(level)} intervals.", *design_notes(fit), f"{_first_stage(fit)}.")
     return Table(_title(fit), tidy_table(fit.estimates, level), notes)
 
 
 def summary_text(fit: Fit, level: float, findings: Sequence[str] = ()) -> str:
     """`findings` are further sections, to follow the estimates."""
     estimates = Table(f"Estimates, with {percent(level)} intervals", tidy_table(fit.estimates, level)).text()
-    sections = ["\n".join([_title(fit), _facts(fit), *_design(fit)]), estimates, *findings]
+    sections = ["\n".join([_title(fit), _facts(fit), *design_notes(fit)]), estimates, *findings]
     if fit.plug_ins:
         values = ", ".join(f"{name} {figure(value)}" for name, value in fit.plug_ins.items())
         sections.append(f"Plug-in estimates (no standard errors): {values}")
@@ -145,7 +145,7 @@ def _facts(fit: Fit) -> str:
     return ", ".join(facts)
 
 
-def _design(fit: Fit) -> list[str]:
+def design_notes(fit: Fit) -> list[str]:
     """Sentences on the fixed effects, and on what the intervals rest on."""
     lines, effects = [], fixed_effect_counts(fit.data)
     if effects:

@@ -129,7 +129,7 @@ class Table:
             f"{''.join(f'<td {right}>{each}</td>' for each in cells)}</tr>"
             for place, (label, *cells) in enumerate(body)
         ]
-        headings = "".join(f"<th {right}>{each}</th>" for each in head)
+        headings = f'<th style="text-align: left">{head[0]}</th>' + "".join(f"<th {right}>{h}</th>" for h in head[1:])
         return f"<table><thead><tr>{headings}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
 
     def html(self, digits: int = 4) -> str:

@@ -29,8 +29,8 @@ class Check(NamedTuple):
 
 def run_checks(study: Study) -> list[Check]:
     """The checks that apply: doubts first, and what could not be checked last."""
-    every = (_strength, _placebos, _balance, _overlap, _influence, _clusters, _range, _dropped, _learners, _sensitivity)
-    found = [check for each in every if (check := each(study))]
+    every = (_strength, _placebos, _balance, _overlap, _influence, _clusters, _range, _dropped, _codes, _learners)
+    found = [check for each in (*every, _sensitivity) if (check := each(study))]
     return sorted(found, key=lambda check: (not check.doubt, not check.is_test))
 
 
@@ -166,6 +166,11 @@ def _dropped(study: Study) -> Check | None:
     return Check("Missing values", text, f"{share:.0%} of the rows were dropped")
 
 
+def _codes(study: Study) -> Check | None:
+    doubts = " ".join(study.data.source.doubts)
+    return Check("Codes", doubts, "codes that may not be quantities were used as numbers") if doubts else None
+
+
 def _learners(study: Study) -> Check | None:
     reports = [report for split in study.result.splits for report in split.reports.values()]
     if not (failed := list(dict.fromkeys(name for report in reports for name in report.failures))):
@@ -186,6 +191,6 @@ def _sensitivity(study: Study) -> Check | None:
         f"{study.amount(high, direct.std_error, unit=False)}). If assumption 3 or 4 fails, that figure is off, and the "
         f"finding is off by about {rounded(abs(curve.kappa.estimate))} times as much."
     )
-    if isfinite(curve.tipping_estimate):
+    if isfinite(curve.tipping_estimate) and curve.tipping_interval:
         text += f" An error of {study.amount(abs(curve.tipping_estimate))} could account for the whole finding."
     return Check("The direct effect", text, is_test=False)

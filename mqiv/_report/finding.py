@@ -2,6 +2,7 @@
 
 from math import expm1
 
+from mqiv._output.names import logged_column
 from mqiv._output.tables import percent
 from mqiv._report.checks import Check, verdict
 from mqiv._report.page import numbered, paragraph
@@ -29,6 +30,8 @@ def finding(study: Study, checks: list[Check]) -> list[str]:
             f"The finding is about the treated ({int(data.cell_counts[1].sum()):,} of the rows); treatment might do "
             "something else for others."
         )
+    labels = data.source.labels_within([*filter(None, data.roles.values()), study.subset])
+    details += [f"{quoted(name)} is labelled {quoted(label)}." for name, label in labels.items()]
     return [paragraph(lead, "finding"), paragraph(" ".join(details)), verdict(checks)]
 
 
@@ -36,12 +39,12 @@ def _scale(study: Study) -> str:
     """The outcome's units, and what to measure the effect against."""
     data, estimate = study.data, study.estimate
     mean, error = data.mean(data.y, data.a), estimate.std_error
-    if (column := study.logged) and max(map(abs, estimate.interval(study.level))) < 20:
+    if (column := logged_column(data)) and max(map(abs, estimate.interval(study.level))) < 20:
         value, low, high = (100 * expm1(each) for each in (estimate.estimate, *estimate.interval(study.level)))
         value_text, low_text, high_text = (f"{rounded(each)}%" for each in (value, low, high))
         return (
-            f"These are log points: a change of {value_text} in the geometric mean of {quoted(column)}, with an "
-            f"interval from {low_text} to {high_text}."
+            f"These are log points: a change of {value_text} in the geometric mean of "
+            f"{quoted(study.names.column(column))}, with an interval from {low_text} to {high_text}."
         )
     without, (lowest, highest) = mean - estimate.estimate, study.outcome_range
     if study.is_chance:

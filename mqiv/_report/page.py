@@ -23,10 +23,10 @@ figcaption p, .note { font-size: 0.9rem; margin: 0.15rem 0 0.4rem; }
 table { border-collapse: collapse; font-size: 0.92rem; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
 th, td { padding: 0.2rem 0.55rem; border-bottom: 1px solid #e2e2e2; }
 td { white-space: nowrap; }
-thead th { border-bottom: 1px solid #777; vertical-align: bottom; }
-tbody th { font-weight: normal; min-width: 6.5rem; overflow-wrap: anywhere; }
+thead th { border-bottom: 1px solid #777; font-weight: 600; vertical-align: bottom; }
+tbody th { font-weight: normal; max-width: 24rem; overflow-wrap: break-word; }
 img { width: 32rem; max-width: 100%; }
-dl { display: grid; grid-template-columns: 9rem minmax(0, 1fr); gap: 0.5rem 1.2rem; }
+dl { display: grid; grid-template-columns: 11rem minmax(0, 1fr); gap: 0.5rem 1.2rem; }
 dt { color: #555; }
 dd { margin: 0; white-space: pre-line; }
 .finding { font-size: 1.15rem; }
@@ -36,8 +36,10 @@ dd { margin: 0; white-space: pre-line; }
 .doubt { border-color: #d55e00; background: #fdf3ec; }
 @media screen and (max-width: 36rem) {
   h1 { font-size: 1.35rem; }
-  table { font-size: 0.8rem; }
-  th, td { padding: 0.2rem 0.3rem; }
+  body { padding: 0 0.7rem; }
+  table { font-size: 0.75rem; }
+  th, td { padding: 0.2rem 0.25rem; }
+  thead th { font-weight: normal; }
   dl { display: block; }
   dd { margin-bottom: 0.6rem; }
   .scroll { background: linear-gradient(to left, #fff 1rem, #fff0) right / 2rem 100% no-repeat local,
@@ -50,7 +52,7 @@ dd { margin: 0; white-space: pre-line; }
   th, td { padding: 0.15rem 0.4rem; }
   .scroll { overflow: visible; }
   figure, tr, .check, .verdict { break-inside: avoid; }
-  h2, figcaption { break-after: avoid; }
+  h2, h2 + p, figcaption { break-after: avoid; }
   details { display: none; }
 }
 """

@@ -7,8 +7,8 @@ from typing import Any
 
 from mqiv import plots
 from mqiv._output.names import ESTIMAND_NAMES
-from mqiv._output.summary import estimates_table
-from mqiv._output.tables import Table
+from mqiv._output.summary import design_notes
+from mqiv._output.tables import Table, percent
 from mqiv._report.study import Study
 from mqiv.analysis import Balance, Diagnostics, EffectRatio, Effects, ExclusionTest, PlaceboTest, RobustSet, Sensitivity
 from mqiv.analysis._base import Analysis
@@ -33,18 +33,20 @@ _READINGS = {
 
 
 def estimates(study: Study) -> list[str]:
-    result, shown = study.result, estimates_table(study.result, study.level)
+    result = study.result
     meanings = [f"{': '.join(ESTIMAND_NAMES[name])}." for name in result.estimands]
     reading = (
         f"The finding is the row {_ROWS[study.estimand]}. The confidence interval, from CI lower to CI upper, holds "
-        f"the values that agree with the data; the p-value is for an effect of 0. {' '.join(meanings)}"
+        "the values that agree with the data; the p-value is for an effect of 0."
     )
 
     def draw(ax: Any) -> None:
         plots.estimates(result, ax, level=study.level).set_yticklabels([_ROWS[name] for name in result.estimands])
 
+    notes = (f"{percent(study.level)} intervals.", *design_notes(result), *meanings)
+    table = Table(f"Effects on {study.outcome}", result.tidy(study.level).rename(index=_ROWS), notes)
     return [
-        study.show.table(Table(f"Effects on {study.outcome}", shown.table.rename(index=_ROWS), shown.notes), reading),
+        study.show.table(table, reading),
         study.show.picture(
             "The estimates and their intervals",
             "A circle is an estimate, and a bar its interval. A bar that crosses the line at 0 leaves the sign open.",
@@ -100,7 +102,7 @@ def _effects(study: Study, effects: Effects) -> list[str]:
             "Thick bars are the usual intervals, and thin ones hold for all rows at once."
             + " The dashed line is the effect in the whole sample." * is_groups,
             partial(plots.subgroups, effects),
-            len(effects.labels) + 1,
+            1 + sum(1 + len(label) // 45 for label in effects.labels),
         ),
     ]
 
@@ -114,5 +116,5 @@ def _sensitivity(study: Study, curve: Sensitivity) -> list[str]:
         "The line is the effect that follows from each bias, and the band its interval. The nearer to a bias of 0 "
     )
     reading += "that they reach the level of no effect, the more fragile the finding."
-    picture = study.show.picture("The ATT against the bias", reading, partial(plots.sensitivity, curve))
+    picture = study.show.picture("The ATT against the bias", reading, partial(plots.sensitivity, curve), 7)
     return [_table(study, curve), picture]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mqiv import plots
+from mqiv._output.names import Names
 from mqiv._output.tables import Table
 from mqiv._report.page import Exhibits, paragraph
 from mqiv._report.study import Study, listed, quoted
@@ -69,7 +70,7 @@ def _cells(study: Study) -> str:
 
 
 def _balance(study: Study) -> list[str]:
-    balance, names = study.all(Balance)[0], study.names
+    balance, names = study.all(Balance)[0], Names(study.data, with_names=True)
     if balance.table.empty:
         return [paragraph("There are no covariates, other than any fixed effects, so there is no table of balance.")]
     balance = replace(
@@ -79,13 +80,14 @@ def _balance(study: Study) -> list[str]:
         fixed_effects=tuple(map(names.column, balance.fixed_effects)),
     )
     shown = balance._table()
-    table, notes = balance.table, [f"The arms are the values of {study.instrument}.", *shown.notes]
+    table, notes = shown.table, [f"The arms are the values of {study.instrument}.", *shown.notes]
+    table = table.astype({"mean_z0": object, "mean_z1": object})
+    for place in np.flatnonzero(study.all(Balance)[0].table.index.isin(study.data.source.dates)):
+        table.iloc[place, :2] = [str(np.datetime64(round(days), "D")) for days in table.iloc[place, :2]]
     if len(table) > _MOST_TERMS_LISTED:
         largest = np.argsort(-table[["before", "after"]].abs().max(axis=1).to_numpy())[:_MOST_TERMS_LISTED]
         notes.append(f"These are the {_MOST_TERMS_LISTED} largest differences of {len(table):,}.")
         table = table.iloc[np.sort(largest)]
-    # In standard deviations, a difference that rounds to 0 is as good as 0.
-    table = table.round({"before": 3, "after": 3})
     table.columns = [*(f"Mean where {names.level('instrument', z)}" for z in (0, 1)), "Before", "After"]
     return [
         study.show.table(

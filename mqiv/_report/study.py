@@ -1,6 +1,5 @@
 """What the parts of the report share: the result, its analyses, and the words for both."""
 
-import re
 from collections.abc import Sequence
 from functools import cached_property
 from math import floor, isfinite, log10
@@ -88,12 +87,6 @@ class Study:
     def is_chance(self) -> bool:
         """Whether the outcome is 0 or 1, so that its mean is a chance."""
         return self.outcome_range == (0, 1) and bool(np.isin(self.data.y[self.data.cells < 4], (0, 1)).all())
-
-    @property
-    def logged(self) -> str | None:
-        """The column of which the outcome is the natural logarithm, if its name says so."""
-        match = re.fullmatch(r"(?:log|ln)\(\s*([^()]+?)\s*\)", str(self.data.roles["outcome"]))
-        return match and self.names.column(match[1])
 
     def amount(self, value: float, precision: float | None = None, unit: bool = True) -> str:
         """A difference in the outcome."""

@@ -58,7 +58,9 @@ class Balance(Analysis):
         ]
         if self.imbalanced:
             notes.append(f"Still apart by over {NOTABLE}, and beyond chance: {', '.join(self.imbalanced)}.")
-        return Table("Balance of the covariates over the instrument", self.table, tuple(notes))
+        return Table(
+            "Balance of the covariates over the instrument", self.table.round({"before": 3, "after": 3}), tuple(notes)
+        )
 
 
 def balance(fit: Fit) -> Balance:

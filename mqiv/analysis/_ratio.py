@@ -9,6 +9,7 @@ import pandas as pd
 from mqiv._method.fit import Fit
 from mqiv._method.inference import Estimate, critical_value
 from mqiv._method.scores import Rows, Vector
+from mqiv._output.names import logged_column
 from mqiv._output.tables import Table, figure, percent, plain
 from mqiv.analysis._base import Analysis, score_of
 from mqiv.analysis._effects import freedom_note
@@ -101,8 +102,8 @@ class EffectRatio(Analysis):
 
 
 def has_ratio(fit: Fit) -> bool:
-    """Whether the ATT can be given as a ratio."""
-    return "att" in fit.estimands and _lowest(fit) >= 0
+    """Whether the ATT is worth giving as a ratio. One of two mean logarithms would depend on the units."""
+    return "att" in fit.estimands and _lowest(fit) >= 0 and not logged_column(fit.data)
 
 
 def effect_ratio(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> EffectRatio:

@@ -11,7 +11,7 @@ import pandas as pd
 from mqiv._errors import DataError, suggestion
 from mqiv._inputs.expressions import Scope
 from mqiv._inputs.selection import LISTS, Selection, select
-from mqiv._inputs.source import SOURCE, Source
+from mqiv._inputs.source import SOURCE, VARIABLE_LABELS, Source
 from mqiv._inputs.syntax import Names, Node, words_of
 from mqiv._method.scores import NUISANCES
 from mqiv.batch import _subset, _values
@@ -121,6 +121,7 @@ def load(settings: Settings) -> pd.DataFrame:
         table = file.frame(plan.roles(), plan.coded())
     index = pd.RangeIndex(1, max(len(table), len(inputs)) + 1)
     labels, attrs = Source.of(inputs).value_labels, table.attrs
+    attrs = attrs | {VARIABLE_LABELS[0]: Source.of(inputs).variable_labels | Source.of(table).variable_labels}
     inputs.attrs = table.attrs = {}  # pandas copies them at every step
     table, inputs = (each.set_axis(index) if len(each) else pd.DataFrame(index=index) for each in (table, inputs))
     scope = Scope(inputs, index, labels, file.clocks)

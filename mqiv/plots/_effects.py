@@ -10,7 +10,7 @@ from mqiv._method.inference import tidy_table
 from mqiv._output.names import Names
 from mqiv._output.tables import percent
 from mqiv.analysis import Effects, Sensitivity
-from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, literal, wrapped
+from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -125,10 +125,10 @@ def sensitivity(analysis: Sensitivity, ax: "Axes | None" = None) -> "Axes":
     if marks:
         biases = [mark.bias for mark in marks]
         atts = [analysis.at(bias).estimate for bias in biases]
-        label = f"placebo {literal(marks[0].variable)} suggests {biases[0]:.3g}"
+        label = wrapped(f"placebo {marks[0].variable} suggests {biases[0]:.3g}", 55)
         ax.plot(biases[:1], atts[:1], "s", color="black", label=label, zorder=4)
         if len(marks) > 1:
             ax.plot(biases[1:], atts[1:], "s", color="black", markerfacecolor="white", label="other placebos")
-    ax.set(xlim=(low, high), xlabel="Bias: how far the estimated direct effect overstates the true one", ylabel="ATT")
-    legend_above(ax, 2)
+    ax.set(xlim=(low, high), xlabel="Bias: how far the direct effect was overestimated", ylabel="ATT")
+    legend_above(ax, 1 if marks else 2)
     return ax

@@ -1,12 +1,18 @@
 import base64
+import json
+import re
+import zipfile
 from dataclasses import replace
 from html.parser import HTMLParser
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mqiv
+from mqiv.cli import main
 
 NAME = '<b>x</b> & "$a^{$" 年龄'
 ROWS = mqiv.datasets.simulate(600, random_state=1)
@@ -108,3 +114,106 @@ def test_few_clusters_are_shown_to_the_reader(tmp_path):
 def test_names_of_analyses_are_refused_with_an_example(result, tmp_path):
     with pytest.raises(ValueError, match=r"such as \[result.sensitivity\(\)\], not 'sensitivity'"):
         mqiv.write_report(result, tmp_path / "report.html", analyses=["sensitivity"])
+
+
+def report(result, folder, **options):
+    mqiv.write_report(result, folder / "report.html", **options)
+    return Page(folder / "report.html")
+
+
+def supplied(frame=ROWS, **options):
+    truth = mqiv.datasets.true_nuisances(ROWS).loc[frame.index]
+    return mqiv.estimate_from_predictions(frame, truth, **ROWS.attrs["roles"] | options)
+
+
+def test_the_page_opens_in_plain_words_and_ends_with_the_detail(result, page):
+    places = [
+        page.text.index(f"\n{each}\n") for each in ("The finding", "What must be assumed", "The sample", "Learners")
+    ]
+    assert places == sorted(places)
+    opening = page.text[places[0] : places[2]]
+    assert f"raise “{NAME}” by {result.coef:.2f} on average" in opening
+    assert "from {:.2f} to {:.2f}".format(*result.confint(0.9)).replace("-", "−") in opening
+    assert not re.search(r"nuisance|estimand|\batt\b|\bpi\b|result\.", opening, flags=re.IGNORECASE)
+
+
+def test_a_labelled_file_is_reported_in_its_own_words(tmp_path):
+    frame = ROWS.assign(y=(ROWS.y > 2) * 1.0, z=ROWS.z + 1, g=np.arange(600) % 2, x2=ROWS.x2.mask(ROWS.index < 90))
+    frame["day"] = pd.Timestamp("2020-03-01") + pd.to_timedelta(np.arange(600) % 3, "D")
+    labels = {"y": "In work", "a": "Trained", "z": "Letter", "x1": "Age", "x2": "Savings", "g": "Sex"}
+    values = {"z": {1: "Not sent", 2: "Sent"}, "g": {0: "Man", 1: "Woman"}}
+    frame.to_stata(tmp_path / "s.dta", write_index=False, variable_labels=labels, value_labels=values)
+    flags = "--outcome y --treatment a --instrument z --instrument-level Sent --covariates x2,g,day --missing drop"
+    flags += f" --learners mean,linear --n-jobs 1 --subset x1>0.1 --save {tmp_path / 's.mqiv'}"
+    assert main(["estimate", str(tmp_path / "s.dta"), *flags.split()]) == 0
+    saved = mqiv.load(tmp_path / "s.mqiv")
+    page = report(saved, tmp_path, analyses=[saved.subgroups("g", n_draws=200), saved.sensitivity()])
+    inside = frame[frame.x1 > 0.1]
+    kept = inside.dropna()
+    assert f"the chance that “In work” is 1 by {abs(100 * saved.coef):.0f}" in page.text
+    for words in (
+        "Rows read600",
+        f"not in the subset x1>0.1{600 - len(inside)}",
+        f"missing or infinite{len(inside) - len(kept)}Rows analysed{len(kept)}",
+        f"“Savings” ({len(inside) - len(kept)})",
+        f"“Letter” is Sent; treated{((kept.z == 2) & (kept.a == 1)).sum()}",
+        "“x1” is labelled “Age”",
+        "Sex=Woman",
+        "day2020-03-02",
+        "% of the rows were dropped",
+    ):
+        assert words in page.text
+    source = (tmp_path / "report.html").read_text(encoding="utf-8")
+    figures = re.findall("<figure>.*?</figure>", source)
+    assert sum("<table" in each or "<img" in each for each in figures) == source.count("<table") + len(page.links)
+    assert all(re.search("</strong><p>.{40,}</p></figcaption>.*where x1&gt;0.1", each) for each in figures)
+
+
+def test_a_logarithm_is_given_in_percent_and_not_as_a_ratio(tmp_path):
+    result = supplied(ROWS.assign(pay=np.exp(ROWS.y.clip(lower=0))), outcome="log(pay)")
+    text = report(result, tmp_path).text
+    assert f"a change of {100 * (np.exp(result.coef) - 1):.0f}%" in text and "as a ratio" not in text
+
+
+@pytest.mark.parametrize(
+    ("frame", "doubt"),
+    [
+        (ROWS, "no cause for doubt"),
+        (ROWS.assign(y=ROWS.y.mask(ROWS.index == ROWS.a.idxmin(), 60)), "one row sways"),
+        (ROWS.assign(x2=ROWS.x2 + 0.2 * ROWS.z), "arms unlike each other"),
+        (ROWS.assign(y=ROWS.z * (1 - ROWS.a) + 0.0), "implausibly large"),
+    ],
+)
+def test_the_verdict_follows_the_data(frame, doubt, tmp_path):
+    opening = report(supplied(frame), tmp_path).text.partition("What must be assumed")[0]
+    assert doubt in opening.lower()
+
+
+def test_a_result_with_no_att_states_the_assumption_that_it_makes(tmp_path):
+    text = report(supplied(estimands="wald"), tmp_path).text
+    assert "It has no direct effect." in text and "may also affect" not in text
+
+
+def test_a_file_of_version_1_is_reported(tmp_path):
+    old = mqiv.load(Path(__file__).parent / "fixtures" / "result-v1.mqiv")
+    text = report(old, tmp_path).text
+    assert f"Rows analysed{len(old.data):,}" in text and "größe=" in text
+
+
+def test_stopped_learners_are_shown_as_stopped(result, tmp_path):
+    reports = dict(result.splits[0].reports)
+    for name, share in (("pi", 1.0), ("e0", 0.4)):
+        weights, risks = {"mean": 1 - share, "linear": share}, reports[name].risks | {"mean": np.nan}
+        reports[name] = replace(reports[name], weights=weights, risks=risks, stopped={"mean": share})
+    raced = replace(result, splits=(replace(result.splits[0], reports=reports),))
+    raced.save(tmp_path / "raced.mqiv")
+    assert "NaN" not in zipfile.ZipFile(tmp_path / "raced.mqiv").read("manifest.json").decode()
+    for each in (raced, mqiv.load(tmp_path / "raced.mqiv")):
+        page = report(each, tmp_path)
+        for text in (each.summary(), page.text):
+            assert "mean in pi (every fold); mean in e0 (40% of folds)" in text
+            assert not re.search(r"\bnan\b", text, flags=re.IGNORECASE)
+        assert re.search(r"\npi +[\d.]+ +stopped +1.00\n", each.summary())
+        assert page.words_of_pictures()[-1].count("stopped") == 2
+        assert json.loads(json.dumps(each.to_dict(), allow_nan=False)) == raced.to_dict()
+    assert "Stopped" not in result.summary()
