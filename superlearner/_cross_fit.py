@@ -30,6 +30,9 @@ class CrossFit:
         The names of those that were not dropped.
     devices, parameters, failures : dict
         By learner: where it ran, what it chose in each fold, and why it was dropped.
+    stopped : dict
+        For each learner of the default library that lost a race, the share of the folds in which it did. There it has
+        no weight, and its risk is estimated from its trial fit.
     cells : Cells
         Rows that share features and fold share a cell. The methods work on cells, to stay small.
     cell_predictions : numpy.ndarray
@@ -47,10 +50,15 @@ class CrossFit:
         self.cell_predictions = ensemble.held_out_predictions()
         self._losses = ensemble.losses(self.cell_predictions)
         self.loss = _mean_loss(self._losses)
-        wanted = {(parts, part) for stage in stages for part, parts in stage.inner.items()}
-        if ensemble.fits_every_learner:
-            wanted |= {(stage.final, part) for stage in stages for part in stage.held_out}
-        self._by_learner = {key: [get(ensemble.predictions[name][key]) for name in self.learners] for key in wanted}
+        self.stopped = ensemble.stopped_shares()
+        self._by_learner: dict[Any, list[Floats]] = {}
+        for number, stage in enumerate(stages):
+            held_out = [(part, stage.final) for part in stage.held_out if ensemble.fits_every_learner]
+            for part, parts in [*stage.inner.items(), *held_out]:
+                own = {name: get(ensemble.predictions[name][parts, part]) for name in ensemble.running(number)}
+                if len(own) < len(self.learners):
+                    blend = sum(self._weights[number, self._names.index(name)] * each for name, each in own.items())
+                self._by_learner[parts, part] = [own[name] if name in own else blend for name in self.learners]
 
     @cached_property
     def predictions(self) -> Floats:
@@ -133,7 +141,7 @@ class CrossFit:
         Returns
         -------
         numpy.ndarray
-            Learners by cells, for ``cells.scored_for(fold)``.
+            Learners by cells, for ``cells.scored_for(fold)``. A stopped learner has the ensemble's.
         """
         inner, n_scored = self.cells.plan.stages[fold].inner, self.cells.n_scored
         return np.hstack(
@@ -164,8 +172,9 @@ class CrossFit:
         return np.hstack([self._by_learner[stage.final, part] for part in stage.held_out])
 
     def summary(self) -> pd.DataFrame:
-        """Each learner's risk and weight, averaged over the folds."""
-        return pd.DataFrame({"risk": self._risks.mean(axis=0), "weight": self._weights.mean(axis=0)}, index=self._names)
+        """Each learner's risk and weight, averaged over the folds; and `stopped`, if any learner was."""
+        table = pd.DataFrame({"risk": self._risks.mean(axis=0), "weight": self._weights.mean(axis=0)}, self._names)
+        return table.assign(stopped=[self.stopped.get(name, 0.0) for name in self._names]) if self.stopped else table
 
     def __repr__(self) -> str:
         return f"CrossFit with held-out mean squared error {self.loss:.6g}\n{self.summary()}"

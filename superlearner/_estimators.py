@@ -54,7 +54,9 @@ class _WholeSampleEngine(Engine):
 
 
 class _SuperLearner(BaseEstimator):
-    weight_kind = "auto"  # for a pickle from before there was a choice
+    # For a pickle from before these existed.
+    weight_kind = "auto"
+    _stopped: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -136,14 +138,16 @@ class _SuperLearner(BaseEstimator):
 
     def _keep(self, ensemble: Ensemble, index: pd.Index | None) -> None:
         names, (stage,), weights = list(ensemble.library), ensemble.plan.stages, ensemble.weights[0]
-        by_cell = np.hstack([ensemble.device.get(ensemble.stacked(parts, part)) for part, parts in stage.inner.items()])
-        by_row = pd.DataFrame(by_cell.T[ensemble.cells.of_row], index=index, columns=ensemble.survivors, copy=False)
+        running, get = ensemble.running(0), ensemble.device.get
+        by_cell = np.hstack([get(ensemble.stacked(parts, part, running)) for part, parts in stage.inner.items()])
+        by_row = pd.DataFrame(by_cell.T[ensemble.cells.of_row], index=index, columns=running, copy=False)
         self.oof_predictions_ = by_row.reindex(columns=names)
         self.weights_ = pd.Series(weights, index=names, name="weight")
         self.cv_risk_ = pd.Series(ensemble.risks[0], index=names, name="cv_risk")
         self.ensemble_risk_ = ensemble.ensemble_risks[0]
         self.folds_: Ints = ensemble.cells.folds
         self.devices_, self.failures_ = ensemble.devices, ensemble.failures
+        self._stopped = tuple(ensemble.stopped_shares())
         self.parameters_ = {
             name: chosen[stage.final] for name, chosen in ensemble.parameters.items() if stage.final in chosen
         }
@@ -183,6 +187,7 @@ class _SuperLearner(BaseEstimator):
         notes = {
             name: ", ".join(f"{k}={_short(v)}" for k, v in chosen.items()) for name, chosen in self.parameters_.items()
         }
+        notes |= dict.fromkeys(self._stopped, "stopped early: a trial fit added too little")
         notes |= {name: f"failed: {why}" for name, why in self.failures_.items()}
         columns = {"cv_risk": self.cv_risk_, "weight": self.weights_, "device": self.devices_, "notes": notes}
         return pd.DataFrame(columns, index=self.weights_.index).fillna({"notes": ""})

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import expit
 from sklearn.model_selection import StratifiedKFold
 
 from mqiv import datasets
@@ -72,3 +73,19 @@ def simulated(design: str, n_rows: int, noise_covariates: int = 0) -> tuple[Stud
     """A draw of one of mqiv's designs, and its true nuisances."""
     data = datasets.simulate(n_rows, random_state=SEED, design=design, noise_covariates=noise_covariates)
     return study_of(data, dict(data.attrs["roles"])), datasets.true_nuisances(data, design=design)
+
+
+def correlated(n_rows: int, n_columns: int = 100) -> tuple[Study, pd.DataFrame]:
+    """Covariates with a correlation of 0.5 between neighbours, and linear effects that decay along them."""
+    rng, place = np.random.default_rng(SEED), np.arange(n_columns)
+    X = rng.normal(size=(n_rows, n_columns)) @ np.linalg.cholesky(0.5 ** np.abs(place[:, None] - place)).T
+    index = X @ (1 / (1 + place))
+    index /= index.std()
+    pi, p1 = expit(0.5 * index), expit(0.5 + 0.5 * index)
+    p0, z = 0.4 * p1, rng.random(n_rows) < pi
+    a = rng.random(n_rows) < np.where(z, p1, p0)
+    names = [f"x{number}" for number in place]
+    data = pd.DataFrame(X, columns=names).assign(y=index + a + 0.5 * z + rng.normal(size=n_rows), a=a * 1, z=z * 1)
+    means = {"e0": index + p0, "e1": index + p1 + 0.5, "e10": index + 1, "e11": index + 1.5}
+    roles = {"outcome": "y", "treatment": "a", "instrument": "z", "covariates": names}
+    return study_of(data, roles), pd.DataFrame({"pi": pi, "p0": p0, "p1": p1, **means})

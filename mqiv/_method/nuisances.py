@@ -128,6 +128,7 @@ def report(fit: CrossFit) -> NuisanceReport:
         devices={name: fit.devices[name] for name in weights.index},
         parameters={name: chosen for name, chosen in fit.parameters.items() if any(chosen)},
         failures=fit.failures,
+        stopped={name: share for name, share in fit.stopped.items() if not name.endswith(_BY_ARM)},
     )
 
 
@@ -135,4 +136,7 @@ def mean_report(draws: Sequence[NuisanceReport], loss: float) -> NuisanceReport:
     """One report for several draws of the folds. The learners' choices are those of the first."""
     weights, risks = (pd.DataFrame([getattr(each, name) for each in draws]).mean() for name in ("weights", "risks"))
     failures = {name: why for each in draws for name, why in each.failures.items()}
-    return replace(draws[0], loss=loss, weights=weights.to_dict(), risks=risks.to_dict(), failures=failures)
+    stopped = pd.DataFrame([each.stopped for each in draws], range(len(draws))).fillna(0.0).mean().to_dict()
+    return replace(
+        draws[0], loss=loss, weights=weights.to_dict(), risks=risks.to_dict(), failures=failures, stopped=stopped
+    )

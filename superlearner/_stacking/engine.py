@@ -26,6 +26,7 @@ from superlearner._execution.threads import single_threaded, thread_count
 from superlearner._stacking.cells import Cells
 from superlearner._stacking.ensemble import Ensemble, LearnerFailedWarning, SplitContext, fit_ensembles
 from superlearner._stacking.plan import Plan
+from superlearner._stacking.race import RacedEnsemble
 from superlearner._stacking.targets import Target, resolve_library
 from superlearner._types import Floats, Ints
 from superlearner.learners._library import reads_numbers
@@ -151,7 +152,9 @@ class Engine:
         plain = None
         if any(learner.needs_rows for learner in library.values()):
             plain = cells.sample(rows, y, weight, binary, self._weight, self._groups)
-        return Ensemble(library, target.meta, target.fit_all, sample, cell_of_entry, plain, context)
+        is_default = isinstance(target.learners, str) and target.learners == "default"
+        kind = RacedEnsemble if is_default and not (target.fit_all or self._design.is_featureless) else Ensemble
+        return kind(library, target.meta, target.fit_all, sample, cell_of_entry, plain, context)
 
     def _arms(self, factors: list[Any]) -> Ints:
         """Each row's arm: its factors as binary digits, the first the highest."""

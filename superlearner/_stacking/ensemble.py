@@ -1,7 +1,9 @@
 """One target's ensembles: the tasks they need, and the weights that follow from their results."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,9 @@ from superlearner._stacking.plan import Stage
 from superlearner._types import Array, Floats, Ints, Parts
 from superlearner.learners._base import Learner, Model, TrainingSet
 from superlearner.learners._pooling import Pilot, PilotModel, needs_pilot
+
+# A job, and what to do with its result.
+Order = tuple[Job, Callable[[TaskResult], None]]
 
 
 class LearnerFailedWarning(UserWarning):
@@ -59,60 +64,68 @@ class Ensemble:
 
         self.predictions: dict[str, dict[tuple[Parts, int], Array]] = {name: {} for name in library}
         self.parameters: dict[str, dict[Parts, dict[str, Any]]] = {name: {} for name in library}
-        self.devices: dict[str, str] = {}
+        self.devices = {name: (context.fit_device if each.uses_device else CPU).name for name, each in library.items()}
         self.failures: dict[str, str] = {}
         self.models: dict[str, Model] = {}
         self.pilots: dict[Parts, Model] = {}
         self.weights: Floats = np.empty(0)  # stages by learners
         self.risks: Floats = np.empty(0)
         self.ensemble_risks: list[float] = []
+        # For each deciding stage, the stopped learners, each with its risk in the heat less the best cheap learner's.
+        self.stopped: list[dict[str, float]] = [{} for _ in self.plan.deciding_stages]
 
     @property
     def survivors(self) -> list[str]:
         return [name for name in self.library if name not in self.failures]
 
-    def pilot_job(self) -> Job | None:
-        """The task that fits a pooled target's pilots, which come before all else."""
+    def running(self, stage: int) -> list[str]:
+        """The survivors that were not stopped in a stage."""
+        return [name for name in self.survivors if name not in self.stopped[stage % len(self.stopped)]]
+
+    def stopped_shares(self) -> dict[str, float]:
+        shares = {name: float(np.mean([name in each for each in self.stopped])) for name in self.survivors}
+        return {name: share for name, share in shares.items() if share}
+
+    def rounds(self) -> Iterator[list[Order]]:
+        """The jobs, in rounds that each need the results of those before. A round may be empty."""
+        yield self._pilot_orders()
+        yield from self._heats()
+        yield [order for name in self.survivors for order in self._inner_orders(name)]
+        self._solve()
+        while orders := list(self._final_orders()):
+            failed = len(self.failures)
+            yield orders
+            if len(self.failures) > failed:
+                self._solve()
+
+    def _heats(self) -> Iterator[list[Order]]:
+        """Two rounds, in which learners may be stopped. Without a race they are empty, to keep all targets in step."""
+        yield from ([], [])
+
+    def _pilot_orders(self) -> list[Order]:
+        def record(result: TaskResult) -> None:
+            if result.failure is not None:
+                raise ValueError(f"The additive model that other fits start from failed ({result.failure}). Check X.")
+            self.pilots |= result.models
+
         if not needs_pilot(self.library, self.context.design, self.sample.binary):
-            return None
+            return []
         sets = dict.fromkeys([*self.plan.inner_fits(), *(stage.final for stage in self.plan.stages)])
         fits = tuple(FitRequest(TrainingSet(parts), (), keeps_model=True) for parts in sets)
-        return Task(Pilot(), fits, self.context.seed, self.context.fit_device), self._data
+        return [((Task(Pilot(), fits, self.context.seed, self.context.fit_device), self._data), record)]
 
-    def _job(self, name: str, fits: Sequence[FitRequest]) -> tuple[str, Job]:
+    def _jobs(self, name: str, fits: Sequence[FitRequest], data: TargetData | None = None) -> list[Job]:
         learner = self.library[name]
         fits = [replace(fit, training=replace(fit.training, pilot=self.pilots.get(fit.training.parts))) for fit in fits]
-        task = Task(learner, tuple(fits), self.context.seed, self.context.fit_device if learner.uses_device else CPU)
-        return name, (task, self._plain_data if learner.needs_rows else self._data)
+        device = self.context.fit_device if learner.uses_device else CPU
+        data = data or (self._plain_data if learner.needs_rows else self._data)
+        tasks = [tuple(fits)] if learner.shares_work and fits else [(fit,) for fit in fits]
+        return [(Task(learner, each, self.context.seed, device), data) for each in tasks]
 
-    def _final_fit(self, stage: Stage, hints: Sequence[dict[str, Any]] = ()) -> FitRequest:
-        return FitRequest(TrainingSet(stage.final, hints=tuple(hints)), stage.held_out, keeps_model=not stage.held_out)
+    def _recorded(self, name: str, fits: Sequence[FitRequest]) -> list[Order]:
+        return [(job, partial(self._record, name)) for job in self._jobs(name, fits)]
 
-    def first_jobs(self) -> Iterator[tuple[str, Job]]:
-        """The fits that choose the weights; a learner that shares work between fits does its final ones too."""
-        inner = self.plan.inner_fits()
-        fits = [
-            FitRequest(TrainingSet(parts, only_for_weights=self.plan.nested), predicts)
-            for parts, predicts in inner.items()
-        ]
-        finals = [self._final_fit(stage) for stage in self.plan.stages if stage.final not in inner]
-        for name, learner in self.library.items():
-            if learner.shares_work:
-                yield self._job(name, fits + finals)
-            else:
-                yield from (self._job(name, [fit]) for fit in fits)
-
-    def final_jobs(self) -> Iterator[tuple[str, Job]]:
-        """The final fits still lacking. A learner with no weight needs none."""
-        for stage, weights in zip(self.plan.stages, self.weights, strict=True):
-            for name, weight in zip(self.library, weights, strict=True):
-                done = name in self.failures or stage.final in self.parameters[name]
-                if not done and (weight > 0 or self.fits_every_learner):
-                    hints = [self.parameters[name][parts] for parts in stage.inner.values()]
-                    yield self._job(name, [self._final_fit(stage, hints)])
-
-    def record(self, name: str, result: TaskResult) -> None:
-        self.devices[name] = result.device
+    def _record(self, name: str, result: TaskResult) -> None:
         if result.failure is not None:
             self.failures.setdefault(name, result.failure)
         self.predictions[name] |= {key: self.device.put(values) for key, values in result.predictions.items()}
@@ -120,42 +133,66 @@ class Ensemble:
         for model in result.models.values():
             self.models[name] = model
 
-    def solve(self) -> None:
-        """Choose each stage's weights among the learners that have not failed."""
-        if not self.survivors:
+    def _final_fit(self, stage: Stage, hints: Sequence[dict[str, Any]] = ()) -> FitRequest:
+        return FitRequest(TrainingSet(stage.final, hints=tuple(hints)), stage.held_out, keeps_model=not stage.held_out)
+
+    def _inner_fit(self, name: str, parts: Parts) -> FitRequest:
+        return FitRequest(TrainingSet(parts, only_for_weights=self.plan.nested), self.plan.inner_fits()[parts])
+
+    def _inner_orders(self, name: str) -> list[Order]:
+        """The lacking fits that choose the weights; a learner that shares work between fits does its final ones too."""
+        stages = [stage for number, stage in enumerate(self.plan.stages) if name in self.running(number)]
+        wanted = {parts for stage in stages for parts in stage.inner.values()} - set(self.parameters[name])
+        fits = [self._inner_fit(name, parts) for parts in self.plan.inner_fits() if parts in wanted]
+        if self.library[name].shares_work and fits:
+            fits += [self._final_fit(stage) for stage in stages if stage.final not in self.plan.inner_fits()]
+        return self._recorded(name, fits)
+
+    def _final_orders(self) -> Iterator[Order]:
+        """The final fits still lacking. A learner with no weight needs none."""
+        for stage, weights in zip(self.plan.stages, self.weights, strict=True):
+            for name, weight in zip(self.library, weights, strict=True):
+                if name in self.failures or stage.final in self.parameters[name]:
+                    continue
+                if weight > 0 or self.fits_every_learner:
+                    yield from self._final(name, stage)
+
+    def _final(self, name: str, stage: Stage) -> list[Order]:
+        hints = [self.parameters[name][parts] for parts in stage.inner.values()]
+        return self._recorded(name, [self._final_fit(stage, hints)])
+
+    def _solve(self) -> None:
+        """Choose each stage's weights among the learners that are still running."""
+        if not all(self.running(number) for number in range(len(self.stopped))):
             reasons = "; ".join(f"{name!r} ({why})" for name, why in self.failures.items())
             raise ValueError(f"Every learner failed: {reasons}. Mend one, or add a built-in learner such as 'linear'.")
-        alive = np.array([name not in self.failures for name in self.library])
-        holdouts = [self._holdout(part) for part in range(self.plan.n_parts)]
+        xp, holdouts = self.device.xp, [self._holdout(part) for part in range(self.plan.n_parts)]
         solved = []
-        for stage in self.plan.stages if self.plan.nested else self.plan.stages[:1]:
-            stack = self._stack(stage, holdouts)
-            weights, risks = stack.solve(self.meta)
-            solved.append(
-                (spread(weights, alive, 0), spread(risks, alive, np.nan), stack.ensemble_risk(weights, self.meta))
+        for number, stage in enumerate(self.plan.deciding_stages):
+            names, inner = self.running(number), stage.inner.items()
+            pieces = [xp.take(self.stacked(parts, part, names), holdouts[part][0], axis=1) for part, parts in inner]
+            stack = Stack.of(
+                pieces, [self._within_levels(holdouts[part][1], parts) for part, parts in inner], self.device
             )
+            weights, risks = stack.solve(self.meta)
+            alive = np.array([name in names for name in self.library])
+            cheap = [risk for name, risk in zip(names, risks, strict=True) if not self.library[name].is_costly]
+            excess = np.array([self.stopped[number].get(name, np.nan) for name in self.library])
+            risks = np.where(alive, spread(risks, alive, np.nan), np.maximum(min(cheap, default=np.nan) + excess, 0))
+            solved.append((spread(weights, alive, 0), risks, stack.ensemble_risk(weights, self.meta)))
         solved *= len(self.plan.stages) // len(solved)
         self.weights, self.risks = np.array([each[0] for each in solved]), np.array([each[1] for each in solved])
         self.ensemble_risks = [each[2] for each in solved]
 
-    def _holdout(self, part: int) -> tuple[Array, Sample]:
-        """The entries of a part that choose the weights, and their places among its scored cells."""
+    def _holdout(self, part: int, most: int | None = None) -> tuple[Array, Sample]:
+        """The places among a part's scored cells of its entries that choose the weights, and those entries."""
         entries = np.flatnonzero(self.sample.part == part)
         place = np.full(len(self._data.units[part]), -1)
         place[self._scored[part]] = np.arange(len(self._scored[part]))
         places = place[self.cell_of_entry[entries] - self.cells.starts[part]]
-        return self.device.put(places[places >= 0]), self.sample.take(entries[places >= 0])
-
-    def _stack(self, stage: Stage, holdouts: Sequence[tuple[Array, Sample]]) -> Stack:
-        xp, put = self.device.xp, self.device.put
-        pieces = [xp.take(self.stacked(parts, part), holdouts[part][0], axis=1) for part, parts in stage.inner.items()]
-        samples = [self._within_levels(holdouts[part][1], parts) for part, parts in stage.inner.items()]
-        weight = np.concatenate([sample.weight for sample in samples])
-        scatter = sum(sample.scatter.sum() for sample in samples if sample.scatter is not None)
-        y = put(np.concatenate([sample.y for sample in samples]))
-        return Stack(
-            xp.concat(pieces, axis=1), y, put(weight / weight.sum()), float(scatter / weight.sum()), self.device
-        )
+        kept = np.flatnonzero(places >= 0)
+        kept = kept if most is None or len(kept) <= most else kept[np.linspace(0, len(kept) - 1, most).astype(int)]
+        return self.device.put(places[kept]), self.sample.take(entries[kept])
 
     def _within_levels(self, held_out: Sample, training: Parts) -> Sample:
         """The entries less the fixed effects of a training set. Those of which it tells nothing all but vanish."""
@@ -178,9 +215,9 @@ class Ensemble:
                 totals[:, column] += np.bincount(held.arm, values, len(totals))
         return totals
 
-    def stacked(self, training: Parts, part: int, names: Sequence[str] | None = None) -> Array:
-        """Learners by cells: the predictions for a part from one training set. By default, of the survivors."""
-        return self.device.xp.stack([self.predictions[name][training, part] for name in names or self.survivors])
+    def stacked(self, training: Parts, part: int, names: Sequence[str]) -> Array:
+        """Learners by cells: the predictions for a part from one training set."""
+        return self.device.xp.stack([self.predictions[name][training, part] for name in names])
 
     def held_out_predictions(self) -> Floats:
         """The ensembles' prediction for every cell."""
@@ -193,19 +230,8 @@ class Ensemble:
 
 
 def fit_ensembles(ensembles: Sequence[Ensemble], runner: Runner) -> None:
-    """Run all targets' fits as one flat list, solve, and run the final fits; solve again after a failure."""
-    piloted = {ensemble: job for ensemble in ensembles if (job := ensemble.pilot_job())}
-    for ensemble, result in zip(piloted, runner.run(list(piloted.values())) if piloted else (), strict=True):
-        if result.failure is not None:
-            raise ValueError(f"The additive model that pooled fits start from failed ({result.failure}). Check X.")
-        ensemble.pilots = result.models
-    unsolved = list(ensembles)
-    jobs = [(ensemble, *named) for ensemble in ensembles for named in ensemble.first_jobs()]
-    while jobs:
-        for (ensemble, name, _), result in zip(jobs, runner.run([job for _, _, job in jobs]), strict=True):
-            ensemble.record(name, result)
-            if result.failure is not None and ensemble not in unsolved:
-                unsolved.append(ensemble)
-        while unsolved:
-            unsolved.pop().solve()
-        jobs = [(ensemble, *named) for ensemble in ensembles for named in ensemble.final_jobs()]
+    """Run each round of all targets as one flat list."""
+    for rounds in zip_longest(*(ensemble.rounds() for ensemble in ensembles), fillvalue=[]):
+        if orders := [order for each in rounds for order in each]:
+            for (_, record), result in zip(orders, runner.run([job for job, _ in orders]), strict=True):
+                record(result)

@@ -1,10 +1,12 @@
 """The meta-learners: ensemble weights from out-of-fold predictions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from superlearner._data.sample import Sample
 from superlearner._devices.base import Device
 from superlearner._types import Array, Floats, Mask
 
@@ -91,6 +93,18 @@ class Stack:
     scatter: float  # the mean squared error within entries, which no prediction can remove
     device: Device
 
+    @classmethod
+    def of(cls, pieces: Sequence[Array], samples: Sequence[Sample], device: Device) -> "Stack":
+        """From several samples, each with its predictions."""
+        weight, y = (np.concatenate([getattr(sample, name) for sample in samples]) for name in ("weight", "y"))
+        scatter = sum(sample.scatter.sum() for sample in samples if sample.scatter is not None) / weight.sum()
+        return cls(
+            device.xp.concat(pieces, axis=1), device.put(y), device.put(weight / weight.sum()), float(scatter), device
+        )
+
+    def residual_gram(self) -> Floats:
+        return self._gram(self.predictions - self.y, self.weight) + self.scatter
+
     def _gram(self, rows: Array, weight: Array) -> Floats:
         return self.device.get((rows * weight) @ rows.T)
 
@@ -115,7 +129,7 @@ class Stack:
             # If every coefficient is 0 there is nothing to rescale, and the convex weights take over.
             if weights.sum() > 0:
                 return weights / weights.sum(), risks
-        weights = convex_weights(self._gram(self.predictions - self.y, self.weight) + self.scatter)
+        weights = convex_weights(self.residual_gram())
         return self._minimise_log_loss(weights) if meta == "logloss" else weights, risks
 
     def _nnls_coefficients(self) -> Floats:

@@ -30,6 +30,11 @@ class Plan:
     def n_parts(self) -> int:
         return self.n_folds * self.parts_per_fold
 
+    @property
+    def deciding_stages(self) -> tuple[Stage, ...]:
+        """Those that choose weights. Without nesting, the first chooses for all."""
+        return self.stages if self.nested else self.stages[:1]
+
     def inner_fits(self) -> dict[Parts, Parts]:
         """Each distinct inner training set with the parts that it predicts.
 

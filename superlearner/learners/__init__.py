@@ -7,6 +7,7 @@ from superlearner.learners._base import Learner, Mean, Model, Problem, TrainingS
 from superlearner.learners._boosting import XGBoost
 from superlearner.learners._forest import RandomForest
 from superlearner.learners._gam import GAM
+from superlearner.learners._kernel import Kernel
 from superlearner.learners._library import BUILT_IN
 from superlearner.learners._lightgbm import LightGBM
 from superlearner.learners._linear import ElasticNet, Linear
@@ -20,6 +21,7 @@ __all__ = [
     "Design",
     "Device",
     "ElasticNet",
+    "Kernel",
     "Learner",
     "LightGBM",
     "Linear",

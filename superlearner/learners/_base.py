@@ -33,13 +33,16 @@ class TrainingSet:
     hints : tuple of dict
         What the inner fits within these parts chose: their `Model.parameters`. It may be empty.
     pilot : Model or None
-        In a pooled fit, the additive model of these parts, which the built-in learners start from.
+        The additive model of these parts, if a built-in learner of the library builds on it.
+    is_bagged : bool
+        Its predictions are averaged with those of other fits on nearly the same rows, so it may use a sample of them.
     """
 
     parts: Parts
     only_for_weights: bool = False
     hints: tuple[dict[str, Any], ...] = ()
     pilot: Any = None
+    is_bagged: bool = False
 
 
 @dataclass(frozen=True)
@@ -223,6 +226,11 @@ class Learner:
     needs_rows: bool = False
     needs_frame: bool = False
     libraries: ClassVar[tuple[str, ...]] = ()
+    # For the built-in learners alone: it builds on the pilot; the default library races it; and there its final model
+    # is the average of its inner ones.
+    uses_pilot: ClassVar[bool] = False
+    is_costly: ClassVar[bool] = False
+    is_averaged: ClassVar[bool] = False
 
     def check(self, *, binary: bool, weighted: bool) -> None:
         """Raise ValueError, before anything is fitted, if the settings are wrong or do not suit the target.

@@ -39,7 +39,7 @@ class Bins:
     def _build(cls, design: Design) -> "Bins":
         n_columns = design.numbers.shape[1]
         most = np.clip(_BINS_OF_ALL_COLUMNS // max(n_columns, 1), _AFFORDABLE_BINS, MOST_BINS)
-        count = int(np.clip(design.weight.sum() / 10, 32, most))
+        count = int(np.clip(design.weight.sum() / max(n_columns, 10), 32, most))
         values = [design.quantiles(column, count) for column in range(n_columns)]
         categories = list(enumerate(design.encoder.n_levels))
         return cls(

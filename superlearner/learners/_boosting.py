@@ -3,8 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -14,13 +14,18 @@ from superlearner._devices.base import Device
 from superlearner._types import Array, Floats, Ints
 from superlearner.learners._base import Constant, Learner, Model, Problem, TrainingSet
 from superlearner.learners._bins import FEWEST_ROWS, Features, TreeRows, merged, training_rows
+from superlearner.learners._gam import additive_model
 from superlearner.learners._glm import LinearModel, expit
 from superlearner.learners._xgboost import finished, new_booster, quantile_matrix
 
 # A fit that only helps to choose the weights trains on a random sample of at most this many entries.
 MOST_INNER_ENTRIES = 250_000
+_FEWEST_BAGGED_ENTRIES = 50_000
 # It also takes steps this many times longer, up to this rate, to find the right amount of boosting sooner.
 _INNER_RATE_FACTOR, _FASTEST_INNER_RATE = 4, 0.2
+_RATES_BY_ROWS = 0.1, 0.3
+# The one fit on all rows, which makes every later prediction, can afford steps this many times shorter.
+_LAST_FIT_CARE = 2
 _CHECK_EVERY = 5
 _PATIENCE = 2.0  # rounds without gain, times the learning rate
 _ROUNDS_WITHOUT_VALIDATION = 50
@@ -55,18 +60,27 @@ def _link(problem: Problem, units: Ints) -> Floats:
 
 @dataclass(frozen=True)
 class Boosting(Learner, ABC):
-    learning_rate: float = 0.06
+    learning_rate: float | None = 0.06
     max_rounds: int = 1000
     min_leaf_rows: float = 20
     l1: float | None = None
     l2: float = 5.0
     feature_fraction: float = 1.0
     early_stopping: bool = True
+    row_fraction: float = field(default=1.0, kw_only=True)
+    from_additive: bool | None = field(default=None, kw_only=True)
 
+    is_costly = is_averaged = True
     _continuous_l1: ClassVar[float] = 1.5
+
+    @property
+    def uses_pilot(self) -> bool:  # type: ignore[override]
+        """Whether it starts from the additive model in every fit."""
+        return bool(self.from_additive)
 
     def check(self, *, binary: bool, weighted: bool) -> None:
         self._check_ranges(
+            row_fraction=(1e-6, 1.0),
             learning_rate=(1e-6, 1.0),
             max_rounds=(1, np.inf),
             min_leaf_rows=(1e-6, np.inf),
@@ -97,6 +111,10 @@ class Boosting(Learner, ABC):
         hessian = rows * moments.mean * (1 - moments.mean) / 4 if binary else rows
         return hessian * (1 - 1e-4)  # so that rounding does not decide on a leaf of exactly that many rows
 
+    def _row_share(self, problem: Problem) -> float:
+        """The libraries would drop collapsed rows whole, so those are never sampled."""
+        return self.row_fraction if problem.sample.scatter is None else 1.0
+
     def _l1_penalty(self, moments: Moments, binary: bool) -> float:
         """In standard deviations of the target; a continuous one is standardised already."""
         if self.l1 is None:  # a binary target's signal is too faint to spare any
@@ -104,6 +122,8 @@ class Boosting(Learner, ABC):
         return self.l1 * moments.scale if binary else self.l1
 
     def fit_one(self, problem: Problem, training: TrainingSet) -> Model:
+        if self.from_additive and problem.start is None:
+            problem = replace(problem, start=additive_model(problem, training))
         model = self._trees(problem, training)
         if problem.start is None:
             return model
@@ -111,19 +131,31 @@ class Boosting(Learner, ABC):
         return _Started(problem.start, trees, parameters=model.parameters)
 
     def _trees(self, problem: Problem, training: TrainingSet) -> Model:
-        inner_rate = min(_INNER_RATE_FACTOR * self.learning_rate, _FASTEST_INNER_RATE)
-        if training.only_for_weights and self.early_stopping and inner_rate > self.learning_rate:
-            rounds = math.ceil(self.max_rounds * self.learning_rate / inner_rate)
+        rate = self.learning_rate or float(np.clip(np.sqrt(len(problem.sample) / 1.5e6), *_RATES_BY_ROWS))
+        if self.learning_rate is None and training.hints and len(training.parts) == problem.sample.n_parts:
+            rate /= _LAST_FIT_CARE
+        inner_rate = min(_INNER_RATE_FACTOR * rate, _FASTEST_INNER_RATE)
+        if training.only_for_weights and self.early_stopping and inner_rate > rate:
+            rounds = math.ceil(self.max_rounds * rate / inner_rate)
             return replace(self, learning_rate=inner_rate, max_rounds=rounds)._fit(problem, training)
-        return self._fit(problem, training)
+        return replace(self, learning_rate=rate)._fit(problem, training)
+
+    @property
+    def _rate(self) -> float:
+        """The learning rate, once `_trees` has settled it."""
+        return cast(float, self.learning_rate)
 
     def _fit(self, problem: Problem, training: TrainingSet) -> Model:
         whole, rng = problem.sample, problem.rng(training.parts)
         if whole.moments().weight < FEWEST_ROWS:
             return Constant(whole.moments(training.parts).mean, parameters={"rounds": 0})
         chosen = whole.in_parts(training.parts)
-        if training.only_for_weights and (count := np.count_nonzero(chosen)) > MOST_INNER_ENTRIES:
-            chosen &= rng.random(len(chosen), dtype=np.float32) < MOST_INNER_ENTRIES / count
+        count = np.count_nonzero(chosen)
+        most = MOST_INNER_ENTRIES if training.only_for_weights else count
+        if training.is_bagged and whole.scatter is None:
+            most = max(_FEWEST_BAGGED_ENTRIES, count // 2)
+        if count > most:
+            chosen &= rng.random(len(chosen), dtype=np.float32) < most / count
         rounds = self._known_rounds(training, whole.moments(training.parts).weight)
         if rounds == 0:
             return Constant(0.0, parameters={"rounds": 0})
@@ -150,7 +182,7 @@ class Boosting(Learner, ABC):
         del rows, fitted, sample, whole
         rounds = self._grow(run, rounds, problem)
         model = run.model(rounds) if rounds else Constant(0.0)
-        model.parameters = {"rounds": rounds, "learning_rate": float(self.learning_rate), "rows": round(moments.weight)}
+        model.parameters = {"rounds": rounds, "learning_rate": float(self._rate), "rows": round(moments.weight)}
         return model
 
     def _known_rounds(self, training: TrainingSet, rows: float) -> int | None:
@@ -162,14 +194,14 @@ class Boosting(Learner, ABC):
             for hint in training.hints
             if "rows" in hint
         ]
-        return min(math.ceil(np.mean(lengths) / self.learning_rate), self.max_rounds) if lengths else None
+        return min(math.ceil(np.mean(lengths) / self._rate), self.max_rounds) if lengths else None
 
     def _grow(self, run: Run, rounds: int | None, problem: Problem) -> int:
         most = rounds or self.max_rounds
         best_loss, best = np.inf, most
         if rounds is None and problem.start is not None:  # the start may leave nothing to learn
             best_loss, best = run.validation_loss(), 0
-        patience = np.clip(_PATIENCE / self.learning_rate, 10, 50)
+        patience = np.clip(_PATIENCE / self._rate, 10, 50)
         for done in range(1, most + 1):
             problem.check_stop()
             run.grow(done - 1)
@@ -187,8 +219,8 @@ class XGBoost(Boosting):
 
     Parameters
     ----------
-    learning_rate : float, default 0.06
-        The shrinkage of each round's tree.
+    learning_rate : float or None, default 0.06
+        The shrinkage of each round's tree. None is 0.1 on small data, rising to 0.3 on large.
     max_rounds : int, default 1000
         The most rounds; with ``early_stopping=False``, exactly so many.
     min_leaf_rows : float, default 20
@@ -204,6 +236,10 @@ class XGBoost(Boosting):
         Whether to choose the rounds on held-out training rows. A final fit takes them from its inner fits.
     max_depth : int, default 5
         The greatest depth of a tree.
+    row_fraction : float, default 1.0
+        The share of the rows that each tree is grown on. Collapsed rows are never sampled.
+    from_additive : bool, optional
+        Whether the trees start from an additive model, and learn what it leaves; by default, in pooled fits only.
 
     Examples
     --------
@@ -245,6 +281,7 @@ class XGBoost(Boosting):
             "alpha": self._l1_penalty(moments, binary),
             "lambda": self.l2,
             "colsample_bynode": self.feature_fraction,
+            "subsample": self._row_share(problem),
             "max_delta_step": 4 if binary else 0,  # a Newton step overshoots where events are rare
         }
         booster = new_booster(problem, settings, [train, *held], rng)

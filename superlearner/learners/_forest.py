@@ -77,7 +77,7 @@ class RandomForest(Learner):
     share_trees: bool = True
 
     name = "random_forest"
-    uses_device = True
+    uses_device = is_costly = True
     libraries = ("xgboost",)
 
     @property

@@ -12,6 +12,7 @@ from superlearner._types import Floats, Ints
 from superlearner.learners._base import Learner, Model, Problem, TrainingSet
 from superlearner.learners._basis import Basis, Terms
 from superlearner.learners._glm import LinearModel, Quadratic, fit_glm
+from superlearner.learners._solving import inverse_root
 
 _FIRST_UPDATES, _LATER_UPDATES = 10, 3
 
@@ -37,13 +38,14 @@ class Smoothness:
         penalty, updates = self.penalty[sets], _LATER_UPDATES * retune
         if np.isnan(penalty).any():
             penalty, updates = np.full(penalty.shape, 1.0 + len(self.widths)), _FIRST_UPDATES
-        identity = np.eye(c.shape[1])
+        diagonal, penalised = np.arange(c.shape[1]), H.copy()
         for update in range(updates + 1):
             penalty[:, : self.n_unpenalised] = 1e-11 * n + 1e-6
             ridge = np.repeat(penalty, self.widths, axis=1)
-            inverse = np.linalg.inv(H + ridge[:, :, None] * identity)
-            slopes = (inverse @ c[:, :, None])[:, :, 0]
-            df = np.add.reduceat(1 - ridge * np.diagonal(inverse, axis1=1, axis2=2), self.starts, axis=1)
+            penalised[:, diagonal, diagonal] = H[:, diagonal, diagonal] + ridge
+            root = inverse_root(penalised)
+            slopes = (root.mT @ (root @ c[:, :, None]))[:, :, 0]
+            df = np.add.reduceat(1 - ridge * np.einsum("sij,sij->sj", root, root), self.starts, axis=1)
             if update == updates:
                 break
             noise: Any = 1.0
@@ -95,7 +97,15 @@ class GAM(Learner):
         return {"n_splines": [5, 8, 12, 20, 32]}
 
     def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> Sequence[Model]:
+        if self.n_splines is None and all(training.pilot for training in sets):
+            return [training.pilot.additive for training in sets]
         return fit_additive(problem, sets, self.n_splines)
+
+
+def additive_model(problem: Problem, training: TrainingSet) -> LinearModel:
+    """The pilot's, if the engine has fitted one."""
+    model: LinearModel = training.pilot.additive if training.pilot else fit_additive(problem, [training])[0]
+    return model
 
 
 def fit_additive(

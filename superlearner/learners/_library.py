@@ -1,5 +1,6 @@
 """From the `learners` argument to named learners."""
 
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -7,6 +8,7 @@ from superlearner.learners._base import Learner, Mean
 from superlearner.learners._boosting import XGBoost
 from superlearner.learners._forest import RandomForest
 from superlearner.learners._gam import GAM
+from superlearner.learners._kernel import Kernel
 from superlearner.learners._lightgbm import LightGBM
 from superlearner.learners._linear import ElasticNet, Linear
 from superlearner.learners._poisson import Poisson
@@ -14,10 +16,23 @@ from superlearner.learners._pygam import PyGAM
 from superlearner.learners._sklearn import Sklearn
 
 BUILT_IN: dict[str, type[Learner]] = {
-    kind.name: kind for kind in (Mean, Linear, ElasticNet, GAM, RandomForest, XGBoost, LightGBM, PyGAM)
+    kind.name: kind for kind in (Mean, Linear, ElasticNet, GAM, RandomForest, XGBoost, LightGBM, PyGAM, Kernel)
 }
-PRESETS: dict[str, tuple[str | Learner, ...]] = {
-    "default": ("mean", "elastic_net", "gam", "random_forest", "xgboost", "lightgbm"),
+# The learner that gets a second heat, on all rows: it stops within a few rounds where the additive model is right.
+SCOUT = "boosted_gam"
+# The other costly learners earn their weight by variety, and so stay out of a race that has only one place.
+MAINSTAYS = ("xgboost", SCOUT, "kernel")
+_DEEP = LightGBM(None, 2000, 3, l1=0, l2=1, feature_fraction=0.5, num_leaves=40, row_fraction=0.7, from_additive=False)
+_ON_ADDITIVE = XGBoost(None, 2000, 3, l1=0.2, feature_fraction=0.5, max_depth=6, row_fraction=0.8, from_additive=True)
+PRESETS: dict[str, tuple[Any, ...]] = {
+    "default": (
+        *("mean", "elastic_net", "gam", "random_forest"),
+        XGBoost(0.25, from_additive=False),
+        _DEEP,
+        ("extra_boosting", replace(_DEEP, num_leaves=24, feature_fraction=1.0, row_fraction=1.0, extra_trees=True)),
+        (SCOUT, _ON_ADDITIVE),
+        "kernel",
+    ),
     "fast": ("mean", "elastic_net", "gam", XGBoost(learning_rate=0.2)),
     "paper": ("elastic_net", "random_forest", "xgboost", "gam"),
 }

@@ -1,7 +1,7 @@
 """Gradient boosting through LightGBM."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -75,8 +75,8 @@ class LightGBM(Boosting):
 
     Parameters
     ----------
-    learning_rate : float, default 0.06
-        The shrinkage of each round's tree.
+    learning_rate : float or None, default 0.06
+        The shrinkage of each round's tree. None is 0.1 on small data, rising to 0.3 on large.
     max_rounds : int, default 1000
         The most rounds; with ``early_stopping=False``, exactly so many.
     min_leaf_rows : float, default 20
@@ -92,9 +92,16 @@ class LightGBM(Boosting):
         Whether to choose the rounds on held-out training rows. A final fit takes them from its inner fits.
     num_leaves : int, default 15
         The most leaves in a tree.
+    row_fraction : float, default 1.0
+        The share of the rows that each tree is grown on. Collapsed rows are never sampled.
+    from_additive : bool, optional
+        Whether the trees start from an additive model, and learn what it leaves; by default, in pooled fits only.
+    extra_trees : bool, default False
+        Whether each split tries just one random threshold a column, which gives a smoother fit.
     """
 
     num_leaves: int = 15
+    extra_trees: bool = field(default=False, kw_only=True)
 
     name = "lightgbm"
     libraries = ("lightgbm",)
@@ -122,6 +129,9 @@ class LightGBM(Boosting):
             "lambda_l1": self._l1_penalty(moments, binary),
             "lambda_l2": self.l2,
             "feature_fraction_bynode": self.feature_fraction,
+            "bagging_fraction": self._row_share(problem),
+            "bagging_freq": 1,
+            "extra_trees": self.extra_trees,
             "max_delta_step": 4 if binary else 0,
             "seed": int(rng.integers(2**31)),
             **_FIXED,

@@ -23,6 +23,7 @@ from superlearner.learners._boosting import XGBoost
 from superlearner.learners._forest import RandomForest
 from superlearner.learners._gam import GAM, fit_additive
 from superlearner.learners._glm import LinearModel, expit
+from superlearner.learners._kernel import Kernel
 from superlearner.learners._lightgbm import LightGBM
 from superlearner.learners._linear import ElasticNet, Linear
 from superlearner.learners._tuning import Tuned
@@ -31,6 +32,7 @@ BY_ARM = " (by arm)"
 # An arm with less weight than this is not fitted alone.
 _FEWEST_ROWS_ALONE = 100
 _AVERAGED_UNITS = 2000
+_INHERITED = ("name", "shares_work", "uses_device", "needs_rows", "needs_frame", "is_costly", "is_averaged")
 
 
 @dataclass(eq=False)
@@ -86,6 +88,8 @@ class _ByArm(Model):
     models: list[Model]
 
     def predict(self, design: Design, units: Ints, device: Device) -> Array:
+        if len(values := [each.value for each in self.models if isinstance(each, Constant)]) == len(self.models):
+            return device.put(np.array(values)[units % len(values)])
         kinds = list(dict.fromkeys(self.models))
         kind = np.array([kinds.index(model) for model in self.models])[units % len(self.models)]
         pieces = [predict_together([each], design, units[kind == n], device)[0] for n, each in enumerate(kinds)]
@@ -121,11 +125,14 @@ class Pooled(Learner):
     """A learner of the library, on pooled units. `method` is how; `pooled_library` chooses it."""
 
     learner: Learner
-    method: str  # "mean", "pilot", "native", "boosted", "offset" or "alone"
+    method: str  # "mean", "native", "boosted", "offset" or "alone"
 
     def __post_init__(self) -> None:
-        for inherited in ("name", "shares_work", "uses_device", "needs_rows", "needs_frame"):
+        for inherited in _INHERITED:
             object.__setattr__(self, inherited, getattr(self.learner, inherited))
+        is_additive = self.method == "native" and self.learner == GAM()
+        uses_pilot = self.learner.uses_pilot or is_additive or self.method not in ("mean", "native")
+        object.__setattr__(self, "uses_pilot", uses_pilot)
 
     def library_versions(self) -> list[str]:
         return self.learner.library_versions()
@@ -149,8 +156,6 @@ class Pooled(Learner):
             return [_arm_means(problem.sample.within(training.parts)) for training in sets]
         if self.method == "native":
             return fit_sets(self.learner, problem, sets)
-        if self.method == "pilot":
-            return [training.pilot.additive for training in sets]
         if self.method == "boosted":
             return [fit_sets(self.learner, replace(problem, start=each.pilot.additive), [each])[0] for each in sets]
         return [(self._offset if self.method == "offset" else self._alone)(problem, training) for training in sets]
@@ -209,16 +214,15 @@ def pooled_library(library: dict[str, Learner], design: Design, n_factors: int) 
     candidates: dict[str, Learner] = {}
     for name, learner in library.items():
         # A subclass may fit in a way of its own, so only the built-in classes themselves count.
-        kind = type(learner.learner if isinstance(learner, Tuned) else learner)
+        inner: Any = learner.learner if isinstance(learner, Tuned) else learner
+        kind = type(inner)
         is_linear = kind in (Linear, ElasticNet, GAM)
         if kind is Mean:
             method = "mean"
         elif kind in (XGBoost, LightGBM):
-            method = "boosted"
-        elif kind is GAM and learner == GAM():
-            method = "pilot"
+            method = "native" if inner.from_additive is False else "boosted"
         else:
-            method = "native" if is_linear or kind is RandomForest or not n_factors else "offset"
+            method = "native" if is_linear or kind in (RandomForest, Kernel) or not n_factors else "offset"
         candidates[name] = Pooled(learner, method)
         is_too_wide = is_linear and n_factors and not deviating_columns(Basis.of(design), 1 << n_factors)
         if (method == "offset" or is_too_wide) and not design.is_featureless:
@@ -227,7 +231,6 @@ def pooled_library(library: dict[str, Learner], design: Design, n_factors: int) 
 
 
 def needs_pilot(candidates: dict[str, Learner], design: Design, binary: bool) -> bool:
-    methods = {each.method for each in candidates.values() if isinstance(each, Pooled)}
-    if methods and design.fixed is not None and not binary:
+    if design.fixed is not None and not binary:
         return True
-    return bool(methods - {"mean", "native"}) and not design.is_featureless
+    return any(each.uses_pilot for each in candidates.values()) and not design.is_featureless
