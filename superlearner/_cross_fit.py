@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,8 @@ class CrossFit:
         `predictions` by cell.
     """
 
+    stopped: Mapping[str, float] = MappingProxyType({})  # for a pickle from before it existed
+
     def __init__(self, ensemble: Ensemble) -> None:
         self.cells, self.learners = ensemble.cells, ensemble.survivors
         self.devices, self.failures = ensemble.devices, ensemble.failures
@@ -56,9 +59,10 @@ class CrossFit:
             held_out = [(part, stage.final) for part in stage.held_out if ensemble.fits_every_learner]
             for part, parts in [*stage.inner.items(), *held_out]:
                 own = {name: get(ensemble.predictions[name][parts, part]) for name in ensemble.running(number)}
+                blend: Any = None
                 if len(own) < len(self.learners):
                     blend = sum(self._weights[number, self._names.index(name)] * each for name, each in own.items())
-                self._by_learner[parts, part] = [own[name] if name in own else blend for name in self.learners]
+                self._by_learner[parts, part] = [own.get(name, blend) for name in self.learners]
 
     @cached_property
     def predictions(self) -> Floats:

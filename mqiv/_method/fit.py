@@ -29,6 +29,9 @@ class NuisanceReport:
     failures: dict[str, str]  # why a learner was dropped
     stopped: dict[str, float] = field(default_factory=dict)  # the share of folds in which it lost the race
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"stopped": {}} | state)  # a pickle of release 0.1.0 lacks it
+
 
 @dataclass(frozen=True)
 class Adjustments:
