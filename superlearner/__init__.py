@@ -10,7 +10,7 @@ from superlearner._version import __version__
 
 if TYPE_CHECKING:
     from superlearner import learners
-    from superlearner._comparison import compare_learners
+    from superlearner._comparison import compare_learners, permutation_importance, plot_risks
     from superlearner._cross_fit import CrossFit, CrossFitter, cross_fit
     from superlearner._data.checks import resolve_seed
     from superlearner._data.fixed_effects import FixedEffects
@@ -49,6 +49,8 @@ __all__ = [
     "examine_machine",
     "learners",
     "make_folds",
+    "permutation_importance",
+    "plot_risks",
     "require",
     "resolve_library",
     "resolve_seed",
@@ -57,7 +59,7 @@ __all__ = [
 
 # Imported on first use, so that importing the package does not wait for pandas and scikit-learn.
 _MODULES = {
-    "_comparison": ("compare_learners",),
+    "_comparison": ("compare_learners", "permutation_importance", "plot_risks"),
     "_cross_fit": ("CrossFit", "CrossFitter", "cross_fit"),
     "_data.checks": ("resolve_seed",),
     "_data.fixed_effects": ("FixedEffects",),

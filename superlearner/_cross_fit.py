@@ -297,6 +297,7 @@ def cross_fit(
     progress: bool | None = None,
     random_state: Any = 0,
     weight_kind: str = "auto",
+    nonnegative: bool | None = None,
 ) -> CrossFit:
     """Predict `y` for every row from a Super Learner that was fitted, weights and all, without that row's fold.
 
@@ -317,7 +318,7 @@ def cross_fit(
     binary : bool, optional
         Whether to predict a probability; by default, if `y` holds only 0 and 1.
     meta : str, default "convex"
-        "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for a binary target "logloss".
+        "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for classes "logloss" or "auc".
     stacking : str, default "nested"
         "nested", or "short": one fit for each learner and fold, and one weight vector that has seen every row.
     sample_weight : array, optional
@@ -341,6 +342,9 @@ def cross_fit(
     weight_kind : str, default "auto"
         "counts" if a weight stands for so many repeated rows; "relative" for survey weights, whose scale does not
         matter. "auto" takes whole numbers as counts, and warns if they are large.
+    nonnegative : bool, optional
+        Whether predictions stop at 0, and "default" and "fast" get the learner "poisson"; by default, if `y` is never
+        negative.
 
     Returns
     -------
@@ -370,6 +374,6 @@ def cross_fit(
         weight_kind=weight_kind,
     )
     folds = split_if_splitter(folds, X, y, groups)
-    targets = {"y": Target(y, subset, learners, binary, meta)}
+    targets = {"y": Target(y, subset, learners, binary, meta, nonnegative=nonnegative)}
     strata = None if subset is None else one_per_row(subset, fitter.n_rows, "subset")
     return fitter.fit(targets, folds, strata=strata, stacking=stacking, random_state=random_state)["y"]

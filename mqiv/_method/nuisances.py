@@ -50,6 +50,7 @@ def separate_targets(data: Data, y: Vector, names: Sequence[str], learners: Any,
         targets[name] = Target(
             *sources[name],
             learners=_library_of(name, learners),
+            nonnegative=False,  # so that adding a constant to the outcome changes no effect
             binary=binary or (binary_outcome and _has_classifier(_library_of(name, learners))),
             meta="convex" if meta == "logloss" and not binary else meta,
         )

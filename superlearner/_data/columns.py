@@ -19,8 +19,9 @@ NUMBER, DATE, ZONED, DURATION = "numbers", "dates", "dates with a time zone", "d
 CATEGORY, ORDERED = "categories", "ordered categories"
 _NUMBERS_AS_OBJECTS = ("decimal", "floating", "integer", "mixed-integer-float", "boolean")
 _TRUTH = {"true": 1, "false": 0}
-# A spline cannot follow more levels than this, so a longer order also gets an effect for each level.
-_MOST_LEVELS_AS_RANKS = 20
+# Readers mark as ordered much that is not. So an order also gets an effect for each level, unless rows are too few to
+# afford that and levels few enough for a spline to follow.
+_ROWS_FOR_A_LEVEL, _MOST_LEVELS_AS_RANKS = 40, 20
 _MOST_UNSEEN_SHARE, _MOST_NEWLY_MISSING_SHARE, _FEWEST_NEWLY_MISSING = 0.2, 0.5, 10
 
 
@@ -33,6 +34,7 @@ class Column:
     has_missing: bool = False
     fill: float = 0.0  # stands in for a missing quantity
     dtype: Any = None
+    is_only_ranked: bool = False
 
     @classmethod
     def fit(cls, column: pd.Series, weight: Floats | None) -> "Column":
@@ -44,6 +46,9 @@ class Column:
             # In order of appearance, so that what the levels are called changes no fit.
             levels = pd.Index(list(used.dropna().unique()), dtype=object, tupleize_cols=False)
         found = cls(kind, levels, bool(used.isna().any()), dtype=column.dtype)
+        if kind == ORDERED and levels is not None and len(levels) <= _MOST_LEVELS_AS_RANKS:
+            rows = len(used) if weight is None else weight.sum()
+            found = replace(found, is_only_ranked=bool(rows < _ROWS_FOR_A_LEVEL * used.nunique()))
         if not found.is_quantity:
             return found
         values = found.quantities(used)
@@ -68,7 +73,7 @@ class Column:
     @property
     def n_levels(self) -> int:
         """The number of codes that training gave it, a missing value's among them; 0 if it is only a quantity."""
-        if self.levels is None or (self.kind == ORDERED and len(self.levels) <= _MOST_LEVELS_AS_RANKS):
+        if self.levels is None or self.is_only_ranked:
             return 0
         return len(self.levels) + self.has_missing
 
@@ -81,7 +86,8 @@ class Column:
             return _numbers(column)
         times = self._times(column)
         ticks = (times.dt.tz_convert(None) if self.kind == ZONED else times).to_numpy()
-        per_day = np.timedelta64(1, "D") / np.timedelta64(1, np.datetime_data(ticks.dtype)[0])
+        unit: Any = np.datetime_data(ticks.dtype)[0]
+        per_day = np.timedelta64(1, "D") / np.timedelta64(1, unit)
         return np.where(np.isnat(ticks), np.nan, ticks.view(np.int64) / per_day)
 
     def codes(self, column: pd.Series) -> Ints:
@@ -179,8 +185,9 @@ class Column:
             )
         if self.levels is None or not (unseen := (positions := self._positions(column)) == -2).any():
             return
-        example, level = column.iloc[unseen.argmax()], self.levels[0]
-        if positions.max() < 0 and all(isinstance(each, str) != isinstance(example, str) for each in self.levels):
+        (example,), level = column.iloc[[unseen.argmax()]].tolist(), self.levels[0]
+        is_code = isinstance(_spelling(example), Decimal)
+        if positions.max() < 0 and all(isinstance(_spelling(each), Decimal) != is_code for each in self.levels):
             raise _changed(name, f"levels such as {level!r}", f"it holds none of them, and values such as {example!r}")
         if unseen.mean() > _MOST_UNSEEN_SHARE:
             warnings.warn(
@@ -233,7 +240,10 @@ def _kind(column: pd.Series) -> str:
 
 
 def _kind_of_objects(name: Any, present: pd.Series) -> str:
-    examples = {_kind_of_value(value): value for value in present.unique()}
+    try:
+        examples = {_kind_of_value(value): value for value in present.unique()}
+    except TypeError as error:
+        raise ValueError(f"The column {name!r} holds lists or the like ({error}). Give one value a cell.") from error
     if len(examples) > 1:
         first, second = sorted(examples, key=[NUMBER, DATE, ZONED, DURATION, CATEGORY].index)[:2]
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from superlearner._data.encoding import Encoder, Table, dense_frame
+from superlearner._data.encoding import Encoder, Table, dense_frame, take_rows
 from superlearner._devices.base import Device
 from superlearner._types import Array, Floats, Ints
 
@@ -245,7 +245,7 @@ def build_design(
 
 def frame_of_units(table: Table, unit_of_row: Ints | None) -> Table:
     """Each unit's first row, as the user gave it."""
-    return table if unit_of_row is None else getattr(table, "iloc", table)[np.unique(unit_of_row, return_index=True)[1]]
+    return table if unit_of_row is None else take_rows(table, np.unique(unit_of_row, return_index=True)[1])
 
 
 def _matrix(columns: Sequence[NDArray[Any]], rows: Any, n_units: int, dtype: type) -> NDArray[Any]:

@@ -51,6 +51,10 @@ def container_of(table: Table) -> str:
     return SPARSE if sparse.issparse(table) else ARRAY if table.attrs.get(_FROM_ARRAY) else FRAME
 
 
+def take_rows(table: Table, rows: Ints) -> Table:
+    return table[rows] if sparse.issparse(table) else table.iloc[rows]
+
+
 def dense_frame(table: Table) -> pd.DataFrame:
     if not sparse.issparse(table):
         return table

@@ -1,12 +1,14 @@
 """Assigning rows to folds."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from superlearner._data.checks import label_codes, resolve_seed
 from superlearner._devices.base import to_host
-from superlearner._types import Ints
+from superlearner._types import Ints, Mask, Parts
 
 
 def make_folds(n_rows: int, folds: Any = 5, *, strata: Any = None, groups: Any = None, random_state: Any = 0) -> Ints:
@@ -88,11 +90,17 @@ def _dealing_order(group: Ints, stratum: Ints, n_folds: int, rng: np.random.Gene
     return order
 
 
+def _are_pairs(folds: Any) -> bool:
+    return isinstance(folds, list | tuple) and len(folds) > 0 and not np.isscalar(folds[0])
+
+
+def _listed(folds: Any) -> Any:
+    return list(folds) if np.iterable(folds) and not hasattr(folds, "__len__") else folds
+
+
 def _supplied(folds: Any, n_rows: int, group: Ints | None) -> Ints:
-    if not hasattr(folds, "__len__"):
-        folds = list(folds)
-    is_pairs = isinstance(folds, list | tuple) and len(folds) > 0 and not np.isscalar(folds[0])
-    labels = _labels_of_pairs(folds, n_rows) if is_pairs else label_codes(folds, n_rows, "folds", sort=True)
+    folds = _listed(folds)
+    labels = _labels_of_pairs(folds, n_rows) if _are_pairs(folds) else label_codes(folds, n_rows, "folds", sort=True)
     if labels.max() < 1:
         raise ValueError("The supplied folds put every row in one fold. Give at least two.")
     if group is not None:
@@ -103,20 +111,91 @@ def _supplied(folds: Any, n_rows: int, group: Ints | None) -> Ints:
     return labels.astype(np.min_scalar_type(-int(labels.max()) - 1))
 
 
-def _labels_of_pairs(pairs: Any, n_rows: int) -> Ints:
-    rows = np.arange(n_rows)
-    labels, times_tested = np.zeros(n_rows, dtype=np.intp), np.zeros(n_rows, dtype=np.intp)
+def _masks(pairs: Any, n_rows: int) -> list[tuple[Mask, Mask]]:
+    masks = []
     for fold, pair in enumerate(pairs):
         try:
-            train, test = (rows[np.asarray(side)] for side in pair)
+            sides = [np.arange(n_rows)[np.asarray(side)] if len(side) else np.arange(0) for side in pair]
+            train, test = (np.bincount(side, minlength=n_rows) for side in sides)
         except (IndexError, TypeError, ValueError) as error:
             raise ValueError(f"Fold {fold} is not a (train, test) pair of row positions ({error}).") from error
-        if not np.array_equal(np.sort(np.concatenate([train, test])), rows):
-            raise ValueError(f"Fold {fold} must train on exactly the rows that it does not test. Use K-fold splits.")
-        if not len(test):
+        if (train + test > 1).any():
+            raise ValueError(f"Fold {fold} lists a row twice, or trains on one that it tests. Use K-fold splits.")
+        if not test.any():
             raise ValueError(f"Fold {fold} tests no rows. Leave it out.")
-        labels[test] = fold
-        times_tested[test] += 1
-    if (times_tested != 1).any():
+        masks.append((train > 0, test > 0))
+    return masks
+
+
+def _labels_of_pairs(pairs: Any, n_rows: int) -> Ints:
+    masks = _masks(pairs, n_rows)
+    for fold, (train, test) in enumerate(masks):
+        if not (train | test).all():
+            raise ValueError(
+                f"Fold {fold} must train on exactly the rows that it does not test. Use K-fold splits; only "
+                "SuperLearnerRegressor and SuperLearnerClassifier take time-ordered ones."
+            )
+    tested = np.array([test for _, test in masks])
+    if (tested.sum(axis=0) != 1).any():
         raise ValueError("The supplied folds must test every row exactly once. Use K-fold splits.")
-    return labels
+    return np.asarray(tested.argmax(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Splits:
+    """Folds that need not test every row, nor train on all the rest. Rows that every fold treats alike are a part."""
+
+    part_of_row: Ints
+    fold_of_part: Ints  # that tests it, or -1
+    training: dict[int, Parts]  # for each tested part
+
+    @classmethod
+    def of(cls, cv: Any, X: Any, y: Any, strata: Any, group: Ints | None, seed: int) -> "Splits":
+        n_rows, is_in_time = X.shape[0], any(kind.__name__ == "TimeSeriesSplit" for kind in type(cv).__mro__)
+        cv = _listed(split_if_splitter(cv, X, y, None if is_in_time else group))
+        if _are_pairs(cv):
+            masks = _masks(cv, n_rows)
+            if (
+                len(masks) == 1
+                or sum(test.sum() for _, test in masks) < n_rows
+                or not all((a | b).all() for a, b in masks)
+            ):
+                return cls._of_masks(_with_whole_groups(masks, group) if is_in_time else masks, group)
+        folds = make_folds(n_rows, cv, strata=strata, groups=group, random_state=seed)
+        every = range(int(folds.max()) + 1)
+        return cls(folds, np.array(every), {fold: tuple(part for part in every if part != fold) for fold in every})
+
+    @classmethod
+    def _of_masks(cls, masks: list[tuple[Mask, Mask]], group: Ints | None) -> "Splits":
+        part = np.zeros(len(masks[0][0]), dtype=np.intp)
+        for fold, (train, test) in enumerate(masks):
+            if not (train.any() and test.any()):
+                raise ValueError(f"Fold {fold} has no rows to train on, or none to test. Use fewer folds.")
+            if group is not None and np.isin(group[test], group[train]).any():
+                raise ValueError(f"Fold {fold} splits a group (cluster). Keep each one on one side.")
+            part = pd.factorize(3 * part + train + 2 * test)[0]
+        first = np.unique(part, return_index=True)[1]
+        trains, tests = (np.array([each[side][first] for each in masks]) for side in (0, 1))
+        if tests.sum(axis=0).max() > 1:
+            raise ValueError("The supplied folds test some rows more than once. Use K-fold or time-ordered splits.")
+        folds = np.where(tests.any(axis=0), tests.argmax(axis=0), -1)
+        training = {n: tuple(np.flatnonzero(trains[fold]).tolist()) for n, fold in enumerate(folds) if fold >= 0}
+        return cls(part, folds, training)
+
+    @property
+    def folds(self) -> Ints:
+        """The fold that tests each row, or -1."""
+        return self.fold_of_part.astype(np.min_scalar_type(-len(self.fold_of_part)))[self.part_of_row]
+
+
+def _with_whole_groups(masks: list[tuple[Mask, Mask]], group: Ints | None) -> list[tuple[Mask, Mask]]:
+    """Time-ordered folds know no groups. One is tested with its first row, and trained on only if all its rows are."""
+    if group is None:
+        return masks
+    if (np.diff(group) < 0).any():
+        raise ValueError(
+            "Time-ordered folds need the rows of each group to be adjacent, as those of one date are. "
+            "Sort the rows by group, or leave out groups that recur over time."
+        )
+    first = np.unique(group, return_index=True)[1]
+    return [((np.bincount(group, ~train) == 0)[group], test[first][group]) for train, test in masks]

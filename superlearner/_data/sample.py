@@ -62,6 +62,12 @@ class Sample:
         the lowest bits of `unit`.
     group : numpy.ndarray or None
         Each row's group, if there are groups and entries are rows.
+    nonnegative : bool
+        Whether the engine raises negative predictions to 0.
+    label : numpy.ndarray or None
+        Each row's class, if there are more than two and entries are rows.
+    own_class : int
+        The class that `y` then indicates.
     """
 
     unit: Ints
@@ -75,6 +81,9 @@ class Sample:
     given_weight: Floats | None = None
     n_factors: int = 0
     group: Ints | None = None
+    nonnegative: bool = False
+    label: Ints | None = None
+    own_class: int = 0
 
     def __len__(self) -> int:
         return len(self.unit)
@@ -97,7 +106,7 @@ class Sample:
         Sample
             Those entries alone.
         """
-        arrays = ("unit", "part", "slice", "weight", "y", "scatter", "given_weight", "group")
+        arrays = ("unit", "part", "slice", "weight", "y", "scatter", "given_weight", "group", "label")
         taken = {name: values[entries] for name in arrays if (values := getattr(self, name)) is not None}
         return replace(self, **taken)
 

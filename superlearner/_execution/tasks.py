@@ -85,6 +85,8 @@ def _fit_and_predict(task: Task, problem: Problem, data: TargetData) -> TaskResu
         for number, values in zip(numbers, predicted, strict=True):
             if not bool(device.get(xp.all(xp.isfinite(values)))):
                 raise FloatingPointError("it predicted missing (NaN) or infinite values")
+            if problem.sample.nonnegative:
+                values = xp.maximum(values, 0.0)
             result.predictions[task.fits[number].training.parts, part] = values
     return result
 

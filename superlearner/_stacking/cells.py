@@ -61,7 +61,7 @@ class Cells:
         pooled, n_arms = copy(self), 1 << n_factors
         pooled.n_factors, pooled.starts, pooled.n_scored = n_factors, self.starts * n_arms, self.n_scored * n_arms
         pooled.unpooled, pooled.of_row = self, (self.of_row * n_arms + arm_of_row).astype(np.int32)
-        pooled._unit = (self._unit[:, None] * n_arms + np.arange(n_arms, dtype=np.int32)).ravel()
+        pooled._unit = np.add.outer(self._unit * n_arms, np.arange(n_arms, dtype=np.int32)).ravel()
         return pooled
 
     def units_by_part(self) -> list[Ints]:

@@ -27,13 +27,16 @@ from superlearner._stacking.cells import Cells
 from superlearner._stacking.ensemble import Ensemble, LearnerFailedWarning, SplitContext, fit_ensembles
 from superlearner._stacking.plan import Plan
 from superlearner._stacking.race import RacedEnsemble
-from superlearner._stacking.targets import Target, resolve_library
+from superlearner._stacking.targets import ClassTarget, Target, resolve_library
 from superlearner._types import Floats, Ints
 from superlearner.learners._library import reads_numbers
+from superlearner.learners._poisson import Poisson
 from superlearner.learners._pooling import BY_ARM, pooled_library
 
 T = TypeVar("T")
 _MOST_FACTORS = 3
+# A target whose standard deviation is less than this share of its mean is as linear as its logarithm.
+_LEAST_SPREAD_FOR_A_LOG = 0.2
 # A sparse X of more values than this is made dense only if a learner needs that.
 _MOST_EAGER_VALUES = 1 << 22
 
@@ -129,6 +132,10 @@ class Engine:
     def _ensemble(self, name: str, target: Target, context: SplitContext) -> Ensemble:
         y, rows, binary = self._training_rows(name, target)
         library = resolve_library(target.learners, binary=binary, weighted=self._weight is not None, meta=target.meta)
+        preset = target.learners if isinstance(target.learners, str) else None
+        nonnegative = self._is_nonnegative(name, target, y[rows]) and not binary
+        if nonnegative and preset in ("default", "fast") and y[rows].std() > _LEAST_SPREAD_FOR_A_LOG * y[rows].mean():
+            library[Poisson.name] = Poisson()
         if self._design.frame is None and any(learner.needs_frame for learner in library.values()):
             self._design.frame = frame_of_units(self._frame, self._unit_of_row)
             self._runner.forget()
@@ -144,6 +151,7 @@ class Engine:
         cells = context.cells
         weight = as_row_counts(self._weight, self._are_counts, rows)
         sample, cell_of_entry = cells.collapsed_sample(rows, y, weight, binary)
+        sample = replace(sample, nonnegative=nonnegative)
         if any(sample.moments(parts).weight == 0 for parts in cells.plan.inner_fits()):
             raise ValueError(
                 f"The {len(rows):,} training row(s) of {name} lie in too few of the {cells.plan.n_folds} folds, "
@@ -152,9 +160,21 @@ class Engine:
         plain = None
         if any(learner.needs_rows for learner in library.values()):
             plain = cells.sample(rows, y, weight, binary, self._weight, self._groups)
-        is_default = isinstance(target.learners, str) and target.learners == "default"
-        kind = RacedEnsemble if is_default and not (target.fit_all or self._design.is_featureless) else Ensemble
+            plain = replace(plain, nonnegative=nonnegative)
+            if isinstance(target, ClassTarget):
+                plain = replace(plain, label=target.labels[rows], own_class=target.own_class)
+        races = preset == "default" and cells.plan.is_k_fold and not (target.fit_all or self._design.is_featureless)
+        kind = RacedEnsemble if races else Ensemble
         return kind(library, target.meta, target.fit_all, sample, cell_of_entry, plain, context)
+
+    def _is_nonnegative(self, name: str, target: Target, y: Floats) -> bool:
+        if target.nonnegative not in (None, True, False):
+            raise ValueError(f"nonnegative must be True, False or None, not {target.nonnegative!r}.")
+        # Within fixed effects, what is predicted is a difference from the level.
+        may_be = self._design.fixed is None and len(y) > 0 and y.min() >= 0
+        if target.nonnegative and not may_be:
+            raise ValueError(f"{name} has negative values, or is fitted within fixed effects. Set nonnegative=False.")
+        return bool(may_be and (target.nonnegative is None or target.nonnegative))
 
     def _arms(self, factors: list[Any]) -> Ints:
         """Each row's arm: its factors as binary digits, the first the highest."""

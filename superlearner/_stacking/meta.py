@@ -8,17 +8,18 @@ import numpy as np
 
 from superlearner._data.sample import Sample
 from superlearner._devices.base import Device
+from superlearner._stacking.auc import auc, auc_weights
 from superlearner._types import Array, Floats, Mask
 
-META_LEARNERS = ("convex", "nnls", "logloss", "best")
+META_LEARNERS = ("convex", "nnls", "logloss", "auc", "best")
 _SMALLEST_PROBABILITY = 1e-12
 
 
 def check_meta(meta: str, binary: bool) -> None:
     if meta not in META_LEARNERS:
         raise ValueError(f"meta must be one of {', '.join(map(repr, META_LEARNERS))}, not {meta!r}.")
-    if meta == "logloss" and not binary:
-        raise ValueError('meta="logloss" needs a binary target. Use "convex" for a continuous one.')
+    if meta in ("logloss", "auc") and not binary:
+        raise ValueError(f'meta="{meta}" needs a binary target. Use "convex" for a continuous one.')
 
 
 def _inside(probability: Array, xp: Any) -> Array:
@@ -112,6 +113,9 @@ class Stack:
         return self.device.get(rows @ self.weight)
 
     def risk(self, predictions: Array, meta: str) -> Floats:
+        if meta == "auc":
+            y, weight = self.device.get(self.y), self.device.get(self.weight)
+            return np.array([1 - auc(row, y, weight) for row in self.device.get(predictions)])
         if meta != "logloss":
             return self._mean((predictions - self.y) ** 2) + self.scatter
         return self._mean(log_loss(self.y, predictions, self.device.xp))
@@ -121,16 +125,25 @@ class Stack:
 
     def solve(self, meta: str) -> tuple[Floats, Floats]:
         """The learners' weights, which are at least 0 and sum to 1, and their risks."""
-        risks = self.risk(self.predictions, meta)
+        risks, gram = self.risk(self.predictions, meta), self.residual_gram()
+        # Of learners that predict alike the first takes the weight, or rounding would choose between their final fits.
+        squares = np.diag(gram)
+        first = (squares[:, None] + squares - 2 * gram <= 1e-13 * squares[:, None]).argmax(axis=1)
+        return np.bincount(first, self._weights(meta, risks, gram), len(risks)).astype(float), risks
+
+    def _weights(self, meta: str, risks: Floats, gram: Floats) -> Floats:
         if meta == "best":
-            return np.eye(len(risks))[risks.argmin()], risks
+            return np.eye(len(risks))[risks.argmin()]
         if meta == "nnls":
             weights = self._nnls_coefficients()
             # If every coefficient is 0 there is nothing to rescale, and the convex weights take over.
             if weights.sum() > 0:
-                return weights / weights.sum(), risks
-        weights = convex_weights(self.residual_gram())
-        return self._minimise_log_loss(weights) if meta == "logloss" else weights, risks
+                return weights / weights.sum()
+        weights = convex_weights(gram)
+        if meta == "auc":
+            predictions, y, weight = map(self.device.get, (self.predictions, self.y, self.weight))
+            return auc_weights(predictions, y, weight, weights)
+        return self._minimise_log_loss(weights) if meta == "logloss" else weights
 
     def _nnls_coefficients(self) -> Floats:
         """Each learner is written as its residual plus y, because a large mean would swamp its own Gram matrix."""

@@ -35,6 +35,11 @@ class Plan:
         """Those that choose weights. Without nesting, the first chooses for all."""
         return self.stages if self.nested else self.stages[:1]
 
+    @property
+    def is_k_fold(self) -> bool:
+        """Whether every inner fit leaves out just one part, as time-ordered ones do not."""
+        return all(stage.inner == _leave_one_out(stage.final) for stage in self.stages)
+
     def inner_fits(self) -> dict[Parts, Parts]:
         """Each distinct inner training set with the parts that it predicts.
 
@@ -74,8 +79,3 @@ def cross_fit_plan(n_folds: int, stacking: str, least_scored_share: float = 0.0)
         training = tuple(part for part in range(n_folds * width) if part // width != fold)
         stages.append(Stage(_leave_one_out(training), training, tuple(range(fold * width, (fold + 1) * width))))
     return Plan(tuple(stages), n_folds, width, nested=True, least_scored_share=least_scored_share)
-
-
-def whole_sample_plan(n_folds: int) -> Plan:
-    everything = tuple(range(n_folds))
-    return Plan((Stage(_leave_one_out(everything), everything, ()),), n_folds)

@@ -24,7 +24,7 @@ class Target:
     binary : bool, optional
         Whether to predict a probability; by default, if `y` holds only 0 and 1.
     meta : str, default "convex"
-        "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for a binary target "logloss".
+        "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for classes "logloss" or "auc".
     fit_all : bool, default False
         Also do the final fits of learners with no weight, to get every learner's held-out predictions.
     pool_over : list of arrays, optional
@@ -32,6 +32,9 @@ class Target:
         keep what differs, and `CrossFit.arm` predicts every row in any of them. Boosting then starts from an additive
         model, also with an empty list. A learner that is not built in is fitted twice: on all rows with an offset for
         each arm, and, under its name and " (by arm)", on each arm alone.
+    nonnegative : bool, optional
+        Whether predictions stop at 0, and "default" and "fast" get the learner "poisson"; by default, if `y` is never
+        negative.
     """
 
     y: Any
@@ -41,6 +44,15 @@ class Target:
     meta: str = "convex"
     fit_all: bool = False
     pool_over: Any = None
+    nonnegative: bool | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ClassTarget(Target):
+    """One of several classes against the rest. A user's classifier is fitted on `labels`, to all classes at once."""
+
+    labels: Any = None
+    own_class: int = 0
 
 
 def resolve_library(learners: Any, *, binary: bool, weighted: bool, meta: str = "convex") -> dict[str, Learner]:
@@ -56,7 +68,7 @@ def resolve_library(learners: Any, *, binary: bool, weighted: bool, meta: str = 
     weighted : bool
         Whether the rows have weights.
     meta : str, default "convex"
-        "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for a binary target "logloss".
+        "convex" (least squares on the simplex), "nnls" (NNLS, rescaled), "best", or for classes "logloss" or "auc".
 
     Returns
     -------

@@ -103,9 +103,8 @@ def inputs(design: Design, units: Ints, form: str, estimator: Any) -> Any:
         return rows.to_numpy() if (encoder.container or container_of(table)) == ARRAY else rows
     pairs = [(column, given) for column, (_, given) in zip(encoder.columns, rows.items(), strict=True)]
     if form == TYPED:
-        # XGBoost refuses a level that it has not seen, but takes a missing one.
-        keeps_unseen = all(package(each) != "xgboost" for each in parts(estimator))
-        return pd.concat([_typed(*pair, keeps_unseen) for pair in pairs], axis=1).set_axis(rows.columns, axis=1)
+        packages = set(map(package, parts(estimator)))
+        return pd.concat([_typed(*pair, packages) for pair in pairs], axis=1).set_axis(rows.columns, axis=1)
     quantities = [column.quantities(given) for column, given in pairs if column.is_quantity]
     numbers = np.column_stack([np.empty((len(units), 0)), *quantities])
     dummies = [_dummies(column, given) for column, given in pairs if column.n_levels]
@@ -121,17 +120,18 @@ def _dummies(column: Column, given: pd.Series) -> Any:
     return sparse.eye_array(column.n_levels + 1, column.n_levels, format="csr")[:, order][column.codes(given)]
 
 
-def _typed(column: Column, given: pd.Series, keeps_unseen: bool) -> pd.Series:
+def _typed(column: Column, given: pd.Series, packages: set[str]) -> pd.Series:
     if column.levels is None:
         is_plain = column.kind == NUMBER and column.dtype.kind in "biuf"
         return given if is_plain else pd.Series(column.quantities(given), dtype=float)
     dtype = column.dtype
     if not isinstance(dtype, pd.CategoricalDtype):
         dtype = pd.CategoricalDtype(sorted(column.levels, key=str))
-    if given.dtype == dtype:
-        return given
-    values = given.astype(object)
-    if keeps_unseen and (new := [each for each in values.dropna().unique() if each not in dtype.categories]):
+    # CatBoost refuses a missing level, and XGBoost one that it has not seen; each takes the other kind.
+    values = given.astype(object).fillna("(missing)") if "catboost" in packages else given.astype(object)
+    if "xgboost" not in packages and (
+        new := [each for each in values.dropna().unique() if each not in dtype.categories]
+    ):
         dtype = pd.CategoricalDtype([*dtype.categories, *new], dtype.ordered)
     return pd.Series(pd.Categorical.from_codes(dtype.categories.get_indexer(values), dtype=dtype))
 

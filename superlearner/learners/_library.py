@@ -21,7 +21,7 @@ BUILT_IN: dict[str, type[Learner]] = {
 # The learner that gets a second heat, on all rows: it stops within a few rounds where the additive model is right.
 SCOUT = "boosted_gam"
 # The other costly learners earn their weight by variety, and so stay out of a race that has only one place.
-MAINSTAYS = ("xgboost", SCOUT, "kernel")
+MAINSTAYS = ("xgboost", SCOUT, "kernel", "poisson")
 _DEEP = LightGBM(None, 2000, 3, l1=0, l2=1, feature_fraction=0.5, num_leaves=40, row_fraction=0.7, from_additive=False)
 _ON_ADDITIVE = XGBoost(None, 2000, 3, l1=0.2, feature_fraction=0.5, max_depth=6, row_fraction=0.8, from_additive=True)
 PRESETS: dict[str, tuple[Any, ...]] = {

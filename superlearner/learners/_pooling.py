@@ -26,6 +26,7 @@ from superlearner.learners._glm import LinearModel, expit
 from superlearner.learners._kernel import Kernel
 from superlearner.learners._lightgbm import LightGBM
 from superlearner.learners._linear import ElasticNet, Linear
+from superlearner.learners._poisson import Poisson
 from superlearner.learners._tuning import Tuned
 
 BY_ARM = " (by arm)"
@@ -222,7 +223,7 @@ def pooled_library(library: dict[str, Learner], design: Design, n_factors: int) 
         elif kind in (XGBoost, LightGBM):
             method = "native" if inner.from_additive is False else "boosted"
         else:
-            method = "native" if is_linear or kind in (RandomForest, Kernel) or not n_factors else "offset"
+            method = "native" if is_linear or kind in (RandomForest, Kernel, Poisson) or not n_factors else "offset"
         candidates[name] = Pooled(learner, method)
         is_too_wide = is_linear and n_factors and not deviating_columns(Basis.of(design), 1 << n_factors)
         if (method == "offset" or is_too_wide) and not design.is_featureless:

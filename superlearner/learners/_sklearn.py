@@ -1,6 +1,7 @@
 """Any scikit-learn estimator as a learner."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ class _Fitted(Model):
     estimator: Any
     form: str
     binary: bool
+    column: int = -1  # of a classifier's probabilities
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "raw" in state:  # as version 0.1 stored it
@@ -47,7 +49,7 @@ class _Fitted(Model):
         options = {"thread_count": 1} if type(last).__module__.startswith("catboost.") else {}
         if self.binary and hasattr(self.estimator, "predict_proba"):
             values = np.asarray(self.estimator.predict_proba(X, **options))
-            values = values[:, -1] if values.ndim == 2 else values
+            values = values[:, self.column] if values.ndim == 2 else values
         else:
             values = self.estimator.predict(X, **options)
         values = np.asarray(values, dtype=float).reshape(len(units))
@@ -104,6 +106,18 @@ class Sklearn(Learner):
 
     def fit_one(self, problem: Problem, training: TrainingSet) -> Model:
         sample, seed = problem.sample.within(training.parts), int(problem.rng(training.parts).integers(2**31))
+        if sample.label is None or not hasattr(self.estimator, "predict_proba"):
+            return self._model(problem, training, sample, seed)
+        # The targets of all classes share one fit. The entry holds the estimator, so that its id is not reused.
+        key = "all classes", id(self.estimator), self.raw, seed, hash((sample.unit.tobytes(), sample.label.tobytes()))
+        lock, models, _ = problem.design.cached(key, lambda: (Lock(), list[_Fitted](), self.estimator))
+        present, labels = np.unique(sample.label, return_inverse=True)
+        with lock:
+            if not models:
+                models.append(self._model(problem, training, replace(sample, y=labels.astype(float)), seed))
+        return replace(models[0], column=int(np.searchsorted(present, sample.own_class)))
+
+    def _model(self, problem: Problem, training: TrainingSet, sample: Sample, seed: int) -> _Fitted:
         design, errors = problem.design, dict[str, Exception]()
         offered = self._forms(design, sample, seed)
         for form in offered:

@@ -67,7 +67,9 @@ class GroupedSplitter:
     splitter: Any
     groups: Ints
 
-    def _groups(self, X: Any) -> Ints:
+    def _groups(self, X: Any, given: Any) -> Any:
+        if given is not None:
+            return given
         if X is None or X.shape[0] == len(self.groups):
             return self.groups
         if hasattr(X, "iloc"):  # an outer search took some rows, and the frame's index says which
@@ -75,10 +77,10 @@ class GroupedSplitter:
         raise ValueError("groups cannot reach a splitter within another search, unless X is a frame all the way there")
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Any:
-        return self.splitter.split(X, y, self._groups(X))
+        return self.splitter.split(X, y, self._groups(X, groups))
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> Any:
-        return self.splitter.get_n_splits(X, y, self._groups(X))
+        return self.splitter.get_n_splits(X, y, self._groups(X, groups))
 
 
 def pass_groups(estimator: Any, groups: Ints) -> dict[str, Any]:

@@ -101,8 +101,9 @@ def test_an_ordered_category_is_its_ranks():
     np.testing.assert_array_equal(fit.predict(X.astype(str)), fit.predict(X))
 
 
-def test_a_long_order_keeps_an_effect_for_each_level():
+@pytest.mark.parametrize(("n_levels", "learner"), [(50, "gam"), (9, "linear")])
+def test_a_false_order_does_no_harm_with_many_levels_or_rows(n_levels, learner):
     rng = np.random.default_rng(0)
-    ranks, effects = rng.integers(50, size=1000), rng.normal(size=50)
+    ranks, effects = rng.integers(n_levels, size=1000), rng.normal(size=n_levels)
     X = pd.DataFrame({"state": pd.Categorical(ranks, ordered=True)})
-    np.testing.assert_allclose(fitted(X, effects[ranks], ["gam"]).predict(X), effects[ranks], atol=0.02)
+    np.testing.assert_allclose(fitted(X, effects[ranks], [learner]).predict(X), effects[ranks], atol=0.02)

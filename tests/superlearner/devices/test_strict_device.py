@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import mqiv
 from superlearner import CrossFitter, SuperLearnerRegressor, Target, Tuned, cross_fit
+from superlearner._stacking.whole_sample import WholeFit
 from superlearner.learners import RandomForest, _xgboost
 from tests.superlearner.devices.strict_device import DEVICE_LEARNERS, StrictDevice, mixed_data
 
@@ -100,14 +101,14 @@ def test_x_is_sent_once_for_all_learners_targets_and_splits():
 def test_predictions_stay_on_the_device_until_they_are_collected(monkeypatch):
     device, seen = StrictDevice(), []
     X = np.random.default_rng(0).normal(size=(900, 2))
-    keep = SuperLearnerRegressor._keep
+    keep = WholeFit.__init__
 
     def note_and_keep(*arguments):
         seen.extend(array.size for array in device.fetched if max(array.shape, default=0) >= 300)
         seen.append("collected")
         keep(*arguments)
 
-    monkeypatch.setattr(SuperLearnerRegressor, "_keep", note_and_keep)
+    monkeypatch.setattr(WholeFit, "__init__", note_and_keep)
     assert not SuperLearnerRegressor(QUICK, cv=3, device=device, n_jobs=1).fit(X, np.sin(X[:, 0])).failures_
     assert seen == ["collected"]
 

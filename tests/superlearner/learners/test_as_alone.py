@@ -61,8 +61,8 @@ def test_boosters_take_weights_dates_and_an_unseen_level(make):
     X["down"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(X["down"], unit="D")
     fit = SuperLearnerRegressor([make()], 2, n_jobs=1).fit(X, y, sample_weight=np.linspace(0.5, 1, len(y)))
     expected = fit.predict(X)
-    X.loc[0, "town"] = "new"
-    np.testing.assert_array_equal(fit.predict(X)[1:], expected[1:])
+    X.loc[:1, "town"] = ["new", None]
+    np.testing.assert_array_equal(fit.predict(X)[2:], expected[2:])
     assert np.corrcoef(expected, y)[0, 1] > 0.8
 
 
