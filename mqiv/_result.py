@@ -3,10 +3,12 @@
 import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
+from math import isfinite
 from typing import Any
 
 import pandas as pd
 
+from mqiv._errors import DataError
 from mqiv._inputs.data import Data
 from mqiv._method.few_clusters import check_clusters
 from mqiv._method.fit import Fit, Split
@@ -281,9 +283,26 @@ def _sample(data: Data) -> dict[str, Any]:
 
 def finish(data: Data, splits: Sequence[Split], estimands: tuple[str, ...], settings: dict[str, Any]) -> Result:
     result = Result(data, tuple(splits), estimands, settings)
+    _refuse_undefined(result)
     check_clusters(result)
     warn_of_weaknesses(result)
     return result
+
+
+def _refuse_undefined(result: Result) -> None:
+    """No result holds NaN, or a standard error whose square overflowed or vanished."""
+    size = float(abs(result.data.y).max(where=result.data.cells < 4, initial=0))
+    if size and not 1e-120 < size < 1e120:
+        raise DataError(
+            f"The outcome {result.data.roles['outcome']!r} reaches a size of {size:.1e}, at which its variance cannot "
+            "be computed. Check it for codes that mean missing, or change its units."
+        )
+    for name, each in result.estimates.items():
+        if not isfinite(each.estimate + each.std_error):
+            raise DataError(
+                f"The estimand {name} is undefined on these data, as its score is not finite in some rows. Check the "
+                "weights and any supplied predictions for extreme values, or leave it out of estimands (--estimands)."
+            )
 
 
 def load(path: str | os.PathLike[str]) -> Result:

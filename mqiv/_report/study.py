@@ -38,7 +38,7 @@ def rounded(value: float, precision: float | None = None) -> str:
 class Study:
     """A result with the analyses that were given, and those that the page always has."""
 
-    def __init__(self, result: Result, analyses: list[Analysis], level: float) -> None:
+    def __init__(self, result: Result, analyses: Sequence[Analysis], level: float) -> None:
         self.result, self.data, self.level, self.names = result, result.data, level, Names(result.data)
         self.outcome, self.treatment, self.instrument = (
             quoted(self.names.role(role)) for role in ("outcome", "treatment", "instrument")

@@ -86,6 +86,12 @@ class Analysis(ABC):
 
 def score_of(fit: Fit, estimand: str, purpose: str) -> Score:
     """The score of an estimand that the fit holds."""
+    if estimand in ESTIMANDS and ESTIMANDS[estimand].needs_treated_in_both_arms and not fit.data.cell_counts[1].all():
+        raise ValueError(
+            f"{purpose} needs the estimand {estimand!r}, which these data do not identify: one arm of the instrument "
+            f"has no treated rows. This result holds {', '.join(fit.estimands)}. Analyse one of those with estimand= "
+            "(--analysis-estimand), where the analysis takes that."
+        )
     if estimand not in fit.estimands:
         raise ValueError(
             f"{purpose} needs the estimand {estimand!r}, but this result holds only {', '.join(fit.estimands)}. "

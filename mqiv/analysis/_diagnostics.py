@@ -171,7 +171,7 @@ def _gaps(target: NDArray[Any], predicted: Vector, seen: NDArray[np.bool_], data
 
 def _calibration(frames: list[pd.DataFrame], data: Data) -> pd.DataFrame:
     rows = {}
-    for name in frames[0]:
+    for name in (name for name in scores.NUISANCES if name in frames[0]):
         target, seen = _target(name, data)
         predictions = [frame[name].to_numpy() for frame in frames]
         worst = [max(_gaps(target, p, seen, data).estimates, key=lambda gap: abs(gap.estimate)) for p in predictions]

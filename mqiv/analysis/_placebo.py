@@ -109,7 +109,7 @@ class PlaceboTest(Analysis):
         else:
             notes.append(f"The rows cannot be tested jointly. By Bonferroni's rule, p = {figure(self.p_value)}.")
         if all(among == "all" for _, among in self.labels):
-            notes.append("One arm has no treated rows, so selection into treatment cannot be tested.")
+            notes.append("Too few treated rows can be compared, so selection into treatment cannot be tested.")
         title = "Placebo tests: the difference between the arms of the instrument, given the covariates"
         return Table(title, self._flat(), (*notes, self._verdict()))
 
@@ -145,7 +145,7 @@ def placebo_test(fit: Fit, level: float = 0.95) -> PlaceboTest:
     Returns
     -------
     PlaceboTest
-        The rows "treated" are left out if an arm of the instrument has no treated rows.
+        The rows "treated" are left out if an arm of the instrument has no treated rows, or too few to cross-fit.
     """
     critical_value(level)
     data, outcomes = fit.data, _as_outcomes(fit)
@@ -154,7 +154,12 @@ def placebo_test(fit: Fit, level: float = 0.95) -> PlaceboTest:
             "This result has no placebos to test. Estimate again with placebos=[...] (--placebos), naming columns that "
             "were measured before the instrument and are not among the covariates."
         )
-    rows = {"all": np.ones(len(data), dtype=bool)} | ({"treated": data.a} if data.cell_counts[1].all() else {})
+    rows = {"all": np.ones(len(data), dtype=bool)}
+    # Where an arm has too few treated rows to cross-fit, their means were not fitted.
+    if data.cell_counts[1].all() and all(
+        {"e10", "e11"} <= set(each) for each in (fit.splits[0].placebos or {}).values()
+    ):
+        rows["treated"] = data.a
     labels = tuple((name, among) for name in outcomes for among in rows)
     counted = {among: flags & (data.cells < 4) for among, flags in rows.items()}
 

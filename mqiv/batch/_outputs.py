@@ -132,8 +132,8 @@ def write_outputs(findings: Findings, settings: Settings) -> None:
 
 def comparison_of(columns: dict[str, Column], settings: Settings) -> Comparison:
     keywords = given(settings, "estimands", "intervals", "level", "title")
-    # To name a level is to ask for the intervals.
-    return side_by_side(columns, **{"intervals": "level" in settings} | keywords)
+    keywords.setdefault("intervals", "level" in settings)  # to name a level is to ask for them
+    return side_by_side(columns, **keywords)
 
 
 def write_comparison(comparison: Comparison, settings: Settings) -> None:
