@@ -224,8 +224,9 @@ class CrossFitting:
 
     def _n_draws(self, first: _Draw) -> int:
         """Folds are drawn again where that is needed and cheap, which the user's own estimators may not be."""
-        (nuisances, *_), _, _, cells = first
-        if self.settings["supplied_folds"] or not takes_any_columns(self.targets[0]):
+        (nuisances, *_), _, reports, cells = first
+        failed = set.intersection(*(set(each.failures) for each in reports.values()))
+        if self.settings["supplied_folds"] or not takes_any_columns(self.targets[0], but=failed):
             return 1
         most = affordable_draws(len(cells.unpooled or cells), self.data.covariates.shape[1])
         return 1 if most == 1 else min(most, wanted_draws(self.data, nuisances.columns(self.data)))

@@ -1,6 +1,6 @@
 """The seven nuisances as targets of the engine."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -74,10 +74,11 @@ def pooled_targets(data: Data, separate: Mapping[str, Target]) -> dict[tuple[str
     return {tuple(names): target for names, target in served}
 
 
-def takes_any_columns(targets: Mapping[str, Target]) -> bool:
+def takes_any_columns(targets: Mapping[str, Target], but: Collection[str] = ()) -> bool:
     """Whether every learner is one that finds its way in whatever columns it gets."""
     libraries = (resolve_library(each.learners, binary=bool(each.binary), weighted=False) for each in targets.values())
-    return not any(learner.needs_rows or learner.needs_frame for library in libraries for learner in library.values())
+    learners = (learner for library in libraries for name, learner in library.items() if name not in but)
+    return not any(learner.needs_rows or learner.needs_frame for learner in learners)
 
 
 def refuse_bare_mean(label: str, target: Target, fit: CrossFit) -> None:

@@ -93,7 +93,7 @@ class RacedEnsemble(Ensemble):
         """The larger the data, the fewer learners go on, and the more each must gain."""
         numbers = len(self.sample) * self._n_columns / (1 if self.plan.nested else 10)
         margin = _NEARLY_AS_GOOD_ON_A_SAMPLE if is_sampled else _NEARLY_AS_GOOD
-        return Rules(int(np.clip(1.5e6 // numbers, 1, 8)), float(np.clip(numbers / 1e5, 0.25, 8)), margin)
+        return Rules(int(np.clip(1.5e6 // numbers, 1, 8)), float(np.clip(numbers / 1e5, 1, 8)), margin)
 
     def _heats(self) -> Iterator[list[Order]]:
         """First the cheap learners' fits with the entrants' heats; then the scout's on all rows, where none has won."""

@@ -19,6 +19,7 @@ from superlearner.learners._solving import inverse_root
 
 _BATCH, _STEP = 256, 0.3
 _MOST_FITTED_UNITS = 60_000
+_ROUGH_LANDMARKS, _ROUGH_STEPS = 160, 10
 _RIDGES = np.geomspace(1e-5, 1e5, 41)
 
 
@@ -166,11 +167,15 @@ class Kernel(Learner):
         drawn, unused = rng.permutation(len(units))[:_MOST_FITTED_UNITS], np.zeros(len(units), dtype=np.int8)
         sample = replace(sample, unit=units, y=y, weight=weight, part=unused, slice=unused, scatter=None).take(drawn)
 
-        tried = sample.take(slice(_BATCH * max(self.n_steps, 4)))
+        n_landmarks, n_steps = self.n_landmarks or _default_landmarks(len(units), len(design)), self.n_steps
+        if training.only_for_weights:
+            n_landmarks, n_steps = min(n_landmarks, _ROUGH_LANDMARKS), min(n_steps, _ROUGH_STEPS)
+
+        tried = sample.take(slice(_BATCH * max(n_steps, 4)))
         coordinates, points = Coordinates.of(additive, design, tried.unit >> tried.n_factors, device)
-        scales, correlations = _learnt_scales(points, coordinates.scales, tried, self.n_steps, rng)
+        scales, correlations = _learnt_scales(points, coordinates.scales, tried, n_steps, rng)
         coordinates = replace(coordinates, scales=scales)
-        chosen = sample.take(slice(self.n_landmarks or _default_landmarks(len(units), len(design))))
+        chosen = sample.take(slice(n_landmarks))
         landmarks = device.get(coordinates.of_units(design, chosen.unit >> chosen.n_factors, device)[0])
         model = _KernelModel(coordinates, landmarks, np.empty(0), np.empty(0))
 

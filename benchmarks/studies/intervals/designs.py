@@ -156,6 +156,16 @@ def fading_first_stage(rng: Generator) -> Sample:
     return Law(0.5, 0.25, 0.55 - 0.25 * x, x, effect=1 + x / 2).draw(rng, {"x": x})
 
 
+def with_placebo(rng: Generator, is_threshold: bool) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """4,000 rows with w, a noisy copy of the untreated outcome. Selection by a threshold breaks the model."""
+    x, u, z = rng.normal(size=4000), rng.random(4000), rng.random(4000) < 0.5
+    by_threshold = u + 0.3 * rng.normal(size=4000) > 0.8 - 0.4 * z
+    a = by_threshold if is_threshold else rng.random(4000) < (0.3 + 0.35 * z) * (0.5 + u)
+    y, w = x + 2 * u + rng.normal(size=(2, 4000))
+    data = pd.DataFrame({"y": y + a, "a": a, "z": z, "x": x, "w": w})
+    return data, ROLES | {"covariates": ["x"], "placebos": ["w"]}
+
+
 DESIGNS: dict[str, Callable[[Generator], Sample]] = {
     "sites": sites,
     "sites_60x80": equal_sites(60, 80),

@@ -1,0 +1,57 @@
+"""Coverage with fixed effects, confounding and a thin arm; steadiness over seeds; and the placebo tests."""
+
+from argparse import ArgumentParser
+from functools import partial
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+from benchmarks.kit.record import environment, write_results
+from benchmarks.kit.tables import Results
+from benchmarks.kit.trials import trials
+from benchmarks.studies.intervals import measures, tables
+from benchmarks.studies.intervals.designs import DESIGNS
+
+# For each part, the trials of each case with each library.
+COUNTS = {
+    "coverage": {(name, "smooth"): 300 for name in DESIGNS}
+    | {("sites", "default"): 100, ("confounded", "default"): 100},
+    "seeds": {(name, "default"): 12 for name in measures.FIXED_SAMPLES},
+    "placebos": {("multiplicative", "smooth"): 800, ("threshold", "smooth"): 100},
+}
+_TRIALS = {"coverage": measures.coverage_trial, "seeds": measures.seed_trial, "placebos": measures.placebo_trial}
+
+
+def main() -> None:
+    parser = ArgumentParser(prog="python -m benchmarks.studies.intervals", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="two trials of each part's last case, not stored")
+    parser.add_argument(
+        "--raw",
+        type=Path,
+        default=user_cache_path("mqiv") / "intervals",
+        help="folder of finished trials, from which a rerun resumes; empty it after changing the code",
+    )
+    parser.add_argument("--times", type=float, default=1, help="multiplies the numbers of trials")
+    parser.add_argument("--jobs", type=int, default=-1, help="processes (default: one a core)")
+    args = parser.parse_args()
+    results: Results = {"environment": environment()}
+    for part, counts in COUNTS.items():
+        results[part] = {}
+        for (case, library), count in ({(list(counts)[-1][0], "smooth"): 2} if args.quick else counts).items():
+            record = None if args.quick else args.raw / f"{part}-{case}-{library}.jsonl"
+            outcomes = trials(
+                partial(_TRIALS[part], case, library), max(round(count * args.times), 2), record, args.jobs
+            )
+            summary = {
+                "coverage": partial(measures.coverage, case),
+                "seeds": measures.steadiness,
+                "placebos": measures.rejections,
+            }
+            results[part][f"{case}, {library}"] = summary[part](outcomes)
+    if not args.quick:
+        write_results("intervals", results)
+    print(tables.coverage(results), tables.seeds(results), tables.placebos(results), sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()

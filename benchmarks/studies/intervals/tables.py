@@ -1,0 +1,53 @@
+"""The tables of docs/intervals.md."""
+
+from benchmarks.kit.tables import Results, provenance, table
+from benchmarks.studies.intervals.designs import DESIGNS
+
+
+def _cell(pair: list[float], form: str) -> str:
+    return f"{pair[0]:{form}} ({pair[1]:{form.lstrip('+')}})"
+
+
+def designs(results: Results) -> str:
+    names = dict.fromkeys(label.split(", ")[0] for label in results["coverage"])
+    return table(["design", "definition"], [[f"`{name}`", str(DESIGNS[name].__doc__)] for name in names])
+
+
+def coverage(results: Results) -> str:
+    runs, parts = results["coverage"], []
+    names = list(next(iter(runs.values()))["estimands"])
+    for figure, title, form in (("coverage", "coverage", ".3f"), ("bias", "bias in standard errors", "+.2f")):
+        rows = [
+            [label, *(_cell(run["estimands"][name][figure], form) for name in names)]
+            + [
+                str(run["replications"])
+                if figure == "coverage"
+                else _cell(run["estimands"]["att"]["rmse_ratio"], ".2f")
+            ]
+            for label, run in runs.items()
+        ]
+        parts.append(table([title, *names, "samples" if figure == "coverage" else "RMSE ratio of att"], rows))
+    return "\n\n".join([*parts, provenance(results)])
+
+
+def seeds(results: Results) -> str:
+    rows = [
+        [
+            label,
+            "{att:.3f} ({std_error:.3f})".format(**run),
+            f"{run['draws']:.1f}",
+            _cell(run["spread"], ".2f"),
+            str(run["seeds"]),
+        ]
+        for label, run in results["seeds"].items()
+    ]
+    return table(["sample", "att (standard error)", "draws of the folds", "sd over seeds, in SE", "seeds"], rows)
+
+
+def placebos(results: Results) -> str:
+    tests = ("all", "treated", "joint")
+    rows = [
+        [label, *(_cell(run["rates"][test], ".3f") for test in tests), str(run["replications"])]
+        for label, run in results["placebos"].items()
+    ]
+    return table(["selection", *tests, "samples"], rows)
