@@ -14,9 +14,9 @@ from benchmarks.studies.intervals.designs import DESIGNS
 
 # For each part, the trials of each case with each library.
 COUNTS = {
-    "coverage": {(name, "smooth"): 300 for name in DESIGNS}
-    | {("sites", "default"): 100, ("confounded", "default"): 100},
-    "seeds": {(name, "default"): 12 for name in measures.FIXED_SAMPLES},
+    "coverage": {(name, "smooth"): 100 if name == "thin_arm" else 300 for name in DESIGNS}
+    | {("sites", "default"): 80, ("confounded", "default"): 60},
+    "seeds": {(name, "default"): 10 for name in measures.FIXED_SAMPLES},
     "placebos": {("multiplicative", "smooth"): 800, ("threshold", "smooth"): 100},
 }
 _TRIALS = {"coverage": measures.coverage_trial, "seeds": measures.seed_trial, "placebos": measures.placebo_trial}
