@@ -119,13 +119,14 @@ def listed(codes: Iterable[Any], labels: Labels, most: int = 6) -> str:
     """Such as: 1 = 'Yes', 2 = 'No', 9."""
     codes = list(codes)
     shown = [
-        (repr(code) if isinstance(code, str) else _short(code)) + (f" = {labels[code]!r}" if code in labels else "")
+        (repr(code) if isinstance(code, str) else code_text(code)) + (f" = {labels[code]!r}" if code in labels else "")
         for code in codes[:most]
     ]
     return ", ".join(shown) + (", ..." if len(codes) > most else "")
 
 
-def _short(code: Any) -> str:
+def code_text(code: Any) -> str:
+    """A code as its owner wrote it: 999.9, where 32 bits hold 999.9000244140625."""
     with suppress(TypeError), np.errstate(over="ignore"):
         if isinstance(code, float) and not code.is_integer() and float(np.float32(code)) == code:
             return str(np.float32(code))
@@ -171,7 +172,7 @@ def suspect_codes(values: NDArray[Any], labels: Labels) -> list[float]:
 
 
 def _is_sentinel(value: float) -> bool:
-    return bool(_SENTINEL.fullmatch(_short(float(value))))
+    return bool(_SENTINEL.fullmatch(code_text(float(value))))
 
 
 def doubt_about(name: Any, values: NDArray[Any], labels: Labels, is_averaged: bool) -> str | None:
@@ -190,10 +191,10 @@ def doubt_about(name: Any, values: NDArray[Any], labels: Labels, is_averaged: bo
     return (
         f"is read as its numeric codes, though it has value labels ({listed(shown, labels)}). If a code means missing, "
         f"name it or its label with --na-values. For the share of one answer, give the role as an expression, such as "
-        f"'{name} == {_short(next(iter(shown)))}'. If the codes are the quantity, --continuous says so."
+        f"'{name} == {code_text(next(iter(shown)))}'. If the codes are the quantity, --continuous says so."
     )
 
 
 def _flag_value(name: Any, codes: list[float]) -> str:
-    text = f"{name}={','.join(map(_short, codes))}"
+    text = f"{name}={','.join(map(code_text, codes))}"
     return text if re.fullmatch(r"[\w=,.-]+", text) else f"'{text}'"

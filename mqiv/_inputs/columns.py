@@ -179,7 +179,7 @@ def as_fixed_effect(column: pd.Series) -> pd.Series:
             f"The fixed effect {column.name!r} must hold one label in each row, but {_cell(column, 0)}. "
             "Split it into columns."
         ) from error
-    return with_missing_level(category)
+    return with_missing_level(category.cat.as_unordered())
 
 
 def as_placebo(column: pd.Series) -> NDArray[np.float64]:

@@ -104,7 +104,8 @@ class RoleColumns:
             index = pd.RangeIndex(self.length) if self.index is None else self.index
             scope = Scope({k: v.set_axis(index) for k, v in self.inputs.items()}, index, self.source.value_labels)
             self.computed = {text: scope.column(node, roles.missing).array for text, node in self.expressions.items()}
-        return replace(roles, **{role: selection.items[role] for role in listed})
+        changes: dict[str, Any] = {role: selection.items[role] for role in listed}
+        return replace(roles, **changes)
 
     def _items(self, given: Any) -> list[Any]:
         """The items of a role if some are texts, and else none."""

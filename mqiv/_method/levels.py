@@ -22,6 +22,8 @@ _VISIBLE_LEVELS, _FEWEST_VISIBLE_ROWS = 15, 100
 # Errors are clustered by a level of at most so many rows or clusters; by the second limit if the first leaves too few.
 _SMALL_LEVEL, _TINY_LEVEL, _FEWEST_GROUPS = 30, 5, 30
 _NEGLIGIBLE_SHARE = 0.05
+# Up to this many levels, the learners follow an ordered category by its ranks.
+_SHORT_ORDER = 20
 
 
 def level_codes(data: Data, name: Any) -> tuple[Codes, pd.Index]:
@@ -87,7 +89,8 @@ def with_fixed_effects(data: Data) -> Data:
                 "they are adjusted for nothing is left to compare. Leave it out of the covariates and fixed effects; "
                 "if the instrument was assigned by those levels, give it as the cluster."
             )
-        is_many = not _is_quantity(column) and np.count_nonzero(counts.sum(axis=(1, 2))) > few
+        most = max(few, _SHORT_ORDER) if getattr(column.dtype, "ordered", False) else few
+        is_many = not _is_quantity(column) and np.count_nonzero(counts.sum(axis=(1, 2))) > most
         if name in data.fixed_effects or is_many or any(_lies_in_clusters(data, codes, c) for c in _clusterings(data)):
             chosen[name] = codes
     if len(chosen) > 1:

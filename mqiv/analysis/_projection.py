@@ -34,7 +34,7 @@ from mqiv._method.variance import (
 from mqiv.analysis._base import score_of
 from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, pool_effects
 from mqiv.analysis._joint import Joint, Matrix
-from mqiv.analysis._variables import FEWEST_TREATED, level_text, levels_of, treated_counts, variables
+from mqiv.analysis._variables import FEWEST_TREATED, levels_of, treated_counts, value_text, variables
 
 _BLOCK_VALUES = 500_000
 # The share of a term's variance that the terms before it must leave unexplained.
@@ -117,7 +117,7 @@ def _terms(column: pd.Series, data: Data, both_arms_treated: bool) -> list[_Term
         ends = (float(seen.min()), float(seen.max()))
         if np.isin(seen, ends).all():
             # An indicator compares two groups, so each must support an effect.
-            names = [f"{column.name}={level_text(end)}" for end in ends]
+            names = [f"{column.name}={value_text(end, column.name, data)}" for end in ends]
             treated_counts((values == ends[1]).astype(np.intp), names.__getitem__, data, both_arms_treated)
         centre = data.mean(values, data.a)
         return [_Term(column.name, values, None, centre, np.sqrt(data.mean(np.square(values - centre), data.a)))]
@@ -127,7 +127,7 @@ def _terms(column: pd.Series, data: Data, both_arms_treated: bool) -> list[_Term
             f"{column.name!r} has {len(levels):,} level(s), and a category needs from 2 to {MAX_EFFECTS}. "
             "Leave it out, or regroup it."
         )
-    names = [f"{column.name}={level_text(level)}" for level in levels]
+    names = [f"{column.name}={value_text(level, column.name, data)}" for level in levels]
     treated_counts(codes, names.__getitem__, data, both_arms_treated)
     totals = np.bincount(codes, weighted(data.a, data))
     shares = totals / totals.sum()

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mqiv._errors import DataError
-from mqiv._inputs.columns import is_number
+from mqiv._inputs.columns import MISSING_LEVEL, is_number
 from mqiv._inputs.data import Data
 from mqiv._method.fit import Fit
 from mqiv._method.inference import evaluate
@@ -16,7 +16,7 @@ from mqiv._method.scores import ESTIMANDS
 from mqiv.analysis._base import score_of
 from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, pool_effects
 from mqiv.analysis._joint import group_ratios
-from mqiv.analysis._variables import level_text, levels_of, quantile_bins, treated_counts, variables
+from mqiv.analysis._variables import levels_of, quantile_bins, treated_counts, value_text, variables
 
 
 def subgroups(
@@ -59,7 +59,7 @@ def subgroups(
     data, score = fit.data, score_of(fit, estimand, "The subgroup analysis")
     if bins is not None and (not isinstance(bins, int | np.integer) or not 2 <= bins <= MAX_EFFECTS):
         raise ValueError(f"bins must be a whole number from 2 to {MAX_EFFECTS}, not {bins!r}.")
-    columns = variables(by, data, "by")
+    columns = variables(by, data, "by", may_lack=True)
     groups, labels = _cross(columns, bins, data)
     counts = treated_counts(groups, labels.__getitem__, data, ESTIMANDS[estimand].needs_treated_in_both_arms)
     splits = [group_ratios(evaluate(score, data, split.nuisances), data.a, groups, data) for split in fit.splits]
@@ -80,17 +80,22 @@ def _cross(columns: list[pd.Series], bins: int | None, data: Data) -> tuple[NDAr
 
 
 def _levels(column: pd.Series, bins: int | None, data: Data) -> tuple[NDArray[np.intp], list[str]]:
+    if (lacking := column.isna().to_numpy()).any():  # a group of their own, and no say in the bins
+        others = replace(data, weights=~lacking * (1.0 if data.weights is None else data.weights))
+        codes, names = _levels(column.fillna(column.dropna().iloc[0]), bins, others)
+        return np.where(lacking, len(names), codes), [*names, MISSING_LEVEL]
     counted = slice(None) if data.weights is None else data.weights > 0
     n_levels = column.iloc[counted].nunique()
     if bins is None or n_levels <= bins or not is_number(column):
         _refuse_many(n_levels, f"{column.name!r} defines", "Cut a numeric variable with bins= (--bins)")
         codes, levels = levels_of(column, data)
-        return codes, [level_text(level) for level in levels]
+        return codes, [value_text(level, column.name, data) for level in levels]
     values = column.to_numpy(dtype=float)
     codes = quantile_bins(values, bins, data.weights)
     ranges = pd.Series(values[counted]).groupby(codes[counted]).agg(["min", "max"]).to_numpy().tolist()
-    for digits in range(3, 18):
-        ends = [[level_text(end if end.is_integer() else float(f"{end:.{digits}g}")) for end in r] for r in ranges]
+    for digits in range(17 if column.name in data.source.dates else 3, 18):
+        rounded = [[end if end.is_integer() else float(f"{end:.{digits}g}") for end in r] for r in ranges]
+        ends = [[value_text(end, column.name, data, labelled=False) for end in r] for r in rounded]
         if len({low for low, _ in ends}) == len(ends):
             break
     return codes, [low if low == high else f"{low} to {high}" for low, high in ends]

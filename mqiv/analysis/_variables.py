@@ -8,17 +8,21 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mqiv._errors import DataError, suggestion
-from mqiv._inputs.codes import level_text as level_text
+from mqiv._inputs.codes import level_text
 from mqiv._inputs.columns import unusable
 from mqiv._inputs.data import Data
+from mqiv._inputs.dates import DAY, Clock
 from mqiv._inputs.roles import column_names
 
 # With fewer, a standard error is itself too noisy for an interval.
 FEWEST_TREATED = 10
 
 
-def variables(given: Any, data: Data, argument: str) -> list[pd.Series]:
-    """Named columns for the rows analysed, from covariate names, arrays, Series, or a table or dict of them."""
+def variables(given: Any, data: Data, argument: str, may_lack: bool = False) -> list[pd.Series]:
+    """Named columns for the rows analysed, from covariate names, arrays, Series, or a table or dict of them.
+
+    With `may_lack`, the covariates' own missing values pass.
+    """
     if isinstance(given, pd.DataFrame):
         named = list(given.items())
     elif isinstance(given, Mapping) or hasattr(given, "columns"):
@@ -36,10 +40,11 @@ def variables(given: Any, data: Data, argument: str) -> list[pd.Series]:
         column = _covariate(values, data) if np.ndim(values) == 0 else _aligned(values, data, argument)
         name = name if name is not None else column.name
         column = column.rename(f"v{number}" if name is None or name == "" else str(name))
-        if count := int(unusable(column).sum()):
+        is_allowed = may_lack and column.name in data.source.kept_missing
+        if count := int((unusable(column) & (column.notna() if is_allowed else True)).sum()):
             raise DataError(
                 f"{column.name!r} in `{argument}` has {count:,} missing or infinite values. "
-                "Fill them in, or give those rows a level of their own."
+                "Fill them in, give those rows a level of their own, or leave them out of the estimate."
             )
         columns.append(column)
     return columns
@@ -72,6 +77,13 @@ def levels_of(values: Any, data: Data) -> tuple[NDArray[np.intp], list[Any]]:
         return codes, levels.tolist()
     present = np.bincount(codes, data.weights) > 0
     return np.where(present, np.cumsum(present) - 1, 0)[codes], levels[present].tolist()
+
+
+def value_text(value: Any, name: str, data: Data, labelled: bool = True) -> str:
+    """A covariate's value as its owner knows it: by its label, or as a date."""
+    if name in data.source.dates and isinstance(value, float):
+        return level_text(Clock("1970-01-01", DAY).times([value]).iloc[0].round("s"))
+    return (labelled and data.source.value_label(name, value)) or level_text(value)
 
 
 def quantiles(values: NDArray[Any], shares: Any, weights: NDArray[np.float64] | None) -> NDArray[Any]:

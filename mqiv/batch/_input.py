@@ -15,11 +15,12 @@ from mqiv._inputs.source import SOURCE, VARIABLE_LABELS, Source
 from mqiv._inputs.syntax import Names, Node, words_of
 from mqiv._method.scores import NUISANCES
 from mqiv.batch import _subset, _values
-from mqiv.batch._options import READING, ROLES, Settings, given
+from mqiv.batch._options import OPTIONS, READING, ROLES, Settings, given
 from mqiv.files import ReadOptions
 from mqiv.files._figures import Role
 from mqiv.files._names import match_columns
 from mqiv.files._read import opened
+from mqiv.files._reading import Reading
 
 _SINGLE = ("outcome", "treatment", "instrument", "weights", "cluster")
 # Under this key of a table's `attrs` are its roles, with every wildcard and range written out.
@@ -110,14 +111,29 @@ class _Plan:
         return self.named("outcome", "weights", *levelled)
 
 
-def load(settings: Settings) -> pd.DataFrame:
-    """The subset's rows, numbered from 1 as in the file, with a column for each name and expression among the roles."""
+def _warn_of_idle_columns(file: Reading, kinds: dict[str, Role]) -> None:
+    for option in ("categorical", "continuous", "join_spellings"):
+        for name in getattr(file.options, option):
+            loaded, flag = file.loaded([name]), OPTIONS[option].flag
+            if not loaded:
+                warnings.warn(f"{flag} {name} has no effect: the column has no role. Is it a covariate?", stacklevel=2)
+            elif option == "categorical" and all(kinds.get(each) == "numeric" for each in loaded):
+                warnings.warn(f"{flag} {name} has no effect: its role takes numbers.", stacklevel=2)
+
+
+def load(settings: Settings, shares_options: bool = True) -> pd.DataFrame:
+    """The subset's rows, numbered from 1 as in the file, with a column for each name and expression among the roles.
+
+    Jobs share options, which may therefore name columns that one job does not use.
+    """
     plan, missing = _Plan(settings), settings.get("missing", "raise")
     options = ReadOptions(**given(settings, *READING))
     with opened(settings["file"], plan.expected(), options, plan.identifiers(), plan.choose) as file:
         kept_apart = [*plan.named("cluster"), *plan.folds]
         kinds: dict[str, Role] = {name: "identifier" if name in kept_apart else "other" for name in plan.inputs()}
         inputs = file.frame(kinds, coded=kinds, is_last=False)
+        if not shares_options:
+            _warn_of_idle_columns(file, plan.roles())
         table = file.frame(plan.roles(), plan.coded())
     index = pd.RangeIndex(1, max(len(table), len(inputs)) + 1)
     labels, attrs = Source.of(inputs).value_labels, table.attrs

@@ -1,6 +1,7 @@
 """One estimate from its settings."""
 
 import sys
+import warnings
 from contextlib import redirect_stdout
 from dataclasses import replace
 from typing import Any
@@ -63,4 +64,9 @@ def library_from(names: list[str], settings: Settings) -> Any:
     library = names[0] if len(names) == 1 else names  # a preset stands alone, outside any list
     spelling = {"tune_trials": "n_trials", "tune_seconds": "timeout"}
     budget = {spelling[name]: value for name, value in given(settings, *spelling).items()}
-    return superlearner.tuned_library(library, **budget) if budget else library
+    if not budget:
+        return library
+    tuned = superlearner.tuned_library(library, **budget)
+    if not any(isinstance(learner, superlearner.Tuned) for _, learner in tuned):
+        warnings.warn(f"Tuning has no effect on {', '.join(names)}, where there is nothing to tune.", stacklevel=2)
+    return tuned

@@ -30,6 +30,7 @@ from mqiv.batch._outputs import (
     write_outputs,
 )
 from mqiv.batch._table import JobRecord, results_table
+from mqiv.batch._unused import warn_of_unused
 
 
 def run_batch(batch: Batch, echo: Callable[[str], None], check_only: bool = False) -> list[JobRecord]:
@@ -112,6 +113,7 @@ def _check_jobs(records: list[JobRecord], log: Log) -> None:
             pass
     for record in records:
         with _attempt(record, log):
+            warn_of_unused(record.job.settings)
             check_outputs(record.job.settings)
             _job.check(load(record.job.settings), record.job.settings)
 

@@ -3,6 +3,7 @@
 import argparse
 
 from mqiv.batch._options import ANALYSES, DIGITS, EXPORTS, FILE
+from mqiv.batch._unused import warn_of_unused
 from mqiv.cli._estimate import deliver
 from mqiv.cli._shared import add_json, add_options, settings_of
 
@@ -20,6 +21,7 @@ def run(args: argparse.Namespace) -> int:
     from mqiv.batch._outputs import check_outputs
 
     settings = settings_of(args)
+    warn_of_unused(settings)
     check_outputs(settings)
     deliver(load(args.file), settings, args.json)
     return 0

@@ -3,6 +3,7 @@
 import argparse
 
 from mqiv.batch._options import GROUPS
+from mqiv.batch._unused import warn_of_unused
 from mqiv.cli._estimate import estimate
 from mqiv.cli._shared import add_json, add_options, settings_of
 
@@ -30,6 +31,7 @@ def run(args: argparse.Namespace) -> int:
     from mqiv import datasets
 
     settings = settings_of(args)
+    warn_of_unused(settings)
     if args.fertility:
         estimate(datasets.load_fertility(), settings | _FERTILITY, args.json)
         return 0

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from mqiv.batch._cluster import dask_client
 from mqiv.batch._options import FILE, GROUPS, Settings
+from mqiv.batch._unused import warn_of_unused
 from mqiv.cli._shared import add_json, add_options, print_json, settings_of
 
 if TYPE_CHECKING:
@@ -27,7 +28,8 @@ def run(args: argparse.Namespace) -> int:
     from mqiv.batch._input import load
 
     settings = settings_of(args)
-    estimate(load(settings), settings, args.json)
+    warn_of_unused(settings)
+    estimate(load(settings, shares_options=False), settings, args.json)
     return 0
 
 

@@ -18,6 +18,7 @@ from superlearner import __version__
 # Each is the module mqiv.cli._<name>, with add_arguments(parser) and run(args). Only the chosen one is imported.
 COMMANDS = {
     "demo": "Estimate on simulated data, or on the fertility sample.",
+    "describe": "Show what a data file holds: columns, types, labels, missing values and suspect codes.",
     "estimate": "Estimate the effect of treatment on the treated from a data file.",
     "analyze": "Run analyses and write reports from a saved result, with no refit.",
     "compare": "Put saved results side by side, as a table for a paper.",

@@ -20,6 +20,10 @@ class _Store(argparse.Action):
             raise argparse.ArgumentError(self, str(error)) from error
         if (earlier := getattr(namespace, self.dest)) is not self.default and isinstance(value, list | dict):
             value = earlier + value if isinstance(value, list) else earlier | value
+        elif earlier not in (self.default, value) and self.dest == "cluster":
+            note(
+                f"mqiv: warning: --cluster {value} replaces --cluster {earlier}. For two ways, write {earlier},{value}."
+            )
         setattr(namespace, self.dest, value)
 
 

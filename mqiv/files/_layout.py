@@ -82,7 +82,7 @@ def _is_plainly_spaced(top: list[Record], request: Request) -> bool:
     widths = {len(record.cells) - len(header.cells) for record in data}
     is_escaped = any('\\"' in line for record in rows for line in record.source)
     is_indented = any(not record.cells[0] for record in data) and not header.cells[0]
-    has_gaps = any("" in record.cells[1:-1] for record in data)
+    has_gaps = any("" in record.cells[1:-1] for record in data) and not header.source[0].startswith('"')
     if "" in header.cells[1 : extent(header.cells)] or is_escaped or is_indented:
         return False
     return widths <= {0} or (widths == {1} and not has_gaps and all(record.cells[0] for record in data))
@@ -98,7 +98,7 @@ def _has_row_names(header: Record, data: list[Record], split_at: str) -> bool:
     is_quoted = all(record.source[0].lstrip("\ufeff").startswith('"') for record in (header, *data))
     if not any(record.cells[-1].strip() for record in data):  # a delimiter ends each row
         return is_quoted and not any(record.source[-1].rstrip().endswith(f'"{split_at}') for record in data)
-    if is_quoted or split_at == " ":
+    if is_quoted:
         return True
     # With commas, an extra cell in every row may also come of a decimal comma.
     is_counted = names == [str(number + 1) for number in range(len(names))]
@@ -147,11 +147,13 @@ def _is_spaced(path: Path, start: int, request: Request, other_matches: int, oth
     if request.columns:
         # A name counts only where it stands clear of other delimiters.
         header = max(rows, key=lambda row: count_matches(request.columns, row), default=[])
-        is_clear = not any(word.endswith(tuple(_DELIMITERS)) or word in _DELIMITERS for word in header)
+        is_clear = not any(word.endswith(tuple(_DELIMITERS)) for word in header)
         return count_matches(request.columns, header) > other_matches and is_clear and other_rows < len(rows)
+    if not other_rows and len(rows) > 1 and len(rows[0]) > 1 and any("  " in line.strip() for line in top):
+        return True
     lengths = Counter(len(row) for row in rows if len(row) > 1)
     usual = max(lengths, key=lengths.__getitem__, default=0)
-    return len(rows) > 1 and lengths[usual] + (len(rows[0]) == usual - 1) > max(other_rows, 0.8 * len(rows))
+    return lengths[usual] > max(other_rows, 1) and lengths[usual] + (len(rows[0]) == usual - 1) > 0.8 * len(rows)
 
 
 def _data_width(header: list[str], data: list[list[str]]) -> int:

@@ -3,7 +3,6 @@
 Only the wanted columns are converted, so the models, functions and tables that a workspace also holds do no harm.
 """
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,11 +13,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
-from rdata.parser import CharFlags, RObject, RObjectType, parse_data
+from rdata.parser import CharFlags, RObject, RObjectType
 
 from mqiv._errors import DataError, suggestion
 from mqiv._inputs.dates import DAY, Clock
 from mqiv.files._names import choose_table
+from mqiv.files._r_parser import parse
 from mqiv.files._raw import Cells, Numbers, Raw, RawTable, Request, Unreadable, from_arrow
 
 _NUMBERS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL)
@@ -79,14 +79,7 @@ class _Object:
 def read_r(path: Path, request: Request) -> RawTable:
     content = path.read_bytes()
     is_workspace = content.startswith(b"RD")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            parsed = parse_data(content, extension=".rda" if is_workspace else ".rds")
-    except (NotImplementedError, RecursionError, KeyError) as error:
-        raise DataError(
-            f"it holds an R object that cannot be read here ({str(error)[:80]}). In R, save the data frame alone, with "
-            'saveRDS(frame, "data.rds", version = 2).'
-        ) from error
+    parsed = parse(content)
     # A session in the C locale says ASCII, whatever bytes its texts hold.
     stated = None if parsed.extra.encoding in ("ANSI_X3.4-1968", "US-ASCII", "unknown") else parsed.extra.encoding
     encoding = request.options.encoding or stated or "utf-8"

@@ -35,7 +35,9 @@ def with_tabs(text: TextFile, header_line: int, scratch: Path) -> TextFile:
     header = _content(next(islice(lines(text.path), header_line - 1, None), ""))
     spans = _spans(header, filled)
     # Counting words fails on an empty cell, or on one with a space in it; then only their places tell.
-    by_count = set(widths[1:]) in ({widths[0]}, {widths[0] + 1}, set()) if widths else True
+    has_row_names = len(widths) > 1 and widths[1] == widths[0] + 1
+    width = widths[0] + has_row_names if widths else 0
+    by_count = set(widths[1:]) <= {width}
     is_lined_up = len(spans) > 1 and not any("  " in header[span].strip() for span in spans)
     is_one_each = is_lined_up and all(len(header[span].split()) <= 1 for span in spans)
     by_place = is_lined_up and '"' not in header and (is_one_each or not by_count)
@@ -46,16 +48,11 @@ def with_tabs(text: TextFile, header_line: int, scratch: Path) -> TextFile:
             cells = split_words(line)
             if by_place and line and number >= header_line:
                 cells = [" ".join(split_words(line[span])) for span in spans]
-            elif (
-                line
-                and number > header_line
-                and not by_count
-                and len(cells) != widths[1 if widths[1] == widths[0] + 1 else 0]
-            ):
+            elif line and number > header_line and len(cells) != width:
                 raise DataError(
-                    f"line {number} has {len(cells)} cells parted by spaces, and the header on line {header_line} has "
-                    f"{widths[0]}: {line[:80]!r}. Write NA in empty cells and quote those that hold a space; leave out "
-                    "notes below the table with --footer-rows."
+                    f"line {number} has {len(cells)} cells parted by spaces, where {width} are expected: "
+                    f"{line[:80]!r}. Write NA in empty cells and quote those that hold a space; leave out notes below "
+                    "the table with --footer-rows."
                 )
             writer.writerow(cells)
     return replace(survey(target), encoding_is_assumed=text.encoding_is_assumed)
@@ -72,9 +69,10 @@ def _spans(header: str, filled: np.ndarray) -> list[slice]:
     at = 1  # the first may hold row names
     while at < len(edges):
         start, end = edges[at]
+        is_flush_right = header[edges[at - 1][0] :].startswith(" ")  # which settles a tie
         if header[start:end].strip():
             at += 1
-        elif at + 1 < len(edges) and edges[at + 1][0] - end < start - edges[at - 1][1]:
+        elif at + 1 < len(edges) and edges[at + 1][0] - end < start - edges[at - 1][1] + is_flush_right:
             edges[at + 1][0] = start
             del edges[at]
         else:

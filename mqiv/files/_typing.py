@@ -125,8 +125,8 @@ def _from_cells(cells: Cells, column: Column) -> Typed:
         return Typed(_as_categories(cells, texts, present, counts, column), labels)
     if column.role != "identifier" and (truth := _as_truth(texts, present)):
         words = dict(zip(truth, texts.filter(present).to_pylist(), strict=True))
-        numbers = _spread(np.array(truth, dtype=np.int64), present, counts, cells, column)
-        return Typed(numbers, {code: labels.get(word, word) for code, word in words.items() if word != str(code)})
+        flags = _spread(np.array(truth, dtype=np.int64), present, counts, cells, column)
+        return Typed(flags, {code: labels.get(word, word) for code, word in words.items() if word != str(code)})
     if column.role in ("other", "numeric") and (times := _as_times(cells, texts, present, counts, column)) is not None:
         return _from_times(times, column)
     numbers = None

@@ -1,0 +1,36 @@
+"""Options that are given but would change nothing. Jobs share their defaults, so these warn and do not refuse."""
+
+import warnings
+
+from mqiv.batch._options import OPTIONS, RUNNING, Settings
+
+_FAMILIES = ("subgroups", "projection")
+# Each option, and those of which it needs one.
+_NEEDS = {
+    "bins": ("subgroups",),
+    "n_draws": _FAMILIES,
+    "bootstrap_seed": _FAMILIES,
+    "n_influential": ("diagnostics",),
+    "analysis_estimand": (*_FAMILIES, "effect_ratio", "robust_set", "diagnostics"),
+    "digits": ("latex", "markdown"),
+}
+# Each option, and those that it leaves with nothing to do.
+_OVERRIDES = {
+    "nuisances": ("seed", *(option.name for option in RUNNING)),
+    "folds": ("n_folds",),
+}
+
+
+def warn_of_unused(settings: Settings) -> None:
+    def flags(*names: str) -> str:
+        return " or ".join(OPTIONS[name].flag for name in names)
+
+    unused = {name: f"without {flags(*needs)}" for name, needs in _NEEDS.items() if not any(map(settings.get, needs))}
+    unused |= {
+        name: f"with {flags(cause)}" for cause, names in _OVERRIDES.items() if settings.get(cause) for name in names
+    }
+    messages = [f"{flags(name)} has no effect {why}." for name, why in unused.items() if name in settings]
+    if "instrument_probability" in settings and "pi" in settings.get("learners_for", {}):
+        messages.append("--learners-for pi has no effect with --instrument-probability.")
+    for message in messages:
+        warnings.warn(message, stacklevel=2)
