@@ -1,7 +1,12 @@
 """The errors and warnings that mqiv raises."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+_NO_MEMORY = re.compile(
+    r"bad_alloc|Cannot allocate memory|failed to map segment|can't start new thread|Failed to launch worker thread"
+)
 
 
 class DataError(ValueError):
@@ -18,6 +23,14 @@ class OverlapWarning(UserWarning):
 
 class FewClustersWarning(UserWarning):
     """The standard errors rest on few clusters, in all or in one arm of the instrument."""
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Compiled libraries, the loader and the thread library each say so in a way of their own."""
+    if error is None:
+        return False
+    is_own = isinstance(error, MemoryError) or bool(_NO_MEMORY.search(str(error)))
+    return is_own or is_out_of_memory(error.__cause__)
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

@@ -5,10 +5,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from mqiv._errors import DataError, is_out_of_memory
 from superlearner import MissingExtraError
 
 # The failures that a user can mend. Any other is a fault of ours, and keeps its traceback.
 USER_ERRORS = (ValueError, OSError, MissingExtraError, MemoryError)
+OUT_OF_MEMORY = (
+    "Memory ran out. Allow the program more, or use fewer rows (--subset), covariates or threads (--n-jobs 1), or "
+    "--learners fast."
+)
 
 
 def one_line(message: object) -> str:
@@ -16,8 +21,8 @@ def one_line(message: object) -> str:
 
 
 def describe(error: BaseException) -> str:
-    if isinstance(error, MemoryError) and not str(error):
-        return "Out of memory. Use fewer rows, covariates or threads, or the fast library."
+    if is_out_of_memory(error) and not isinstance(error, DataError):
+        return OUT_OF_MEMORY
     if isinstance(error, OSError) and error.strerror:
         return one_line(f"{error.filename}: {error.strerror}." if error.filename else error.strerror)
     return one_line(error if isinstance(error, USER_ERRORS) else f"{type(error).__name__}: {error}")

@@ -4,14 +4,16 @@ import argparse
 import io
 import os
 import re
+import signal
 import sys
 import threading
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
-from mqiv._errors import suggestion
-from mqiv.batch._messages import USER_ERRORS, describe, warnings_to
+from mqiv._errors import is_out_of_memory, suggestion
+from mqiv.batch._messages import OUT_OF_MEMORY, USER_ERRORS, describe, warnings_to
+from mqiv.cli._capped import memory_cap, watched
 from mqiv.cli._shared import note
 from superlearner import __version__
 
@@ -28,6 +30,7 @@ COMMANDS = {
 }
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 _GRACE_SECONDS = 2
+_LOADER_FAILED = 127
 
 
 class _Parser(argparse.ArgumentParser):
@@ -104,6 +107,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     int
         The exit status.
     """
+    if argv is None and (cap := memory_cap()) and (ended := watched()) is not None:
+        if ended in (-signal.SIGSEGV, -signal.SIGABRT, -signal.SIGBUS, _LOADER_FAILED):
+            note(f"mqiv: error: {OUT_OF_MEMORY} (So it seems: it crashed under a limit of {cap / 2**30:.2g} GB.)")
+            return BAD_INPUT
+        return ended if ended >= 0 else 128 - ended
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -116,7 +124,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     except BrokenPipeError:
         return CLOSED_PIPE
-    except USER_ERRORS as error:
+    except Exception as error:
+        if not isinstance(error, USER_ERRORS) and not is_out_of_memory(error):
+            raise
         note(f"mqiv: error: {describe(error)}")
         return BAD_INPUT
     finally:

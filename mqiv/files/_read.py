@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mqiv._errors import DataError
+from mqiv._errors import DataError, is_out_of_memory
 from mqiv.files._options import FileWarning, ReadOptions
 
 # The command line imports this package to list its flags, so the readers load only when a file is read.
@@ -161,14 +161,14 @@ def _load(path: Path, request: Request, scratch: Path) -> RawTable:
         return read_labelled(path, request, kind)
     except (DataError, ImportError, Warning):
         raise
-    except MemoryError as error:
-        raise DataError(
-            "memory ran out in reading it, or it is damaged. Allow more memory, or save fewer rows or columns."
-        ) from error
     # The libraries fail on damaged bytes with errors of every class; a panic in calamine is not even an Exception.
     except BaseException as error:
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise
+        if is_out_of_memory(error):
+            raise DataError(
+                "memory ran out in reading it, unless it is damaged. Allow the program more, or save fewer rows."
+            ) from error
         if isinstance(error, OSError) and error.errno in _SYSTEM_REMEDIES:
             raise DataError(f"{os.strerror(error.errno)}. {_SYSTEM_REMEDIES[error.errno]}") from error
         detail = " ".join(str(error).split())[:200] or type(error).__name__

@@ -122,3 +122,33 @@ def test_an_ascii_terminal_shows_escapes(people):
     status, out, err = finished(line, PYTHONIOENCODING="ascii")
     assert (status, err) == (0, "")
     assert r"weighted by gr\xf6\xdfe" in out
+
+
+CAPPED = "from resource import *; setrlimit(RLIMIT_AS, (2**36, 2**36)); setrlimit(RLIMIT_CORE, (0, 0))\n"
+FAILURES = {
+    "NumPy": "import numpy; numpy.ones(2**37, bool)",
+    "a crash in compiled code": "import os; os.abort()",
+    "the thread library": 'raise RuntimeError("can\'t start new thread")',
+}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a limit on memory")
+@pytest.mark.parametrize("failure", FAILURES)
+def test_running_out_of_memory_takes_one_line_with_a_remedy(people, failure):
+    prelude = (
+        f"{CAPPED}import mqiv.cli._estimate as command\ndef run(args):\n    {FAILURES[failure]}\ncommand.run = run"
+    )
+    status, out, err = finished(ESTIMATE, prelude)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert err.startswith("mqiv: error: Memory ran out. Allow the program more")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a limit on memory")
+def test_under_a_limit_on_memory_a_command_still_ends_and_is_interrupted_as_usual(people):
+    status, out, _ = finished("--version", CAPPED)
+    assert (status, out.count("mqiv")) == (0, 1)
+    waiting = "import mqiv.cli._estimate as c, time; c.run = lambda args: print(flush=True) or time.sleep(60)"
+    with started(ESTIMATE, CAPPED + waiting) as process:
+        process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        assert (process.communicate()[1], process.returncode) == ("mqiv: interrupted\n", 130)
