@@ -76,7 +76,8 @@ def estimate(
     stabilize : bool, default True
         False gives the paper's recipe, which divides by the raw difference of two ensembles.
     estimands : str or sequence of str, optional
-        Any of "att", "wald", "single_arm" and "direct_effect". Only the nuisances that they need are fitted.
+        Any of "att", "wald", "single_arm" and "direct_effect". Without stabilising, only the nuisances that they need
+        are fitted.
     missing : str, default "raise"
         "raise"; "drop" to drop and count rows with missing or infinite values; or "keep" to drop only those that lack
         something other than a covariate or a fixed effect.

@@ -270,7 +270,6 @@ class Result(AnalysableFit):
 def _sample(data: Data) -> dict[str, Any]:
     source = data.source
     return {
-        "file": source.file,
         "n_read": data.n_read,
         "subset": list(source.subset),
         "n_outside_subset": source.n_outside_subset,

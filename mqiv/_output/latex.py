@@ -100,11 +100,13 @@ def _tabular(grid: list[list[str]], rule: int | None) -> list[str]:
 
 def table(title: str, grid: list[list[str]], notes: str, rule: int | None = None) -> str:
     """A table environment. With a `rule`, the columns are results, and those that do not fit go on in another."""
-    parts = []
+    parts, size = [], r"\small"
+    if rule is None:
+        size = r"\footnotesize\setlength{\tabcolsep}{3pt}" * (len(_panels(grid)) > 1)
     for number, panel in enumerate([grid] if rule is None else _panels(grid)):
         lines = [
             r"\begin{table}[htbp]",
-            r"\centering" + r"\small" * (rule is not None),
+            r"\centering" + size,
             rf"\caption{{{escape(title)}{' (continued)' * bool(number)}}}",
             *_tabular(panel, rule),
             rf"\par\smallskip{{\footnotesize {escape(notes)}\par}}",

@@ -58,11 +58,11 @@ def stopped_learners(fit: Fit) -> list[str]:
     """A sentence on the learners that were stopped early, if any were."""
     found = []
     for learner, shares in stopped_shares(fit).items():
-        places: dict[str, list[str]] = {}
-        for nuisance, share in shares[shares > 0].items():
-            places.setdefault("every fold" if share > 1 - 1e-9 else f"{share:.0%} of folds", []).append(nuisance)
-        found += [f"{learner} in {', '.join(nuisances)} ({often})" for often, nuisances in places.items()]
-    return [f"Stopped early, as too far behind to gain weight: {'; '.join(found)}."] if found else []
+        if shares.any():
+            ends = dict.fromkeys(f"{each:.0%}" for each in (shares.min(), shares.max()))
+            found.append(f"{learner} {' to '.join(ends)}")
+    lead = "Stopped early, as too far behind to gain weight (share of a nuisance's folds)"
+    return [f"{lead}: {', '.join(found)}."] if found else []
 
 
 def report_dict(report: NuisanceReport) -> dict[str, Any]:

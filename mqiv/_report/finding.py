@@ -2,6 +2,7 @@
 
 from math import expm1
 
+from mqiv._errors import WeakFirstStageWarning
 from mqiv._output.names import logged_column
 from mqiv._output.tables import percent
 from mqiv._report.checks import Check, verdict
@@ -24,6 +25,8 @@ def finding(study: Study, checks: list[Check]) -> list[str]:
     sign = "It includes 0, so the data cannot tell whether the effect is positive, negative or nil."
     if low > 0 or high < 0:
         sign = "It leaves out 0, so chance alone is unlikely to explain the finding."
+        if study.caution(WeakFirstStageWarning):
+            sign = "It leaves out 0, but with so weak an instrument it cannot be taken at its word."
     details = [f"The {percent(study.level)} confidence interval runs from {ends}. {sign}", _scale(study)]
     if study.estimand != "direct_effect":
         details.append(
@@ -100,4 +103,6 @@ def assumptions(study: Study) -> list[str]:
     ]
     if study.estimand == "direct_effect":
         del items[1]
+    elif not study.data.cell_counts[1].all():
+        del items[2]  # all the treated are then those whom the instrument moves
     return [paragraph(opening + "The finding holds only if all of these do:"), numbered(items)]

@@ -9,6 +9,7 @@ from mqiv import plots
 from mqiv._output.names import ESTIMAND_NAMES
 from mqiv._output.summary import design_notes
 from mqiv._output.tables import Table, percent
+from mqiv._report.page import Exhibits
 from mqiv._report.study import Study
 from mqiv.analysis import Balance, Diagnostics, EffectRatio, Effects, ExclusionTest, PlaceboTest, RobustSet, Sensitivity
 from mqiv.analysis._base import Analysis
@@ -79,7 +80,10 @@ def analyses(study: Study) -> list[str]:
 
 def _table(study: Study, analysis: Analysis) -> str:
     shown = analysis._table()
-    reading = _READINGS.get(type(analysis), "Each column is one result. This table was added to the report as it is.")
+    if type(analysis) not in _READINGS:
+        show = Exhibits("Sample: as this table says; it need not be the report's.")
+        return show.table(shown, "This table was added to the report as it is. The notes below say how to read it.")
+    reading = _READINGS[type(analysis)]
     return study.show.table(replace(shown, table=shown.table.rename(index=_ROWS)), reading)
 
 

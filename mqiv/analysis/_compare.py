@@ -26,7 +26,6 @@ _DESCRIPTIONS = {
     "fixed_effects": "Fixed effects",
     "weights": "Weights",
     "cluster": "Clustered by",
-    "learners": "Learners",
 }
 _FIGURES = {
     "n_covariates": "Covariates",
@@ -58,15 +57,14 @@ class Column:
     def of(cls, fit: Fit) -> Self:
         data, roles, names = fit.data, fit.data.roles, Names(fit.data)
         clusters = [f"{count:,}" for count in (data.n_clusters, n_second_clusters(data)) if count]
-        learners = fit.settings.get("learners") or {}
-        libraries = learners.values() if isinstance(learners, Mapping) else [learners]
+        libraries = fit.settings["learners"].values() if fit.splits[0].reports else ()
         facts = {
             **{role: names.role(role) for role in ("outcome", "treatment", "instrument")},
             "subset": subset_of(data, fit.settings) or None,
             "fixed_effects": ", ".join(map(names.column, data.fixed_effects)) or None,
             "weights": roles["weights"],
             "cluster": " and ".join(filter(None, map(roles.get, ("cluster", "second_cluster")))) or None,
-            "learners": ", ".join(dict.fromkeys(str(name) for each in libraries for name in each)) or "supplied",
+            "learners": ", ".join(dict.fromkeys(str(name) for each in libraries for name in each)) or "none",
             "n_covariates": data.covariates.shape[1],
             "n_rows": len(data),
             "n_treated": int(data.a.sum()),
@@ -128,7 +126,7 @@ class Comparison(Analysis):
             values = [each.facts[key] for each in columns]
             if len(set(values)) > 1:
                 rows.append([label, *(value or ("all rows" if key == "subset" else "none") for value in values)])
-            elif values[0] and key != "learners":
+            elif values[0]:
                 shared[label] = values[0]
         for key, label in _FIGURES.items():
             values = [self._degrees(each) if key == "df" else each.facts[key] for each in columns]
@@ -164,6 +162,11 @@ class Comparison(Analysis):
             notes.append("Degrees of freedom: the fewest of the column's t intervals.")
         said = () if self.title else ("Treatment", "Outcome")
         notes += [f"{label}: {text}." for label, text in shared.items() if label not in said]
+        libraries: dict[str, list[str]] = {}
+        for name, each in self.columns.items():
+            libraries.setdefault(each.facts["learners"], []).append(name)
+        if len(libraries) > 1:
+            notes += [f"Learners in {'; '.join(names)}: {library}." for library, names in libraries.items()]
         for doubt in _DOUBTS.values():
             if names := [name for name, each in self.columns.items() if doubt in each.doubts]:
                 where = "every column" if len(names) == len(self.columns) > 1 else "; ".join(names)

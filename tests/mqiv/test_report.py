@@ -211,7 +211,7 @@ def test_stopped_learners_are_shown_as_stopped(result, tmp_path):
     for each in (raced, mqiv.load(tmp_path / "raced.mqiv")):
         page = report(each, tmp_path)
         for text in (each.summary(), page.text):
-            assert "mean in pi (every fold); mean in e0 (40% of folds)" in text
+            assert "folds): mean 0% to 100%." in text
             assert not re.search(r"\bnan\b", text, flags=re.IGNORECASE)
         assert re.search(r"\npi +[\d.]+ +stopped +1.00\n", each.summary())
         assert page.words_of_pictures()[-1].count("stopped") == 2

@@ -50,6 +50,11 @@ def test_each_column_holds_its_own_result(three):
     assert "Instrument" not in place
 
 
+def test_learners_are_named_where_they_differ(three, baseline):
+    assert "Learners in (1): mean, linear.\nLearners in (2): none." in str(mqiv.compare(baseline, three["all"]))
+    assert "Learners" not in str(mqiv.compare(baseline, baseline))
+
+
 def test_every_way_to_pass_results_gives_the_same_figures(three):
     results = list(three.values())
     assert str(mqiv.compare(*results)) == str(mqiv.compare(results)) == str(mqiv.compare(iter(results)))
