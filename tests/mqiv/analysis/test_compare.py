@@ -50,7 +50,8 @@ def test_each_column_holds_its_own_result(three):
     assert "Instrument" not in place
 
 
-def test_learners_are_named_where_they_differ(three, baseline):
+def test_learners_are_named_where_they_differ(three):
+    baseline = mqiv.estimate(ROWS, **ROWS.attrs["roles"], learners=["mean", "linear"], n_jobs=1)
     assert "Learners in (1): mean, linear.\nLearners in (2): none." in str(mqiv.compare(baseline, three["all"]))
     assert "Learners" not in str(mqiv.compare(baseline, baseline))
 

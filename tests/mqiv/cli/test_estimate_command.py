@@ -138,7 +138,8 @@ def test_tables_and_report_are_written(cli, people):
     assert (run.status, run.out) == (0, f"{result.summary()}\n\n{sensitivity.summary()}\n")
     assert Path("t.tex").read_text() == f"{result.to_latex(digits=5)}\n\n{sensitivity.to_latex(5)}\n"
     assert Path("t.md").read_text() == f"{result.to_markdown(digits=5)}\n\n{sensitivity.to_markdown(5)}\n"
-    assert sensitivity._repr_html_() in Path("r.html").read_text(encoding="utf-8")
+    page, shown = Path("r.html").read_text(encoding="utf-8"), sensitivity._table()
+    assert all(part in page for part in (shown.title, shown.bare_html(), *shown.notes))
 
 
 def test_a_learner_that_prints_does_not_spoil_the_json(cli, people, monkeypatch):
