@@ -96,6 +96,7 @@ def read_times(texts: pa.Array, order: str | None = None) -> Written | None:
         return Written(Clock(None, 1).times(_field(found, "days") * DAY + _time_of_day(found)))
     if not (found := pc.extract_regex(texts, f"^{_YEAR_AND_MONTH}$")).null_count:
         is_season = (_field(found, "y") + 1) % 100 == _field(found, "m")  # such as 2009-10
+        is_season |= pc.match_substring_regex(texts, r"-\d$").to_numpy(zero_copy_only=False).any()  # or a term: 2009-2
         times = _dates(texts, [_YEAR_AND_MONTH]).times
         return None if times.isna().any() or (is_season.all() and len(texts) > 1) else Written(times)
     orders = [_ORDERS[order]] if order else list(_ORDERS.values())

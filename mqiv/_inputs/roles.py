@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, KeysView, Mapping, Set
 from dataclasses import dataclass, replace
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -87,15 +88,9 @@ class RoleColumns:
         """The roles with wildcards and ranges as the names that they stand for. Expressions are now known by text."""
         if self.table is None:
             return roles
-        given = {role: self._items(getattr(roles, role)) for role in (*_SINGLE, *LISTS)}
+        given = {role: self._items(getattr(roles, role), role in LISTS) for role in (*_SINGLE, *LISTS)}
         # A column that is given by its values may still be one of the table's.
         reserved = [*reserved, *(getattr(getattr(roles, role), "name", None) for role in _SINGLE)]
-        # An iterator has now been used up, so the items take its place.
-        listed = [
-            role
-            for role, items in given.items()
-            if items and (role in LISTS or isinstance(getattr(roles, role), Iterator))
-        ]
         selection = select(given, Names(self.known), reserved)
         self.expressions = selection.expressions
         for name in (name for node in self.expressions.values() for name in node.columns):
@@ -104,20 +99,21 @@ class RoleColumns:
             index = pd.RangeIndex(self.length) if self.index is None else self.index
             scope = Scope({k: v.set_axis(index) for k, v in self.inputs.items()}, index, self.source.value_labels)
             self.computed = {text: scope.column(node, roles.missing).array for text, node in self.expressions.items()}
-        changes: dict[str, Any] = {role: selection.items[role] for role in listed}
+        changes: dict[str, Any] = {role: selection.items[role] for role in LISTS if given[role]}
         return replace(roles, **changes)
 
-    def _items(self, given: Any) -> list[Any]:
-        """The items of a role if some are texts, and else none."""
+    def _items(self, given: Any, takes_many: bool) -> list[Any]:
+        """The items of a role that is given by texts, and none for one that is given by its values."""
         if isinstance(given, str):
             return [given]
-        if isinstance(given, Iterator | KeysView | Set):
-            return sorted(given, key=str) if isinstance(given, Set) and not isinstance(given, KeysView) else list(given)
-        is_short = isinstance(given, list | tuple | pd.Index) and len(given) != self._n_rows()
-        return list(given) if is_short and any(isinstance(each, str) for each in given) else []
-
-    def _n_rows(self) -> int | None:
-        return len(self.table[self.known[0]]) if self.length is None and self.known else self.length
+        if takes_many and isinstance(given, Iterator | KeysView):
+            return list(given)
+        if takes_many and isinstance(given, Set):
+            return sorted(given, key=str)
+        if not isinstance(given, list | tuple | pd.Index) or (len(given) > 2 and not takes_many):
+            return []
+        n_rows = length_hint(self.table[self.known[0]]) if self.length is None and self.known else self.length
+        return list(given) if len(given) != n_rows and any(isinstance(each, str) for each in given) else []
 
     def doubts(self, kept: NDArray[np.bool_] | None) -> list[str]:
         """About the codes behind the expressions, in the rows that stay."""

@@ -62,7 +62,8 @@ class _Plan:
         self.texts = [*(text for items in self.given.values() for text in items), *self.supplied, *self.folds]
 
     def expected(self) -> list[str]:
-        return [word for text in (*self.texts, *self.settings.get("subset", ())) for word in words_of(text)]
+        texts = (*self.texts, *self.settings.get("subset", ()))
+        return list(dict.fromkeys(word for text in texts for word in words_of(text)))
 
     def identifiers(self) -> list[str]:
         texts = [*self.given.get("cluster", ()), *self.given.get("fixed_effects", ()), *self.folds]

@@ -12,7 +12,8 @@ import pyarrow.compute as pc
 from mqiv._inputs.codes import TRUTH
 from mqiv.files._options import ReadOptions
 
-_MISSING = ("NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "#NULL!", "<NA>", "\\N", ".")
+_SHEET_ERRORS = ("#N/A", "#NULL!", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?")
+_MISSING = ("NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "<NA>", "\\N", ".", *_SHEET_ERRORS)
 USUAL_MISSING = (*_MISSING, *(f".{letter}" for letter in ascii_lowercase))
 _SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'\u2019"
@@ -26,6 +27,12 @@ def cleaned(texts: pa.Array) -> pa.Array:
     if pc.string_is_ascii(texts).false_count:
         return pa.array([unicodedata.normalize("NFC", text) for text in texts.to_pylist()], texts.type)
     return texts
+
+
+def loosened(texts: pa.Array) -> pa.Array:
+    """With no regard to case, runs of spaces, full-width letters or a closing full stop."""
+    texts = pc.utf8_normalize(texts, "NFKC") if pc.string_is_ascii(texts).false_count else texts
+    return pc.utf8_rtrim(pc.utf8_lower(pc.replace_substring_regex(texts, r"\s+", " ")), ".")
 
 
 def is_truth_word(texts: pa.Array) -> np.ndarray:

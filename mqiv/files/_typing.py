@@ -184,7 +184,7 @@ def _as_categories(
             f"is not UTF-8 and was read as Windows-1252. If {texts[foreign.argmax()].as_py()!r} looks wrong, "
             "name the file's encoding with --encoding."
         )
-    loose = pc.utf8_lower(pc.replace_substring_regex(texts, r"[\s\p{Zs}]+", " "))
+    loose = notation.loosened(texts)
     if len(pc.unique(loose.filter(present))) < len(pc.unique(texts.filter(present))):
         spellings = pd.DataFrame({"loose": loose.to_pandas(), "text": texts.to_pandas(), "rows": counts})[present]
         spellings = (

@@ -144,7 +144,7 @@ def test_labels_that_restate_their_codes_leave_a_quantity(tmp_path):
 
 
 def test_two_spellings_are_warned_of_and_can_be_joined(cli, rows):
-    region = np.resize(["north", "south", "North", "north "], 600)
+    region = np.resize(["north", "south", "North", "north ", "North", "north", "ｎｏｒｔｈ."], 600)
     rows.assign(region=region).to_csv("study.csv")
     line = f"estimate study.csv {ROLES} {SUPPLIED} --subset 'region == North'"
     assert "'north' beside 'North'" in (apart := cli(line).err)

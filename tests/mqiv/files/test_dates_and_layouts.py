@@ -57,7 +57,7 @@ def test_zones_months_and_durations(read):
     assert zoned.tolist() == [pd.Timestamp("2024-01-02 09:00Z"), pd.Timestamp("2024-07-02 08:00Z")]
     assert read(column("2020m1", "2021-11"))["v"].tolist() == [pd.Timestamp(2020, 1, 1), pd.Timestamp(2021, 11, 1)]
     assert read(column("2 days 03:00:00", "08:30"))["v"].dt.total_seconds().tolist() == [183_600, 30_600]
-    for codes in (["2009-10", "2010-11"], ["18-24", "25-34"]):
+    for codes in (["2009-10", "2010-11"], ["2009-1", "2009-2"], ["18-24", "25-34"]):
         assert read(column(*codes))["v"].tolist() == codes
 
 

@@ -68,6 +68,7 @@ FORMS = {
     "TRUE and FALSE": with_treatment("TRUE", "FALSE"),
     "Y and N": with_treatment("Y", "N"),
     "point for missing": CSV.replace(",1,29,", ".,1,29,."),
+    "a spreadsheet's error": CSV.replace(",1,29,", "#DIV/0!,1,29,#N/A"),
     "NA for missing": CSV.replace(",1,29,", "NA,1,29,NA"),
     "Stata's extended missing": CSV.replace(",1,29,", ".a,1,29,"),
 }
