@@ -184,6 +184,8 @@ def as_fixed_effect(column: pd.Series) -> pd.Series:
 
 def as_placebo(column: pd.Series) -> NDArray[np.float64]:
     """The column as numbers. One with two labels is 1 at the second, in their order."""
+    if (times := times_of(column)) is not None:
+        column = pd.Series(in_days(times), column.index, name=column.name)
     if not is_number(column) and column.nunique() == 2:
         return as_fixed_effect(column).cat.codes.to_numpy(dtype=float)
     values = as_numbers(column, "placebo")

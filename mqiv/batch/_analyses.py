@@ -8,6 +8,7 @@ import pandas as pd
 
 from mqiv._errors import DataError, suggestion
 from mqiv._estimate import estimate_from_predictions
+from mqiv._inputs.columns import is_number
 from mqiv._inputs.data import prepare
 from mqiv._inputs.roles import Roles
 from mqiv._method.scores import NUISANCES
@@ -43,6 +44,8 @@ def analyse(result: Result, settings: Settings) -> dict[str, Any]:
         settings = {"analysis_estimand": result.estimands[0]} | settings
     for name in _requested(settings):
         columns = [_covariates(settings[name], result, name)] if name in ("subgroups", "projection") else []
+        if name == "subgroups" and "bins" in settings and not any(is_number(each) for _, each in columns[0].items()):
+            warnings.warn("--bins has no effect: it cuts numbers, and --subgroups names only categories.", stacklevel=2)
         keywords = {_KEYWORDS.get(key, key): value for key, value in given(settings, *_METHODS[name]).items()}
         found[name] = getattr(result, name)(*columns, **keywords)
     return found

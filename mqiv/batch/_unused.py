@@ -21,6 +21,10 @@ _OVERRIDES = {
 }
 
 
+def _is_one_learner(library: list[str]) -> bool:
+    return len(library) == 1 and library[0] not in ("default", "fast", "paper")
+
+
 def warn_of_unused(settings: Settings) -> None:
     def flags(*names: str) -> str:
         return " or ".join(OPTIONS[name].flag for name in names)
@@ -32,5 +36,8 @@ def warn_of_unused(settings: Settings) -> None:
     messages = [f"{flags(name)} has no effect {why}." for name, why in unused.items() if name in settings]
     if "instrument_probability" in settings and "pi" in settings.get("learners_for", {}):
         messages.append("--learners-for pi has no effect with --instrument-probability.")
+    libraries = [settings.get("learners", ["default"]), *settings.get("learners_for", {}).values()]
+    if settings.get("meta") in ("convex", "logloss", "best") and all(map(_is_one_learner, libraries)):
+        messages.append("--meta has no effect with a single learner.")
     for message in messages:
         warnings.warn(message, stacklevel=2)

@@ -94,7 +94,11 @@ def test_a_flag_that_changes_nothing_is_warned_of(cli, people, flags):
 
 def test_flags_that_give_way_to_others_are_warned_of(cli, people, write_jobs):
     assert "write village,fold" in cli(f"{SUPPLIED} --cluster village --cluster fold").err
-    write_jobs('[[jobs]]\nfolds = "fold"\ntune_trials = 2')
+    assert (
+        "--bins has no effect" in cli(f"{SUPPLIED} --covariates region --subgroups region --bins 2 --n-draws 100").err
+    )
+    write_jobs('[[jobs]]\nfolds = "fold"\ntune_trials = 2\n[[jobs]]\nlearners = "gam"\nmeta = "best"')
     log = cli("batch jobs.toml --check").err
     assert "--n-folds has no effect with --folds" in log
     assert "nothing to tune" in log
+    assert "--meta has no effect" in log

@@ -118,6 +118,7 @@ LONG_OR_PADDED = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:.*leading zeros")
 @pytest.mark.parametrize("cells", LONG_OR_PADDED)
 def test_whole_numbers_are_never_merged(cells, read):
     assert read(column(*cells))["v"].nunique(dropna=False) == len(cells)

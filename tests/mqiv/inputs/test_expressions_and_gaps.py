@@ -189,6 +189,11 @@ def test_dates_and_durations_are_days(score, data, truth, form):
     assert found.source.dates == (() if form == "durations" else ("t",))
 
 
+def test_a_date_can_be_a_placebo(fit, data):
+    placebos = fit(data.assign(t=DAYS), placebos="t", learners="linear", **HALVES).data.placebos
+    assert_array_equal(placebos["t"], 18_000 + ROWS % 400)
+
+
 def test_groups_of_dates_are_named_by_dates(score, data, truth):
     groups = score(data.assign(t=DAYS), truth, covariates="t").subgroups("t", bins=2, n_draws=100).tidy()
     assert groups.index[0] == "t=2019-04-14 to 2019-09-27"
