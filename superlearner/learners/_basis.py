@@ -12,7 +12,10 @@ from superlearner._devices.base import Device
 from superlearner._types import Array, Floats, Ints
 
 # Categories get one column a level, narrowest first, within these limits; the rest get shrunken level effects.
-_MOST_LEVELS, _MOST_DUMMIES = 256, 512
+# A fit that would shrink the dummies by a penalty of its own choosing loses little by that, and so has tighter limits.
+_MOST_EXACT_LEVELS, _MOST_EXACT_DUMMIES = 256, 512
+_MOST_LEVELS, _MOST_DUMMIES = 64, 400
+_MOST_LEVEL_MEANS, _FEWEST_ROWS_FOR_MEANS = 64, 5
 _GRID_POINTS = 1024
 # The most columns for how arms differ: in their curves, and in all.
 _MOST_CURVED_DEVIATIONS, _MOST_DEVIATIONS = 96, 900
@@ -59,7 +62,11 @@ def _curve(design: Design, column: int, n_splines: int) -> Curve | None:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Columns: an intercept, the standardised numbers, the dummies of narrow categories, and the curves."""
+    """Columns: an intercept, the standardised numbers, the dummies of narrow categories, level means, and the curves.
+
+    Level means are those of the numbers in each level of a wide category. With them the slopes are those within the
+    levels (Mundlak's device), so that the levels' effects can be fitted afterwards, on the residuals.
+    """
 
     centre: Floats
     scale: Floats
@@ -67,27 +74,33 @@ class Basis:
     wide: tuple[tuple[int, int], ...]
     curves: tuple[Curve, ...]
     n_splines: int
+    level_means: tuple[tuple[int, Floats], ...] = ()  # categorical column, and its levels by the numbers
 
     @classmethod
-    def of(cls, design: Design, n_splines: int = 0) -> "Basis":
-        return design.cached(("basis", n_splines), lambda: cls._build(design, n_splines))
+    def of(cls, design: Design, n_splines: int = 0, exact: bool = False) -> "Basis":
+        return design.cached(("basis", n_splines, exact), lambda: cls._build(design, n_splines, exact))
 
     @classmethod
-    def _build(cls, design: Design, n_splines: int) -> "Basis":
+    def _build(cls, design: Design, n_splines: int, exact: bool) -> "Basis":
         centre, scale = design.cached("standardisation", lambda: _standardisation(design))
         narrow: list[tuple[int, int]] = []
         wide: list[tuple[int, int]] = []
+        most_levels, most_dummies = (
+            (_MOST_EXACT_LEVELS, _MOST_EXACT_DUMMIES) if exact else (_MOST_LEVELS, _MOST_DUMMIES)
+        )
         for column, levels in sorted(enumerate(design.encoder.n_levels), key=lambda each: each[1]):
-            fits = levels <= _MOST_LEVELS and levels + sum(n for _, n in narrow) <= _MOST_DUMMIES
+            fits = levels <= most_levels and levels + sum(n for _, n in narrow) <= most_dummies
             (narrow if fits else wide).append((column, levels))
         curves = [_curve(design, column, n_splines) for column in range(len(centre)) if n_splines]
-        return cls(centre, scale, tuple(narrow), tuple(wide), tuple(filter(None, curves)), n_splines)
+        averaged = wide[: _MOST_LEVEL_MEANS // len(centre)] if len(centre) else []
+        means = tuple((column, _level_means(design, column, levels, centre, scale)) for column, levels in averaged)
+        return cls(centre, scale, tuple(narrow), tuple(wide), tuple(filter(None, curves)), n_splines, means)
 
     @cached_property
     def term_widths(self) -> list[int]:
         """The number of columns of each term after the intercept."""
         dummies, curves = [levels for _, levels in self.narrow], [curve.table.shape[1] for curve in self.curves]
-        return [1] * len(self.centre) + dummies + curves
+        return [1] * len(self.centre) + dummies + [1] * len(self.centre) * len(self.level_means) + curves
 
     @property
     def width(self) -> int:
@@ -114,6 +127,9 @@ class Basis:
                         codes[:, column : column + 1] == device.put(np.arange(levels, dtype=np.int32)), xp.float64
                     )
                 )
+        for column, means in self.level_means:
+            levels_of_units = xp.take(design.codes_on(device)[:, column], units)
+            pieces.append(xp.take(device.put(means), levels_of_units, axis=0))
         if self.curves:
             positions, runs = design.cached(("curves", self.n_splines, device), lambda: self._tabulate(design, device))
             at = xp.astype(xp.take(positions, units, axis=0), xp.int64)
@@ -193,6 +209,14 @@ def deviating_columns(basis: Basis, n_arms: int) -> list[Ints]:
     starts = 1 + n_straight + np.cumsum([0, *widths])
     curved = [start + k for start, width in zip(starts, widths, strict=False) for k in range(min(kept, width))]
     return [np.array(group) for group in (range(1, 1 + n_straight), curved) if len(group)]
+
+
+def _level_means(design: Design, column: int, n_levels: int, centre: Floats, scale: Floats) -> Floats:
+    """They are 0 in a level so small that its mean would be little but a row's own value."""
+    codes = design.codes[:, column]
+    rows = np.bincount(codes, design.weight, n_levels + 1)[:, None]
+    totals = np.column_stack([np.bincount(codes, design.weight * each, n_levels + 1) for each in design.numbers.T])
+    return np.where(rows >= _FEWEST_ROWS_FOR_MEANS, (totals / np.maximum(rows, 1) - centre) / scale, 0)
 
 
 def _standardisation(design: Design) -> tuple[Floats, Floats]:

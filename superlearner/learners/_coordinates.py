@@ -28,15 +28,17 @@ class Coordinates:
     scales: Floats
 
     @classmethod
-    def of(cls, additive: LinearModel, design: Design, units: Ints, device: Device) -> tuple["Coordinates", Floats]:
-        """With scales that follow the sizes of the terms; and these units' standardised points."""
+    def of(cls, additive: LinearModel, design: Design, units: Ints, device: Device) -> tuple["Coordinates", Array]:
+        """With scales that follow the sizes of the terms; and these units' standardised points, on the device."""
         basis, n_numbers = additive.basis, len(additive.basis.centre)
         slopes = np.atleast_2d(additive.coefficients).mean(axis=0)
-        owners = [*range(n_numbers + len(basis.narrow)), *(curve.column for curve in basis.curves)]
+        n_plain = n_numbers + len(basis.narrow)
+        means = np.repeat(n_plain + np.arange(len(basis.level_means)), n_numbers)
+        owners = [*range(n_plain), *means, *(curve.column for curve in basis.curves)]
         owner = np.append(-1, np.repeat(owners, basis.term_widths))
-        terms = (owner[:, None] == np.arange(n_numbers + len(basis.narrow))) * slopes[:, None]
-        matrix = device.get(basis.matrix(design, device.put(units[:1000]), device))
-        sizes = (matrix @ terms).std(axis=0)
+        terms = (owner[:, None] == np.arange(n_plain + len(basis.level_means))) * slopes[:, None]
+        xp, matrix = device.xp, basis.matrix(design, device.put(units[:1000]), device)
+        sizes = device.get(xp.std(matrix @ device.put(terms), axis=0))
         sizes = np.sqrt(sizes / (sizes.max(initial=0) or 1)) + 0.1
 
         small = [n_numbers + place for place, (_, levels) in enumerate(basis.narrow) if 2 < levels <= _MOST_DUMMIES]
@@ -49,11 +51,13 @@ class Coordinates:
 
         ones = np.ones(len(guesses))
         raw = cls(additive, loadings, int(np.count_nonzero(kept < n_numbers)), 0 * ones, ones, ones)
-        points = device.get(raw.of_units(design, units, device)[0])
-        centre, spread = points.mean(axis=0), points.std(axis=0)
-        spread = np.where(spread > 1e-9 * np.abs(points).max(axis=0), spread, np.inf)
+        points = raw.of_units(design, units, device)[0]
+        centre, spread = device.get(xp.mean(points, axis=0)), device.get(xp.std(points, axis=0))
+        spread = np.where(spread > 1e-9 * (np.abs(centre) + spread), spread, np.inf)
         scales = 0.6 * guesses / np.linalg.norm(guesses)
-        return replace(raw, centre=centre, spread=spread, scales=scales), (points - centre) / spread
+        return replace(raw, centre=centre, spread=spread, scales=scales), (points - device.put(centre)) / device.put(
+            spread
+        )
 
     def of_units(self, design: Design, units: Ints, device: Device) -> tuple[Array, Array]:
         """The scaled points, and the additive model's link in each arm."""

@@ -41,7 +41,7 @@ def _differences(left: Ints, right: Ints, n_factors: int) -> Floats:
 
 
 def _learnt_scales(
-    points: Floats, scales: Floats, sample: Sample, steps: int, rng: np.random.Generator
+    points: Array, scales: Floats, sample: Sample, steps: int, rng: np.random.Generator, device: Device
 ) -> tuple[Floats, Floats]:
     """Each coordinate's scale, and the correlations of the arms.
 
@@ -54,7 +54,7 @@ def _learnt_scales(
     for step in range(1, steps + 1):
         scales, decays, noise = np.split(np.exp(logs), split)  # the noise is over the process's variance
         chosen = rng.choice(len(sample), min(_BATCH, len(sample)), replace=False)
-        batch, z = sample.take(chosen), points[chosen] * scales
+        batch, z = sample.take(chosen), device.get(device.xp.take(points, device.put(chosen), axis=0)) * scales
         noise, in_arm = (noise + 1e-6) * sample.weight.mean() / batch.weight, np.eye(len(arms))[batch.arm]
         alike = in_arm @ np.exp(-differences @ decays) @ in_arm.T
         kernel, decay = (each * alike for each in _matern(z, z, np))
@@ -173,7 +173,7 @@ class Kernel(Learner):
 
         tried = sample.take(slice(_BATCH * max(n_steps, 4)))
         coordinates, points = Coordinates.of(additive, design, tried.unit >> tried.n_factors, device)
-        scales, correlations = _learnt_scales(points, coordinates.scales, tried, n_steps, rng)
+        scales, correlations = _learnt_scales(points, coordinates.scales, tried, n_steps, rng, device)
         coordinates = replace(coordinates, scales=scales)
         chosen = sample.take(slice(n_landmarks))
         landmarks = device.get(coordinates.of_units(design, chosen.unit >> chosen.n_factors, device)[0])

@@ -44,7 +44,7 @@ class Linear(Learner):
     shares_work = uses_device = True
 
     def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> Sequence[Model]:
-        terms = Terms.of(Basis.of(problem.design), problem.sample)
+        terms = Terms.of(Basis.of(problem.design, exact=True), problem.sample)
         if not terms.deviation_widths:
             return fit_glm(problem, terms, _TinyRidge(len(sets)), sets)
         # Unshrunk, the differences between pooled arms would give each arm its own separate fit.
@@ -157,5 +157,5 @@ class ElasticNet(Learner):
         return {"l1_ratio": (0.0, 1.0)}
 
     def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> Sequence[Model]:
-        terms = Terms.of(Basis.of(problem.design), problem.sample)
+        terms = Terms.of(Basis.of(problem.design, exact=self.alpha is not None), problem.sample)
         return fit_glm(problem, terms, _ElasticPenalty(len(sets), self.alpha, self.l1_ratio), sets)

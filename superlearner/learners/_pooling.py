@@ -225,7 +225,10 @@ def pooled_library(library: dict[str, Learner], design: Design, n_factors: int) 
         else:
             method = "native" if is_linear or kind in (RandomForest, Kernel, Poisson) or not n_factors else "offset"
         candidates[name] = Pooled(learner, method)
-        is_too_wide = is_linear and n_factors and not deviating_columns(Basis.of(design), 1 << n_factors)
+        is_exact = kind is Linear or getattr(inner, "alpha", None) is not None
+        is_too_wide = (
+            is_linear and n_factors and not deviating_columns(Basis.of(design, exact=is_exact), 1 << n_factors)
+        )
         if (method == "offset" or is_too_wide) and not design.is_featureless:
             candidates[name + BY_ARM] = Pooled(learner, "alone")
     return candidates

@@ -79,7 +79,7 @@ class PyGAM(Learner):
         return {"n_splines": (5, 25), "lam": (1e-2, 1e4, "log")}
 
     def fit_one(self, problem: Problem, training: TrainingSet) -> Model:
-        pygam, basis = require("pygam", "pygam"), Basis.of(problem.design)
+        pygam, basis = require("pygam", "pygam"), Basis.of(problem.design, exact=True)
         if basis.wide:
             raise ValueError('a category has too many levels for pyGAM; the built-in "gam" takes it')
         sample = problem.sample.within(training.parts)

@@ -115,7 +115,8 @@ def test_the_estimate_equals_the_local_one_and_scatters_each_input_once(client, 
     options = {"learners": ["linear", "gam"], "n_repeats": 2, **ROLES}
     found, expected = mqiv.estimate(data, client=client, **options), mqiv.estimate(data, n_jobs=1, **options)
     np.testing.assert_array_equal(found.tidy(), expected.tidy())
-    assert scattered == ["Design"] + ["TargetData"] * 7 * 2
+    draws = sum(split.adjustments.draws_of_folds for split in found.splits)
+    assert scattered == ["Design"] + ["TargetData"] * 3 * draws  # the instrument, uptake and the outcome
 
 
 def test_tasks_carry_no_data_and_the_work_is_shared(client, monkeypatch, tmp_path):
