@@ -97,7 +97,7 @@ FIXED_SAMPLES: dict[str, Callable[[], tuple[pd.DataFrame, dict[str, Any]]]] = {
 
 def seed_trial(name: str, library: str, seed: int) -> list[float]:
     result = _estimate(*FIXED_SAMPLES[name](), library, seed)
-    return [result.att, result.se, result.splits[0].adjustments.draws_of_folds]
+    return [result.estimates["att"].estimate, result.se, result.splits[0].adjustments.draws_of_folds]
 
 
 def steadiness(outcomes: list[list[float]]) -> Results:
