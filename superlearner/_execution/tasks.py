@@ -11,6 +11,7 @@ from superlearner._devices.base import Device, DeviceError, device_fault, out_of
 from superlearner._extras import MissingExtraError
 from superlearner._types import Array, Ints, Parts
 from superlearner.learners._base import Learner, Model, Problem, Stopped, TrainingSet, fit_sets, predict_together
+from superlearner.learners._glm import LinearModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +47,13 @@ class TaskResult:
     failure: str | None = None
 
 
-def run_task(task: Task, design: Design, data: TargetData, stop: Event | None = None) -> TaskResult:
+def run_task(task: Task, design: Design, data: TargetData, stop: Event | None = None, spread: Any = map) -> TaskResult:
     """Fit and predict. A learner's own fault comes back as a failure; faults of the machine are raised."""
     try:
         with task.device.for_task():
-            return _fit_and_predict(task, Problem(design, data.sample, task.device, task.seed, stop), data)
+            return _fit_and_predict(
+                task, Problem(design, data.sample, task.device, task.seed, stop, spread=spread), data
+            )
     except (DeviceError, MissingExtraError, Stopped):
         raise
     except Exception as error:
@@ -78,10 +81,15 @@ def _fit_and_predict(task: Task, problem: Problem, data: TargetData) -> TaskResu
         for part in fit.predicts:
             everything = not fit.training.only_for_weights or len(data.scored_units[part]) == len(data.units[part])
             requests.setdefault((part, everything), []).append(number)
-    for (part, everything), numbers in requests.items():
+
+    def predict(request: tuple[int, bool]) -> list[Array]:
         problem.check_stop()
-        units = (data.units if everything else data.scored_units)[part]
-        predicted = predict_together([models[number] for number in numbers], problem.design, units, device)
+        units = (data.units if request[1] else data.scored_units)[request[0]]
+        return predict_together([models[number] for number in requests[request]], problem.design, units, device)
+
+    # Only the linear models are known to bear being used by several threads at once.
+    spread = problem.spread if all(isinstance(model, LinearModel) for model in models) else map
+    for ((part, _), numbers), predicted in zip(requests.items(), spread(predict, requests), strict=True):
         for number, values in zip(numbers, predicted, strict=True):
             if not bool(device.get(xp.all(xp.isfinite(values)))):
                 raise FloatingPointError("it predicted missing (NaN) or infinite values")

@@ -1,10 +1,10 @@
-"""Running tasks in this process. Every fit uses one thread, so `n_jobs` fits at a time change no result."""
+"""Running tasks in this process. Work is cut up and summed in one way, so `n_jobs` changes no result."""
 
 import sys
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from threading import Event, Lock
 from typing import Any
 
@@ -15,6 +15,8 @@ from threadpoolctl import ThreadpoolController
 from superlearner._data.design import Design
 from superlearner._devices.base import CPU
 from superlearner._execution.tasks import Finished, Job, TargetData, Task, TaskResult, run_task
+
+_FEWEST_SPREAD_ENTRIES = 50_000
 
 
 def thread_count(n_jobs: int | None) -> int:
@@ -72,9 +74,18 @@ def single_threaded() -> Iterator[None]:
         _BLAS.leave()
 
 
-def run_single_threaded(task: Task, design: Design, data: TargetData, stop: Event | None = None) -> TaskResult:
+def run_single_threaded(
+    task: Task, design: Design, data: TargetData, stop: Event | None = None, spread: Any = map
+) -> TaskResult:
     with single_threaded():
-        return run_task(task, design, data, stop)
+        return run_task(task, design, data, stop, spread)
+
+
+def _on_idle_threads(pool: ThreadPoolExecutor, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """`map` from within a task. Its own thread does whatever no other has begun, so it never waits for a free one."""
+    offered = [(item, pool.submit(function, item)) for item in items]
+    own = {n: function(item) for n, (item, future) in reversed(list(enumerate(offered))) if future.cancel()}
+    return [own[n] if n in own else future.result() for n, (_, future) in enumerate(offered)]
 
 
 class Threads:
@@ -85,18 +96,22 @@ class Threads:
 
     def run(self, jobs: Sequence[Job]) -> Finished:
         """Yields each job's position and result as it finishes."""
-        if self.n_threads == 1 or len(jobs) == 1:
+        if self.n_threads == 1 or (len(jobs) == 1 and len(jobs[0][1].sample) < _FEWEST_SPREAD_ENTRIES):
             for position, (task, data) in enumerate(jobs):
                 yield position, run_single_threaded(task, self.design, data)
             return
         uses_gpu = any(task.device != CPU for task, _ in jobs)
         cpu, gpu, stop = ThreadPoolExecutor(self.n_threads - uses_gpu), ThreadPoolExecutor(1), Event()
         interrupted = False
+
+        def submit(task: Task, data: TargetData) -> Future[TaskResult]:
+            if task.device != CPU:
+                return gpu.submit(run_single_threaded, task, self.design, data, stop)
+            spread = partial(_on_idle_threads, cpu) if len(data.sample) >= _FEWEST_SPREAD_ENTRIES else map
+            return cpu.submit(run_single_threaded, task, self.design, data, stop, spread)
+
         try:
-            positions = {
-                (cpu if task.device == CPU else gpu).submit(run_single_threaded, task, self.design, data, stop): number
-                for number, (task, data) in enumerate(jobs)
-            }
+            positions = {submit(*job): number for number, job in enumerate(jobs)}
             for future in as_completed(positions):
                 yield positions.pop(future), future.result()
         except KeyboardInterrupt:

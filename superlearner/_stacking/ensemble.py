@@ -78,6 +78,10 @@ class Ensemble:
     def survivors(self) -> list[str]:
         return [name for name in self.library if name not in self.failures]
 
+    @property
+    def scores_every_cell(self) -> bool:
+        return bool(self.cells.n_scored.sum() == len(self.cells))
+
     def running(self, stage: int) -> list[str]:
         """The survivors that were not stopped in a stage."""
         return [name for name in self.survivors if name not in self.stopped[stage % len(self.stopped)]]
@@ -144,7 +148,8 @@ class Ensemble:
         stages = [stage for number, stage in enumerate(self.plan.stages) if name in self.running(number)]
         wanted = {parts for stage in stages for parts in stage.inner.values()} - set(self.parameters[name])
         fits = [self._inner_fit(name, parts) for parts in self.plan.inner_fits() if parts in wanted]
-        if self.library[name].shares_work and fits:
+        # Not so on the largest data, where the predictions of a learner without weight would cost too much memory.
+        if self.library[name].shares_work and fits and (self.scores_every_cell or self.fits_every_learner):
             fits += [self._final_fit(stage) for stage in stages if stage.final not in self.plan.inner_fits()]
         return self._recorded(name, fits)
 

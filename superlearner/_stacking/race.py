@@ -152,9 +152,8 @@ class RacedEnsemble(Ensemble):
 
     def _is_bagged(self, name: str) -> bool:
         """On the largest data it is not, since inner fits there predict only a sample of the cells."""
-        predicts_all = self.cells.n_scored.sum() == len(self.cells)
         is_large = len(self.sample) >= FEWEST_BAGGED_ENTRIES
-        return bool(self.library[name].is_averaged and self.plan.nested and is_large and predicts_all)
+        return bool(self.library[name].is_averaged and self.plan.nested and is_large and self.scores_every_cell)
 
     def _inner_fit(self, name: str, parts: Parts) -> FitRequest:
         if not self._is_bagged(name):

@@ -1,6 +1,6 @@
 """What a learner is."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
@@ -65,6 +65,8 @@ class Problem:
         The signal behind `check_stop`.
     start : Model or None
         A linear model whose predictions boosting starts from.
+    spread : callable
+        Like `map`, but on threads that would otherwise be idle.
     """
 
     design: Design
@@ -73,6 +75,7 @@ class Problem:
     seed: int
     stop: Event | None = None
     start: Any = None
+    spread: Callable[..., Iterable[Any]] = map
 
     def rng(self, parts: Parts) -> np.random.Generator:
         """A generator fixed by the seed and the training set, so that no schedule changes a result.

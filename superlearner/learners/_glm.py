@@ -22,6 +22,7 @@ _MOST_CACHED_ELEMENTS = 1 << 23
 _MOST_BATCH_ELEMENTS = 1 << 24
 _MOST_ITERATIONS = 100
 _LAST_RETUNING = 12
+_ROWS_FOR_A_COLUMN = 300  # that a sample of the rows needs, to give a good enough Hessian
 _LARGEST_LOGIT = 30.0
 # In rows: just enough to settle the intercept of an arm with none, which then follows from the others' by addition.
 _ARM_RIDGE, _ARM_INTERACTION_RIDGE = 1e-9, 1e-6
@@ -146,30 +147,39 @@ class _Passes:
                 totals += effects._totals(self.terms.joint(self.device.get(matrix), piece[1]), entries[rows])
         return np.asarray(totals.T @ effects._solve(totals))
 
-    def logistic(self, beta: Floats, member: Mask, wants_hessian: Mask) -> tuple[Floats, Floats, dict[int, Floats]]:
-        """Each set's deviance and score at its row of `beta`, and the Hessians asked for."""
+    def logistic(
+        self, beta: Floats, member: Mask, wants_hessian: Mask, stride: int
+    ) -> tuple[Floats, Floats, dict[int, Floats]]:
+        """Each set's deviance and score at its row of `beta`; and the Hessians asked for, from every `stride`th row."""
         xp, get, terms = self.device.xp, self.device.get, self.terms
-        deviance, score = np.zeros(len(beta)), np.zeros(beta.shape)
         by_arm = [terms.of_arm(beta, arm) for arm in range(terms.n_arms)]
-        curvatures: dict[tuple[int, int], Array] = {}
-        for part, arm in self._columns:
-            sets = np.flatnonzero(member[:, part])
-            coefficients, part_deviance, part_score = self.device.put(by_arm[arm][sets]), 0.0, 0.0
-            for matrix, weight, y in self._blocks((part, arm)):
+
+        def sums(piece: tuple[int, int]) -> tuple[Floats, Floats, dict[int, Floats]]:
+            sets = np.flatnonzero(member[:, piece[0]])
+            coefficients, deviance, score = self.device.put(by_arm[piece[1]][sets]), 0.0, 0.0
+            curvatures: dict[int, Any] = dict.fromkeys(np.flatnonzero(wants_hessian[sets]).tolist(), 0.0)
+            for matrix, weight, y in self._blocks(piece):
                 link = coefficients @ matrix.T
                 size = xp.abs(link)
                 tail = xp.exp(-size)
                 p = xp.where(link > 0, 1.0, tail) / (1 + tail)
-                part_deviance = part_deviance + (size + link * (1 - 2 * y) + 2 * xp.log1p(tail)) @ weight
-                part_score = part_score + ((y - p) * weight) @ matrix
-                for row in np.flatnonzero(wants_hessian[sets]).tolist():
-                    curvature = self._gram(matrix, weight * tail[row, :] / (1 + tail[row, :]) ** 2)
-                    curvatures[sets[row], arm] = curvatures.get((sets[row], arm), 0.0) + curvature
-            deviance[sets] += get(part_deviance)
-            score[sets] += terms.joint(get(part_score), arm)
+                deviance = deviance + (size + link * (1 - 2 * y) + 2 * xp.log1p(tail)) @ weight
+                score = score + ((y - p) * weight) @ matrix
+                for row in curvatures:
+                    slope = tail[row, ::stride] / (1 + tail[row, ::stride]) ** 2
+                    curvatures[row] = curvatures[row] + self._gram(matrix[::stride, :], weight[::stride] * slope)
+            return get(deviance), get(score), {sets[row]: stride * get(each) for row, each in curvatures.items()}
+
+        deviance, score = np.zeros(len(beta)), np.zeros(beta.shape)
+        curvatures: dict[tuple[int, int], Any] = {}
+        for (part, arm), found in zip(self._columns, self.problem.spread(sums, self._columns), strict=True):
+            deviance[member[:, part]] += found[0]
+            score[member[:, part]] += terms.joint(found[1], arm)
+            for number, curvature in found[2].items():
+                curvatures[number, arm] = curvatures.get((number, arm), 0.0) + curvature
         hessians: dict[int, Any] = {}
         for (number, arm), curvature in curvatures.items():
-            hessians[number] = hessians.get(number, 0.0) + terms.joint_gram(get(curvature), arm)
+            hessians[number] = hessians.get(number, 0.0) + terms.joint_gram(curvature, arm)
         return deviance, score, hessians
 
 
@@ -205,6 +215,8 @@ def _logistic(
     beta[:, 0] = np.log(mean / (1 - mean))
     deviance = -2 * n * (mean * np.log(mean) + (1 - mean) * np.log1p(-mean))
     length, last_gain, active = np.ones(len(n)), H[:, 0, 0] * 3, np.arange(len(n))
+    is_rough = penalty.tolerance >= 1e-2
+    stride = max(1, len(passes.problem.sample) // (_ROWS_FOR_A_COLUMN * len(passes.terms.column))) if is_rough else 1
     for iteration in range(_MOST_ITERATIONS):
         target = _apply(H[active], beta[active]) + score[active]
         step, gain = np.zeros(beta.shape), np.zeros(len(n))
@@ -219,7 +231,8 @@ def _logistic(
         if not len(active):
             break
         trial = beta + length[:, None] * step
-        new_deviance, new_score, hessians = passes.logistic(trial, member, ~settled & (gain > 0.1 * last_gain))
+        wants_hessian = ~settled & (gain > 0.1 * last_gain)
+        new_deviance, new_score, hessians = passes.logistic(trial, member, wants_hessian, stride)
         before = deviance[active] + penalty.value(beta[active, n_arms:], sets[active])
         improved = (
             new_deviance[active] + penalty.value(trial[active, n_arms:], sets[active]) <= before + 1e-11 * n[active]
@@ -227,7 +240,9 @@ def _logistic(
         better = active[improved]
         beta[better], deviance[better], score[better] = trial[better], new_deviance[better], new_score[better]
         for number in hessians.keys() & set(better):
-            H[number] = hessians[number] + 1e-12 * gram[number]
+            # A sample may miss a rare column, for which some of the last Hessian then stands in.
+            kept = 0.0 if stride == 1 else 0.1
+            H[number] = kept * H[number] + (1 - kept) * hessians[number] + 1e-12 * gram[number]
         length[active] = np.where(improved, np.minimum(1, 2 * length[active]), length[active] / 4)
         last_gain[active] = np.where(improved, gain[active], 0)
     return beta
@@ -240,7 +255,7 @@ def fit_glm(
     sample, n_arms = problem.sample, terms.n_arms
     parts = sorted({part for training in sets for part in training.parts})
     passes = _Passes(problem, terms, parts)
-    by_part = {part: passes.least_squares(part) for part in parts}
+    by_part = dict(zip(parts, problem.spread(passes.least_squares, parts), strict=True))
     part_means = sample.part_moments[1]
     models = []
     batch_size = max(1, _MOST_BATCH_ELEMENTS // len(terms.column) ** 2)

@@ -16,7 +16,7 @@ from superlearner._data.design import Design
 from superlearner._data.fixed_effects import FixedEffects
 from superlearner._data.sample import Sample
 from superlearner._devices.base import Device
-from superlearner._types import Array, Floats, Ints, Mask
+from superlearner._types import Array, Floats, Ints, Mask, Parts
 from superlearner.learners._base import Constant, Learner, Mean, Model, Problem, TrainingSet, fit_sets, predict_together
 from superlearner.learners._basis import Basis, deviating_columns
 from superlearner.learners._boosting import XGBoost
@@ -154,7 +154,7 @@ class Pooled(Learner):
 
     def _fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> list[Model]:
         if self.method == "mean" or problem.design.is_featureless:
-            return [_arm_means(problem.sample.within(training.parts)) for training in sets]
+            return _arm_means(problem.sample, sets)
         if self.method == "native":
             return fit_sets(self.learner, problem, sets)
         if self.method == "boosted":
@@ -191,9 +191,14 @@ class Pooled(Learner):
         )
 
 
-def _arm_means(sample: Sample) -> Model:
-    arms = [sample.take(sample.arm == arm).moments() for arm in range(1 << sample.n_factors)]
-    return _ByArm([Constant(each.mean if each.weight else sample.moments().mean) for each in arms])
+def _arm_means(sample: Sample, sets: Sequence[TrainingSet]) -> list[Model]:
+    arms = [sample.take(sample.arm == arm) for arm in range(1 << sample.n_factors)]
+
+    def means(parts: Parts) -> Model:
+        moments = [each.moments(parts) for each in arms]
+        return _ByArm([Constant(each.mean if each.weight else sample.moments(parts).mean) for each in moments])
+
+    return [means(training.parts) for training in sets]
 
 
 def _exact_where_constant(model: Model, whole: Sample, training: TrainingSet) -> Model:
