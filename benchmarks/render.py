@@ -6,24 +6,39 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.kit.record import ROOT, read_results, replace_section
-from benchmarks.kit.tables import Results, duration, excess, table
+from benchmarks.kit.tables import Results, duration, table
 from benchmarks.studies import (
     accuracy,
     card,
     clusters,
     contest,
+    continuous,
+    cores,
     dask_overhead,
     inference_study,
     options,
     scaling,
     startup,
+    ten_tables,
     wide,
 )
+from benchmarks.studies.intervals import tables as intervals
 from benchmarks.studies.replication import tables as replication
 from benchmarks.studies.replication.simulations import PLANS
 from mqiv.montecarlo import box_plots
 
-TIMED = ("fertility", "continuous", "scaling", "wide", "startup", "accuracy", "options", "dask_overhead")
+TIMED = (
+    "ten_tables",
+    "fertility",
+    "continuous",
+    "scaling",
+    "cores",
+    "wide",
+    "startup",
+    "accuracy",
+    "options",
+    "dask_overhead",
+)
 
 
 class Section(NamedTuple):
@@ -55,23 +70,31 @@ def machines(stored: dict[str, Results]) -> str:
 
 
 def headline(stored: dict[str, Results]) -> str:
-    """The README's ratios against the scikit-learn stack."""
+    """The README's ratios against the strongest rivals."""
     lines = []
-    for name in ("fertility", "continuous"):
-        if results := stored.get(name):
-            ours, baseline, rows = results["ours"], results["baseline"], f"{results['ours']['rows']:,} rows"
-            work = (
-                f"The fertility sample ({rows}, but only {results['distinct_rows']} distinct covariate rows)"
-                if name == "fertility"
-                else f"Ten continuous covariates ({rows})"
-            )
-            worst = max(excess(pair) for pair in baseline["ensembles"]["loss"].values())
-            lines.append(
-                f"- {work}: {duration(ours['seconds'])} on {results['environment']['hardware']['cores']} cores, "
-                f"**{contest.speed_up(results):.0f}× faster** than a scikit-learn stack "
-                f"({duration(baseline['seconds'])}{', extrapolated' if baseline['extrapolated'] else ''}). "
-                f"The worst nuisance's held-out loss is {worst:+.3%} against the stack's."
-            )
+    if results := stored.get("ten_tables"):
+        ran = [side for side in ten_tables.NAMES if side in next(iter(results["tables"].values()))[0]]
+        loss = {side: ten_tables.geometric_mean(list(ten_tables.loss_ratios(results, side).values())) for side in ran}
+        time = {side: sum(ten_tables.seconds(results, side).values()) for side in ran}
+        ours, *others = (
+            f"{loss[side]:.3f}× CatBoost's test loss in {time[side] / time['catboost']:.2f}× its time"
+            for side in ran
+            if side != "catboost"
+        )
+        lines.append(f"- On ten public tables the Super Learner has **{ours}**.")
+        lines[-1] += "".join(f" AutoGluon has {each}." for each in others)
+    if results := stored.get("continuous"):
+        ratios = [1 / contest.speed_up(each) for each in results["workloads"].values()]
+        lines.append(
+            f"- On four workloads with continuous covariates, a whole estimate takes **{min(ratios):.2f}× to "
+            f"{max(ratios):.2f}× the time** of DoubleML with one LightGBM a nuisance."
+        )
+    if results := stored.get("fertility"):
+        lines.append(
+            f"- On the fertility sample ({results['ours']['rows']:,} rows, but only {results['distinct_rows']} distinct "
+            f"covariate rows) it takes {duration(results['ours']['seconds'])} on "
+            f"{results['environment']['hardware']['cores']} cores, **{contest.speed_up(results):.1f}× faster** than that."
+        )
     return "\n".join(lines)
 
 
@@ -80,10 +103,12 @@ def _simulations(*sections: str) -> list[str]:
 
 
 SECTIONS = [
-    Section("README.md", "headline", ["fertility", "continuous"], lambda *_: headline(_stored(TIMED))),
+    Section("README.md", "headline", ["ten_tables", "fertility", "continuous"], lambda *_: headline(_stored(TIMED))),
     Section("docs/performance.md", "hardware", TIMED, lambda *_: machines(_stored(TIMED))),
     Section("docs/performance.md", "fertility", ["fertility"], contest.tables),
-    Section("docs/performance.md", "continuous", ["continuous"], contest.tables),
+    Section("docs/performance.md", "continuous", ["continuous"], continuous.tables),
+    Section("docs/performance.md", "ten-tables", ["ten_tables"], ten_tables.tables),
+    Section("docs/performance.md", "cores", ["cores"], cores.tables),
     Section("docs/performance.md", "scaling", ["scaling"], scaling.tables),
     Section("docs/performance.md", "wide", ["wide"], wide.tables),
     Section("docs/performance.md", "accuracy", ["accuracy"], accuracy.tables),
@@ -93,6 +118,10 @@ SECTIONS = [
     Section("docs/card.md", "card-estimates", ["card"], card.estimates),
     Section("docs/card.md", "card-variants", ["card"], card.variants),
     Section("docs/clusters.md", "clusters", ["clusters"], clusters.tables),
+    *(
+        Section("docs/intervals.md", write.__name__, ["intervals"], write)
+        for write in (intervals.designs, intervals.coverage, intervals.seeds, intervals.placebos)
+    ),
     Section("docs/inference.md", "inference-study", ["inference_study"], inference_study.tables),
     *(
         Section("docs/replication.md", section, _simulations(section), replication.att)
@@ -114,7 +143,7 @@ def write_tables(root: Path = ROOT) -> None:
 
 def draw_plots(folder: Path = ROOT / "docs" / "img") -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    if "scaling" in (timed := _stored(TIMED)):
+    if timed := read_results("scaling"):
         scaling.draw(timed, folder / "scaling.png")
     if schooling := read_results("card"):
         card.draw(schooling, folder / "card.png")

@@ -12,8 +12,8 @@ from benchmarks.kit.tables import Results
 from benchmarks.kit.workloads import N_FOLDS, Run
 
 
-def parser(description: str | None, baseline_folds: int | None = None) -> ArgumentParser:
-    """The common flags. A benchmark with rivals gives the default of --baseline-folds."""
+def parser(description: str | None, baseline_folds: int | None = None, has_rivals: bool = False) -> ArgumentParser:
+    """The common flags. A benchmark against the scikit-learn stack gives the default of --baseline-folds."""
     flags = ArgumentParser(description=description)
     flags.add_argument("--quick", action="store_true", help="a small trial, printed but not stored")
     flags.add_argument("--device", default="cpu", help="mqiv's device: cpu, auto, cuda or cuda:N (rivals use the CPU)")
@@ -21,10 +21,11 @@ def parser(description: str | None, baseline_folds: int | None = None) -> Argume
         flags.add_argument(
             "--baseline-folds",
             type=int,
-            choices=range(1, N_FOLDS + 1),
+            choices=range(N_FOLDS + 1),
             default=baseline_folds,
-            help="outer folds in which the baseline is fitted; the rest is extrapolated (default: %(default)s)",
+            help="outer folds in which the baseline is fitted, if any; the rest is extrapolated (default: %(default)s)",
         )
+    if has_rivals or baseline_folds is not None:
         flags.add_argument(
             "--keep-rivals",
             type=Path,

@@ -5,9 +5,10 @@ from typing import Any
 import pandas as pd
 
 from benchmarks.kit.measure import measured, preload
+from benchmarks.kit.real_tables import Split
 from benchmarks.kit.workloads import SEED, Run, Study
 from mqiv import estimate
-from superlearner import cross_fit
+from superlearner import SuperLearnerClassifier, SuperLearnerRegressor, cross_fit
 
 
 def whole_estimate(study: Study, **options: Any) -> Run:
@@ -47,6 +48,14 @@ def on_dask(study: Study, n_workers: int, **options: Any) -> Run:
 def _load_libraries() -> None:
     # Unpickling this function has already imported the engine on the worker.
     preload()
+
+
+def estimator(split: Split, **options: Any) -> Run:
+    """The default Super Learner, timed while it is fitted."""
+    with measured() as cost:
+        model = (SuperLearnerClassifier if split.binary else SuperLearnerRegressor)(**options).fit(split.X, split.y)
+    predicted = model.predict_proba(split.X_test)[:, 1] if split.binary else model.predict(split.X_test)
+    return Run(cost | {"weights": model.weights_.round(3).to_dict()}, {"y": predicted})
 
 
 def engine(X: pd.DataFrame, y: Any, folds: Any, **options: Any) -> Run:

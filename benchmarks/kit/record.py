@@ -15,7 +15,7 @@ ROOT = Path(__file__).resolve().parents[2]
 RESULTS = ROOT / "benchmarks" / "results"
 FORMAT = 1
 _PACKAGES = ("mqiv", "numpy", "scipy", "pandas", "scikit-learn", "xgboost", "lightgbm", "pygam", "doubleml")
-_PACKAGES_OF_OPTIONS = ("optuna", "distributed", "cupy-cuda12x", "cupy-cuda13x")
+_PACKAGES_OF_OPTIONS = ("optuna", "distributed", "catboost", "autogluon.tabular", "cupy-cuda12x", "cupy-cuda13x")
 
 
 def usable_cores() -> int:

@@ -1,11 +1,11 @@
-"""DoubleML's interactive IV model, with one XGBoost for each of its five nuisances."""
+"""DoubleML's interactive IV model, with one LightGBM at its defaults for each of its five nuisances."""
 
 import numpy as np
 from doubleml import DoubleMLData, DoubleMLIIVM
+from lightgbm import LGBMClassifier, LGBMRegressor
 
 from benchmarks.kit.measure import measured
 from benchmarks.kit.workloads import N_FOLDS, Run, Study
-from benchmarks.rivals.sklearn_stack import xgboost_learner
 
 _THEIR_NAMES = {"pi": "ml_m", "p0": "ml_r0", "p1": "ml_r1", "e0": "ml_g0", "e1": "ml_g1"}
 
@@ -19,9 +19,9 @@ def run(study: Study) -> Run:
         )
         model = DoubleMLIIVM(
             data,
-            ml_g=xgboost_learner(binary=False),
-            ml_m=xgboost_learner(binary=True),
-            ml_r=xgboost_learner(binary=True),
+            ml_g=LGBMRegressor(verbose=-1),
+            ml_m=LGBMClassifier(verbose=-1),
+            ml_r=LGBMClassifier(verbose=-1),
             draw_sample_splitting=False,
         )
         model.set_sample_splitting(pairs).fit()

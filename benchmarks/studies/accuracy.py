@@ -13,7 +13,7 @@ from benchmarks.kit.tables import Results, cost_cells, pair_cells, table
 from benchmarks.kit.workloads import N_FOLDS, Target, draw_folds, simulated
 from benchmarks.studies import contest
 
-TREES = ("random_forest", "xgboost", "lightgbm")
+TREES = ("random_forest", "xgboost", "lightgbm", "extra_boosting", "boosted_gam")
 
 
 def real_data() -> dict[str, tuple[pd.DataFrame, pd.Series]]:
@@ -52,7 +52,7 @@ def tables(results: Results) -> str:
 
 
 def main() -> None:
-    args = parser(__doc__, baseline_folds=2).parse_args()
+    args = parser(__doc__, baseline_folds=1).parse_args()
     data_sets = list(real_data().items())[: 1 if args.quick else None]
     results = {
         "interactions": contest.against_rivals(*simulated("interactions", 1_000 if args.quick else 20_000), args),

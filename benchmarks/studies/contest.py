@@ -8,56 +8,46 @@ import numpy as np
 from benchmarks.kit.command import run_rival
 from benchmarks.kit.losses import compare, errors_against
 from benchmarks.kit.measure import isolated
-from benchmarks.kit.tables import Results, cost_cells, excess_cell, pair_cells, table
+from benchmarks.kit.tables import Results, cost_cells, excess_cell, table
 from benchmarks.kit.workloads import Study
 
-RIVALS = {"baseline": "scikit-learn stack", "doubleml": "DoubleML, one XGBoost a nuisance"}
+RIVALS = {"doubleml": "DoubleML with LightGBM", "baseline": "scikit-learn stack"}
 _MEASURES = {"loss": "held-out loss", "error": "error against the truth"}
 SOLO_HEADER = ["rows", "time", "peak memory", "loss of e1", "over the truth's", "ATT (standard error)"]
 
 
-def against_rivals(study: Study, truth: Any, args: Namespace, with_doubleml: bool = False) -> Results:
+def against_rivals(study: Study, truth: Any, args: Namespace) -> Results:
     """Time every contender on `study`, and pair our losses with each rival's on the rows that it held out."""
     from benchmarks.kit import ours
-    from benchmarks.rivals import sklearn_stack
+    from benchmarks.rivals import doubleml_iivm, sklearn_stack
 
-    timed = isolated(ours.whole_estimate, study, device=args.device)
-    # The same fits again, exported before stabilising or clipping, as the rivals' are.
-    plain = isolated(ours.whole_estimate, study, device=args.device, stabilize=False, clip=1e-9)
-    targets, n_timed = study.targets(), 1 if args.quick else args.baseline_folds
-    baseline = run_rival(args, "baseline", sklearn_stack.run, study.covariates, targets, study.folds, n_timed)
-    rivals = {"baseline": (baseline, study.folds < n_timed)}
-    if with_doubleml:
-        from benchmarks.rivals import doubleml_iivm
-
-        rivals["doubleml"] = run_rival(args, "doubleml", doubleml_iivm.run, study), np.ones(len(study.data), dtype=bool)
-    results = {"ours": timed.figures}
-    for name, (rival, rows) in rivals.items():
-        results[name] = rival.figures | {
-            "ensembles": compare(targets, plain.predictions, rival.predictions, rows, truth),
-            "stabilised": compare(targets, timed.predictions, rival.predictions, rows, truth),
-        }
-    return results
+    timed, targets = isolated(ours.whole_estimate, study, device=args.device), study.targets()
+    rivals = {"doubleml": (run_rival(args, "doubleml", doubleml_iivm.run, study), np.ones(len(study.data), dtype=bool))}
+    if n_timed := min(args.baseline_folds, 1) if args.quick else args.baseline_folds:
+        baseline = run_rival(args, "baseline", sklearn_stack.run, study.covariates, targets, study.folds, n_timed)
+        rivals["baseline"] = baseline, study.folds < n_timed
+    return {"ours": timed.figures} | {
+        name: rival.figures | compare(targets, timed.predictions, rival.predictions, rows, truth)
+        for name, (rival, rows) in rivals.items()
+    }
 
 
-def speed_up(results: Results, rival: str = "baseline") -> float:
+def speed_up(results: Results, rival: str = "doubleml") -> float:
     return results[rival]["seconds"] / results["ours"]["seconds"]
 
 
 def tables(results: Results) -> str:
-    """The costs side by side, then one table for each rival and measure of accuracy."""
+    """The costs side by side, then one table for each measure of accuracy."""
     rivals = [name for name in RIVALS if name in results]
     costs = [["mqiv", *cost_cells(results["ours"]), "1×"]]
     costs += [[RIVALS[name], *cost_cells(results[name]), f"{speed_up(results, name):.1f}×"] for name in rivals]
     parts = [table([f"{results['ours']['rows']:,} rows", "time", "peak memory", "time over mqiv's"], costs)]
-    for name in rivals:
-        for measure, pairs in results[name]["ensembles"].items():
-            stabilised = results[name]["stabilised"][measure]
-            header = [_MEASURES[measure], "mqiv", f"against {RIVALS[name]}", "after stabilising"]
+    for measure, title in _MEASURES.items():
+        if by_rival := [results[name][measure] for name in rivals if measure in results[name]]:
             rows = [
-                [nuisance, *pair_cells(pair), excess_cell(stabilised[nuisance])] for nuisance, pair in pairs.items()
+                [name, *(excess_cell(each[name]) if name in each else "" for each in by_rival)] for name in by_rival[-1]
             ]
-            parts.append(table(header, rows))
+            parts.append(table([title, *(f"against {RIVALS[name]}" for name in rivals)], rows))
     return "\n\n".join(parts)
 
 

@@ -1,32 +1,44 @@
 """Time and memory of the whole estimate from 600 to ten million rows."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from benchmarks.kit.command import finish, parser
 from benchmarks.kit.record import environment, read_results
 from benchmarks.kit.tables import Results, table
-from benchmarks.kit.workloads import FERTILITY_ROWS, NOISE_COVARIATES, simulated
+from benchmarks.kit.workloads import FERTILITY_ROWS, NOISE_COVARIATES, SEED, Study, simulated, study_of
 from benchmarks.studies import contest
+from benchmarks.studies.intervals.designs import Law
 
 
 class Case(NamedTuple):
     """Sizes that are run together, so that the ratio of the last two comes from one invocation."""
 
     label: str
-    design: str
-    noise_covariates: int
-    learners: str
+    draw: Callable[[int], tuple[Study, Any]]
     sizes: tuple[int, ...]
 
 
+def weak_instrument(n_rows: int) -> tuple[Study, Any]:
+    """Ten continuous covariates, and a first stage whose F statistic is about 50, whatever the rows."""
+    rng = np.random.default_rng(SEED)
+    x = rng.normal(size=(10, n_rows))
+    law = Law(0.5, 0.3, 0.3 + 6.5 / n_rows**0.5, x[0] + np.sin(x[1]), direct=0.5)
+    sample = law.draw(rng, {f"x{number}": each for number, each in enumerate(x)})
+    return study_of(sample.data, sample.roles), sample.nuisances
+
+
+_CONTINUOUS = partial(simulated, "paper", noise_covariates=NOISE_COVARIATES)
 CASES = {
-    "small": Case("the paper's design", "paper", 0, "default", (600,)),
-    "fertility_like": Case("fertility-like", "fertility_like", 0, "default", (FERTILITY_ROWS, 10_000_000)),
-    "continuous": Case(
-        "continuous", "paper", NOISE_COVARIATES, "default", (20_913, FERTILITY_ROWS, 10 * FERTILITY_ROWS)
-    ),
-    "fast": Case('continuous, "fast"', "paper", NOISE_COVARIATES, "fast", (FERTILITY_ROWS, 10_000_000)),
+    "small": Case("the paper's design", partial(simulated, "paper"), (600,)),
+    "fertility_like": Case("fertility-like", partial(simulated, "fertility_like"), (FERTILITY_ROWS, 10_000_000)),
+    "continuous": Case("continuous", _CONTINUOUS, (20_913, FERTILITY_ROWS, 10 * FERTILITY_ROWS)),
+    "largest": Case("continuous", _CONTINUOUS, (10_000_000,)),
+    "weak": Case("continuous, weak instrument", weak_instrument, (10 * FERTILITY_ROWS,)),
 }
 
 
@@ -47,19 +59,17 @@ def tables(results: Results) -> str:
     return table(["data", *contest.SOLO_HEADER], rows) + note
 
 
-def draw(stored: dict[str, Results], path: Path) -> None:
-    """Plot time against rows, with the baseline's times from the other studies in `stored`."""
+def draw(results: Results, path: Path) -> None:
+    """Plot time against rows."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7.5, 4.5), layout="constrained")
     ax = figure.subplots()
-    for case, runs in series(stored["scaling"]):
-        ax.plot([run["rows"] for run in runs], [run["seconds"] for run in runs], "o-", label=f"mqiv: {case.label}")
-    for name, marker in (("continuous", "^"), ("fertility", "s")):
-        if results := stored.get(name):
-            baseline = results["baseline"]
-            label = f"scikit-learn stack: {name}" + (" (extrapolated)" if baseline["extrapolated"] else "")
-            ax.plot(results["ours"]["rows"], baseline["seconds"], marker, color="0.25", label=label)
+    lines: dict[str, list[Results]] = {}
+    for case, runs in series(results):
+        lines.setdefault(case.label, []).extend(runs)
+    for label, runs in lines.items():
+        ax.plot([run["rows"] for run in runs], [run["seconds"] for run in runs], "o-", label=label)
     ax.set(xscale="log", yscale="log", xlabel="rows", ylabel="seconds for one estimate")
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.yaxis.set_major_formatter("{x:,g}")
@@ -76,12 +86,7 @@ def main() -> None:
     for name in args.cases:
         case = CASES[name]
         sizes = [1_000 * (1 + step) for step in range(len(case.sizes))] if args.quick else case.sizes
-        runs = [
-            contest.solo(
-                *simulated(case.design, size, case.noise_covariates), learners=case.learners, device=args.device
-            )
-            for size in sizes
-        ]
+        runs = [contest.solo(*case.draw(size), device=args.device) for size in sizes]
         cases[name] = {"runs": runs, "device": args.device, "environment": environment()}
         # Stored after every case, so that an interrupted run loses one at most.
         finish("scaling", {"cases": cases}, args, tables)

@@ -1,4 +1,4 @@
-"""Coverage and bias, the spread over seeds, and the placebo tests' rejections: one trial of each, and their summaries."""
+"""Coverage and bias, the spread over seeds, and the placebo tests' rejections: a trial of each, and a summary."""
 
 import warnings
 from collections.abc import Callable

@@ -17,15 +17,11 @@ def coverage(results: Results) -> str:
     runs, parts = results["coverage"], []
     names = list(next(iter(runs.values()))["estimands"])
     for figure, title, form in (("coverage", "coverage", ".3f"), ("bias", "bias in standard errors", "+.2f")):
-        rows = [
-            [label, *(_cell(run["estimands"][name][figure], form) for name in names)]
-            + [
-                str(run["replications"])
-                if figure == "coverage"
-                else _cell(run["estimands"]["att"]["rmse_ratio"], ".2f")
-            ]
-            for label, run in runs.items()
-        ]
+        rows = []
+        for label, run in runs.items():
+            found = run["estimands"]
+            last = str(run["replications"]) if figure == "coverage" else _cell(found["att"]["rmse_ratio"], ".2f")
+            rows.append([label, *(_cell(found[name][figure], form) for name in names), last])
         parts.append(table([title, *names, "samples" if figure == "coverage" else "RMSE ratio of att"], rows))
     return "\n\n".join([*parts, provenance(results)])
 

@@ -1,0 +1,93 @@
+"""The speed-up on more cores than the machine has, simulated from the measured times of a run on one."""
+
+import heapq
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+from unittest.mock import patch
+
+from benchmarks.kit.command import finish, parser
+from benchmarks.kit.measure import isolated
+from benchmarks.kit.tables import Results, duration, table
+from benchmarks.kit.workloads import FERTILITY_ROWS, NOISE_COVARIATES, Study, simulated
+
+CORES = (1, 2, 8, 16, 64)
+
+
+def makespan(durations: Iterable[float], cores: int) -> float:
+    """Each piece of work, in turn, goes to the core that is free first."""
+    ends = [0.0] * cores
+    for each in durations:
+        heapq.heapreplace(ends, ends[0] + each)
+    return max(ends)
+
+
+@dataclass
+class TimedTask:
+    learner: str
+    seconds: float = 0.0
+    passes: list[list[float]] = field(default_factory=list)  # the pieces of each, which idle threads may take
+
+    def spread(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        results: list[Any] = []
+        self.passes.append([])
+        for item in items:
+            start = time.process_time()
+            results.append(function(item))
+            self.passes[-1].append(time.process_time() - start)
+        return results
+
+    def on(self, cores: int) -> float:
+        return self.seconds - sum(sum(pieces) - makespan(pieces, cores) for pieces in self.passes)
+
+
+def round_seconds(tasks: Sequence[TimedTask], cores: int) -> float:
+    """The cores that a round has to spare are split evenly among its tasks that can use them."""
+    able = sum(any(len(pieces) > 1 for pieces in task.passes) for task in tasks)
+    spare = max(cores - len(tasks), 0) // max(able, 1)
+    return makespan((task.on(1 + spare) for task in tasks), cores)
+
+
+def timed(study: Study) -> Results:
+    from benchmarks.kit import ours
+    from superlearner._execution import threads
+
+    rounds: list[list[TimedTask]] = []
+
+    def run(self: threads.Threads, jobs: Any) -> Any:
+        rounds.append([TimedTask(task.learner.name) for task, _ in jobs])
+        for position, (task, data) in enumerate(jobs):
+            timer, start = rounds[-1][position], time.process_time()
+            result = threads.run_single_threaded(task, self.design, data, None, timer.spread)
+            timer.seconds = time.process_time() - start
+            yield position, result
+
+    start = time.process_time()
+    with patch.object(threads.Threads, "run", run):
+        ours.whole_estimate(study, n_jobs=1, device="cpu")
+    tasks = [task for each in rounds for task in each]
+    outside = time.process_time() - start - sum(task.seconds for task in tasks)
+    profile = {
+        name: sum(t.seconds for t in tasks if t.learner == name) for name in dict.fromkeys(t.learner for t in tasks)
+    }
+    seconds = {str(cores): outside + sum(round_seconds(each, cores) for each in rounds) for cores in CORES}
+    return {"rows": len(study.data), "seconds": seconds, "profile": profile | {"outside the fits": outside}}
+
+
+def tables(results: Results) -> str:
+    seconds = results["seconds"]
+    times = [f"{duration(each)} ({seconds['1'] / each:.1f}×)" for each in seconds.values()]
+    shares = ", ".join(f"{name} {each / seconds['1']:.0%}" for name, each in results["profile"].items())
+    row = [f"{results['rows']:,} rows", *times]
+    return f"{table(['cores', *seconds], [row])}\n\nOn one core: {shares}."
+
+
+def main() -> None:
+    args = parser(__doc__).parse_args()
+    study, _ = simulated("paper", 1_000 if args.quick else 10 * FERTILITY_ROWS, NOISE_COVARIATES)
+    finish("cores", isolated(timed, study), args, tables)
+
+
+if __name__ == "__main__":
+    main()
