@@ -90,10 +90,11 @@ def headline(stored: dict[str, Results]) -> str:
             f"{max(ratios):.2f}× the time** of DoubleML with one LightGBM a nuisance."
         )
     if results := stored.get("fertility"):
+        ours, cores = results["ours"], results["environment"]["hardware"]["cores"]
         lines.append(
-            f"- On the fertility sample ({results['ours']['rows']:,} rows, but only {results['distinct_rows']} distinct "
-            f"covariate rows) it takes {duration(results['ours']['seconds'])} on "
-            f"{results['environment']['hardware']['cores']} cores, **{contest.speed_up(results):.1f}× faster** than that."
+            f"- On the fertility sample ({ours['rows']:,} rows, but only {results['distinct_rows']} distinct covariate "
+            f"rows) it takes {duration(ours['seconds'])} on {cores} cores, **{contest.speed_up(results):.1f}× faster** "
+            "than that rival."
         )
     return "\n".join(lines)
 

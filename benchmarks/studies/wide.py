@@ -1,4 +1,4 @@
-"""The whole estimate with 200 covariates, and with a category that shifts the outcome; the engine as its levels grow."""
+"""The whole estimate with 200 covariates, and with a category that shifts the outcome; the engine as levels grow."""
 
 import numpy as np
 import pandas as pd
