@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+from benchmarks.kit.trials import trials
+from benchmarks.studies import cores
+from benchmarks.studies.intervals import measures
+from benchmarks.studies.intervals.designs import DESIGNS
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_a_designs_true_nuisances_leave_residuals_of_mean_zero(name):
+    statistics = []
+    for seed in range(20):
+        sample = DESIGNS[name](np.random.default_rng(seed))
+        y, a, z = (sample.data[role].to_numpy(float) for role in "yaz")
+        own = {key: np.where(z, sample.nuisances[f"{key}1"], sample.nuisances[f"{key}0"]) for key in ("p", "e", "e1")}
+        residuals = a - own["p"], y - own["e"], a * (y - own["e1"])
+        by_arm = [np.mean(each * arm) for each in residuals for arm in (z, 1 - z)]
+        statistics.append([np.mean(z - sample.nuisances["pi"]), *by_arm])
+    assert (np.abs(np.mean(statistics, axis=0)) < 4 * np.std(statistics, axis=0, ddof=1) / 20**0.5).all()
+
+
+def test_the_summary_of_hand_made_trials(monkeypatch):
+    monkeypatch.setattr(measures, "truth", lambda design: {"att": 1.0})
+    outcomes = [
+        {"att": [3, 2, 2, 4, 2]},
+        {"att": [-1, 2, -2, 2, 0]},
+        {"att": [3, 2, 0, 4, 2]},
+        {"att": [3, 2, 0, 4, 0]},
+    ]
+    found = measures.coverage("any", outcomes)["estimands"]["att"]
+    assert [found[figure][0] for figure in ("coverage", "bias", "rmse_ratio")] == [0.75, 0.5, 2.0]
+
+
+def test_trials_resume_after_a_line_that_was_cut_off(tmp_path):
+    (record := tmp_path / "raw.jsonl").write_text('"kept"\n"cut o')
+    assert trials(str, 3, record) == trials(float, 3, record) == ["kept", "1", "2"]
+
+
+def test_spare_cores_go_to_the_tasks_that_can_use_them():
+    tasks = [cores.TimedTask("pilot", 10, [[2, 2, 2, 2]]), cores.TimedTask("trees", 3)]
+    assert [cores.round_seconds(tasks, count) for count in (1, 2, 3, 5)] == [13, 10, 6, 4]

@@ -1,0 +1,77 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+
+from superlearner import CrossFitter, SuperLearnerRegressor, Target, cross_fit
+from superlearner.learners import Kernel, _glm
+from superlearner.learners._solving import inverse_root
+
+
+@settings(derandomize=True, max_examples=20, deadline=None)
+@given(st.integers(1, 150), st.integers(0, 10))
+def test_the_inverse_root_gives_the_inverse(size, seed):
+    factor = np.random.default_rng(seed).normal(size=(2, size, size + 3))
+    matrices = factor @ factor.mT + np.eye(size)
+    root = inverse_root(matrices)
+    np.testing.assert_allclose(root.mT @ root, np.linalg.inv(matrices), atol=1e-10)
+
+
+def smooth(n, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-2, 2, (n, 8))
+    signal = 2 * np.sin(X[:, 0] * X[:, 1])
+    return X, signal + 0.5 * rng.normal(size=n), signal
+
+
+def test_the_kernel_fits_a_smooth_interaction_among_idle_columns_better_than_boosting():
+    (X, y, _), (new, _, signal) = smooth(1000, 0), smooth(1000, 1)
+    kernel, boosting = (
+        np.mean((SuperLearnerRegressor([name], cv=2, n_jobs=1).fit(X, y).predict(new) - signal) ** 2)
+        for name in ("kernel", "lightgbm")
+    )
+    assert kernel < min(0.05 * signal.var(), boosting / 2)
+
+
+def test_the_kernel_follows_the_units_of_the_columns_and_of_the_target():
+    X, y, _ = smooth(300, 0)
+    first, second = (
+        cross_fit(*data, learners=[Kernel(60, 4)], folds=2, stacking="short", n_jobs=1).predictions
+        for data in ((X, y), (X * np.arange(1, 9) * 1e3 + 7, 1e4 * y - 3))
+    )
+    np.testing.assert_allclose((second + 3) / 1e4, first, atol=1e-4)
+
+
+def test_the_kernel_keeps_how_pooled_arms_differ():
+    rng = np.random.default_rng(0)
+    X, arm = rng.uniform(-1, 1, (1500, 2)), rng.random(1500) < 0.5
+    gap = 3 * X[:, 0] * X[:, 1]
+    target = Target(X[:, 0] + arm * gap + 0.3 * rng.normal(size=1500), learners="kernel", pool_over=[arm])
+    fit = CrossFitter(X, n_jobs=1).fit({"y": target}, 3, stacking="short")["y"]
+    assert np.mean((fit.arm(1).predictions - fit.arm(0).predictions - gap) ** 2) < 0.03 * gap.var()
+
+
+@pytest.mark.parametrize("n_levels", [60, 70, 250, 300])
+@pytest.mark.parametrize("learner", ["elastic_net", "gam"])
+def test_a_level_that_moves_a_number_is_not_taken_for_its_slope(learner, n_levels):
+    rng = np.random.default_rng(0)
+    level = rng.integers(n_levels, size=20 * n_levels)
+    effect = rng.normal(size=n_levels)[level]
+    X = pd.DataFrame({"x": effect + rng.normal(size=len(level)), "site": pd.Categorical(level)})
+    y = 2 * effect - X["x"] + rng.normal(size=len(level))
+    model = SuperLearnerRegressor([learner], cv=2, n_jobs=1).fit(X, y)
+    # The slope that ignores the levels is 0.
+    assert np.mean(model.predict(X.assign(x=X["x"] + 0.5)) - model.predict(X)) / 0.5 == pytest.approx(-1, abs=0.15)
+
+
+def test_a_sampled_hessian_leads_to_the_same_fit_with_a_rare_column(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=8000), rng.random(8000) < 0.004])
+    y = rng.random(8000) < expit(2 * X[:, 0] + 2 * X[:, 1] - 1)
+    fits = []
+    for rows in (10**9, 40):
+        monkeypatch.setattr(_glm, "_ROWS_FOR_A_COLUMN", rows)
+        fits.append(cross_fit(X, y, learners="gam", folds=3, n_jobs=1).predictions)
+    assert 0 < np.sqrt(np.mean((fits[0] - fits[1]) ** 2)) < 0.005
