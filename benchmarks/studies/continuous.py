@@ -1,13 +1,15 @@
 """The whole estimate on four workloads with continuous covariates, against DoubleML with LightGBM."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from benchmarks.kit.command import finish, parser
 from benchmarks.kit.tables import Results, duration, excess, table
-from benchmarks.kit.workloads import FERTILITY_ROWS, NOISE_COVARIATES, correlated, simulated
+from benchmarks.kit.workloads import FERTILITY_ROWS, NOISE_COVARIATES, Study, correlated, simulated
 from benchmarks.studies import contest
 
-WORKLOADS = {
+WORKLOADS: dict[str, tuple[Callable[[int], tuple[Study, Any]], int]] = {
     "the paper's design, 10 covariates": (
         partial(simulated, "paper", noise_covariates=NOISE_COVARIATES),
         FERTILITY_ROWS,

@@ -160,7 +160,8 @@ class CrossFitting:
 
     def _fits(self, fitter: CrossFitter, seed: int) -> list[dict[str, CrossFit]]:
         """For the outcome and each placebo, the fit behind each nuisance."""
-        data, served = self.data, {}
+        data = self.data
+        served: dict[str, tuple[int, tuple[str, ...], Target]] = {}
         for number, (prefix, separate) in enumerate(zip(self._prefixes(), self.targets, strict=True)):
             shared = (
                 pooled_targets(data, separate) if self.options.stabilize else {(k,): v for k, v in separate.items()}

@@ -12,6 +12,7 @@ from mqiv._method.inference import evaluate, ratio
 _WEAK_F = 10
 _EXTREME_PI = 0.02
 _MOST_BORROWED_SHARE = 0.05
+_FEW_CLIPPED_SHARE = 0.005
 
 
 def warn_of_weaknesses(fit: Fit) -> None:
@@ -72,12 +73,14 @@ def _poor_overlap(fit: Fit) -> str | None:
             f"pi, P(Z=1|X), runs from {pi.min():.3f} to {pi.max():.3f}, is within {_EXTREME_PI} of 0 or 1 in "
             f"{extreme:,} of {n_rows:,} rows, and was clipped in {clipped['pi']:,}"
         )
+    # A few fitted values beyond the bounds are noise, which clipping has mended; a supplied one may be a mistake.
+    few = _FEW_CLIPPED_SHARE * n_rows if worst.reports else 0
     # An arm that treats no one, or everyone, is part of the design and no lack of overlap.
     causes += [
         f"p{z}, P(A=1|Z={z},X), came near 0 or 1 and was clipped in {clipped[f'p{z}']:,} of {n_rows:,} rows "
         f"({counts[1, z]:,} of that arm's {counts[:, z].sum():,} rows are treated)"
         for z in (0, 1)
-        if counts[:, z].all() and clipped[f"p{z}"]
+        if counts[:, z].all() and clipped[f"p{z}"] > few
     ]
     if not causes:
         return None

@@ -150,7 +150,7 @@ class Boosting(Learner, ABC):
         if whole.moments().weight < FEWEST_ROWS:
             return Constant(whole.moments(training.parts).mean, parameters={"rounds": 0})
         chosen = whole.in_parts(training.parts)
-        count = np.count_nonzero(chosen)
+        count = int(np.count_nonzero(chosen))
         most = MOST_INNER_ENTRIES if training.only_for_weights else count
         if training.is_bagged and whole.scatter is None:
             most = max(_FEWEST_BAGGED_ENTRIES, count // 2)

@@ -35,7 +35,7 @@ class Coordinates:
         n_plain = n_numbers + len(basis.narrow)
         means = np.repeat(n_plain + np.arange(len(basis.level_means)), n_numbers)
         owners = [*range(n_plain), *means, *(curve.column for curve in basis.curves)]
-        owner = np.append(-1, np.repeat(owners, basis.term_widths))
+        owner = np.append(-1, np.repeat(owners, basis.term_widths)).astype(int)
         terms = (owner[:, None] == np.arange(n_plain + len(basis.level_means))) * slopes[:, None]
         xp, matrix = device.xp, basis.matrix(design, device.put(units[:1000]), device)
         sizes = device.get(xp.std(matrix @ device.put(terms), axis=0))
@@ -43,7 +43,7 @@ class Coordinates:
 
         small = [n_numbers + place for place, (_, levels) in enumerate(basis.narrow) if 2 < levels <= _MOST_DUMMIES]
         plain = np.append(1 + np.arange(n_numbers), np.flatnonzero(np.isin(owner, small)))
-        curved = [*(curve.column for curve in basis.curves), *range(n_numbers, len(sizes))]
+        curved = np.array([*(curve.column for curve in basis.curves), *range(n_numbers, len(sizes))], dtype=int)
         guesses = np.append(sizes[owner[plain]] * np.where(plain > n_numbers, 0.3, 1), sizes[curved])
         kept = np.sort(np.argsort(-guesses, kind="stable")[:_MOST_COORDINATES])
         loadings = np.hstack([np.arange(basis.width)[:, None] == plain, terms[:, curved]])[:, kept]

@@ -22,7 +22,8 @@ _MOST_CACHED_ELEMENTS = 1 << 23
 _MOST_BATCH_ELEMENTS = 1 << 24
 _MOST_ITERATIONS = 100
 _LAST_RETUNING = 12
-_ROWS_FOR_A_COLUMN = 300  # that a sample of the rows needs, to give a good enough Hessian
+# What a sample needs, to give a good enough Hessian.
+_ROWS_FOR_A_COLUMN, _ROWS_FOR_A_HESSIAN = 300, 30_000
 _LARGEST_LOGIT = 30.0
 # In rows: just enough to settle the intercept of an arm with none, which then follows from the others' by addition.
 _ARM_RIDGE, _ARM_INTERACTION_RIDGE = 1e-9, 1e-6
@@ -216,7 +217,8 @@ def _logistic(
     deviance = -2 * n * (mean * np.log(mean) + (1 - mean) * np.log1p(-mean))
     length, last_gain, active = np.ones(len(n)), H[:, 0, 0] * 3, np.arange(len(n))
     is_rough = penalty.tolerance >= 1e-2
-    stride = max(1, len(passes.problem.sample) // (_ROWS_FOR_A_COLUMN * len(passes.terms.column))) if is_rough else 1
+    enough = max(_ROWS_FOR_A_COLUMN * len(passes.terms.column), _ROWS_FOR_A_HESSIAN)
+    stride = max(1, len(passes.problem.sample) // enough) if is_rough else 1
     for iteration in range(_MOST_ITERATIONS):
         target = _apply(H[active], beta[active]) + score[active]
         step, gain = np.zeros(beta.shape), np.zeros(len(n))

@@ -163,7 +163,7 @@ class Kernel(Learner):
             return replace(additive, parameters={"landmarks": 0})
         units, y, weight = merged(sample)
         y = (y - moments.mean) / moments.scale
-        scatter = max(moments.weight - weight @ y**2, 0) / moments.weight  # within the units, for each row
+        scatter = max(moments.weight - float(weight @ y**2), 0) / moments.weight  # within the units, for each row
         drawn, unused = rng.permutation(len(units))[:_MOST_FITTED_UNITS], np.zeros(len(units), dtype=np.int8)
         sample = replace(sample, unit=units, y=y, weight=weight, part=unused, slice=unused, scatter=None).take(drawn)
 

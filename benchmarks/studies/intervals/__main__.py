@@ -42,12 +42,10 @@ def main() -> None:
             outcomes = trials(
                 partial(_TRIALS[part], case, library), max(round(count * args.times), 2), record, args.jobs
             )
-            summary = {
-                "coverage": partial(measures.coverage, case),
-                "seeds": measures.steadiness,
-                "placebos": measures.rejections,
-            }
-            results[part][f"{case}, {library}"] = summary[part](outcomes)
+            summarise = {"seeds": measures.steadiness, "placebos": measures.rejections}.get(part)
+            results[part][f"{case}, {library}"] = (
+                summarise(outcomes) if summarise else measures.coverage(case, outcomes)
+            )
     if not args.quick:
         write_results("intervals", results)
     print(tables.coverage(results), tables.seeds(results), tables.placebos(results), sep="\n\n")

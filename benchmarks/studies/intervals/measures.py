@@ -110,6 +110,7 @@ def steadiness(outcomes: list[list[float]]) -> Results:
 def placebo_trial(selection: str, library: str, number: int) -> dict[str, float]:
     data, roles = with_placebo(np.random.default_rng([2, number]), selection == "threshold")
     tests = _estimate(data, roles, library, number).placebo_test()
+    assert tests.joint_test is not None
     return {**tests.tidy().loc["w", "p_value"].to_dict(), "joint": tests.joint_test.p_value}
 
 

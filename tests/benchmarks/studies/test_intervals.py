@@ -17,7 +17,7 @@ def test_a_designs_true_nuisances_leave_residuals_of_mean_zero(name):
         residuals = a - own["p"], y - own["e"], a * (y - own["e1"])
         by_arm = [np.mean(each * arm) for each in residuals for arm in (z, 1 - z)]
         statistics.append([np.mean(z - sample.nuisances["pi"]), *by_arm])
-    assert (np.abs(np.mean(statistics, axis=0)) < 4 * np.std(statistics, axis=0, ddof=1) / 20**0.5).all()
+    assert (np.abs(np.mean(statistics, axis=0)) <= 4 * np.std(statistics, axis=0, ddof=1) / 20**0.5).all()
 
 
 def test_the_summary_of_hand_made_trials(monkeypatch):

@@ -133,7 +133,7 @@ def test_bad_options_are_refused(data, function, message):
 
 def test_the_limit_on_levels():
     rows = np.arange(200_002)
-    data = {"y": rows / 2, "a": rows % 2, "z": rows // 2 % 2}
+    data = {"y": rows / 2, "a": rows % 2, "z": rows // 3 % 2}
     check(data, **ROLES | {"covariates": {"firm": pd.Categorical(rows % 100_000)}})
     with pytest.raises(mqiv.DataError, match=r"100,001 levels.*limit is 100,000"):
         check(data, **ROLES | {"covariates": {"firm": pd.Categorical(rows % 100_001)}})
@@ -170,7 +170,8 @@ def test_a_level_given_in_percent_is_refused(baseline):
 
 def test_supplied_probabilities_of_zero_and_one_are_clipped_counted_and_reported(score, data, truth):
     truth.loc[:2, "pi"], truth.loc[3:4, "pi"], truth.loc[5, "p0"], truth.loc[6:7, "p1"] = 0, 1, 0, 1
-    with pytest.warns(mqiv.WeakFirstStageWarning), pytest.warns(mqiv.OverlapWarning, match="pi 5, p0 1, p1 2"):
+    causes = r"pi, .*clipped in 5; p0, .*clipped in 1 of .*; p1, .*clipped in 2 of"
+    with pytest.warns(mqiv.WeakFirstStageWarning), pytest.warns(mqiv.OverlapWarning, match=causes):
         result = score(data, truth)
     assert result.nuisances["pi"].head(5).tolist() == [0.01] * 3 + [0.99] * 2
     assert "pi 5, p0 1, p1 2" in result.summary()
@@ -209,7 +210,13 @@ def test_the_weak_warning_starts_below_an_f_of_ten(score, recwarn, treated, is_w
     assert [each.category for each in recwarn] == [mqiv.WeakFirstStageWarning] * is_weak
 
 
+def test_an_overlap_warning_names_only_the_nuisance_that_caused_it(score, data, truth):
+    truth.loc[data.index[data["a"] == 0][:20], "p0"] = 0
+    with pytest.warns(mqiv.OverlapWarning, match=r"^Poor overlap: p0, [^;]* in 20 of 1,000 rows [^;]*$"):
+        score(data, truth)
+
+
 def test_poor_overlap_is_warned_of_even_if_nothing_is_clipped(score, data, truth):
     truth.loc[data.index[data["z"] == 1][:30], "pi"] = 0.985
-    with pytest.warns(mqiv.OverlapWarning, match=r"to 0\.985.*30 of 1,000 rows.*pi 0"):
+    with pytest.warns(mqiv.OverlapWarning, match=r"to 0\.985.*30 of 1,000 rows.*clipped in 0"):
         score(data, truth)

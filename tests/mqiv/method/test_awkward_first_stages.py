@@ -1,5 +1,7 @@
 """Stabilising must not bias the estimate where the first stage is small, absent or measured on a sample."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,14 +25,24 @@ def fit(data, covariates):
     return mqiv.estimate(data, **roles, covariates=covariates, learners=["mean", "linear"], n_jobs=1)
 
 
-def test_the_floor_does_not_pass_for_a_direct_effect():
+@pytest.mark.parametrize(
+    ("uptake", "category", "words"),
+    [(0.0, mqiv.OverlapWarning, "p0, .*clipped"), (0.4, mqiv.WeakFirstStageWarning, "part of the sample")],
+)
+def test_a_bound_or_floor_does_not_pass_for_a_direct_effect(uptake, category, words):
     errors = []
     for seed in range(12):
-        data = draw(10_000, seed, lambda x: 0.4 * (x > 0.5), lambda x: 0.3 * (x > 0.5))
-        with pytest.warns((mqiv.WeakFirstStageWarning, mqiv.OverlapWarning)) as caught:
+        data = draw(10_000, seed, lambda x: np.where(x > 0.5, 0.4, uptake), lambda x: 0.3 * (x > 0.5))
+        with pytest.warns(category, match=words):
             errors.append(fit(data, ["group", "v"]).coef - EFFECT)
-        assert any("part of the sample" in str(each.message) for each in caught)
     assert abs(np.mean(errors)) < 0.2
+
+
+def test_a_first_stage_that_only_fades_seldom_brings_a_warning(recwarn):
+    warnings.simplefilter("always")
+    for seed in range(20):
+        fit(draw(12_000, seed, lambda x: 0.4, lambda x: 0.3 - 0.25 * x), ["x"])
+    assert len(recwarn) <= 2
 
 
 def test_a_small_but_well_measured_first_stage_is_not_floored():

@@ -23,11 +23,21 @@ ALL = ["pi", "p0", "p1", "e0", "e1", "e10", "e11"]
     ids=str,
 )
 def test_outcomes_cannot_reach_the_nuisances_of_their_own_fold(fit, data, options):
+    options = options | {"folds": np.arange(len(data)) % options.get("n_folds", 3)}  # drawn ones may be drawn again
     data["coarse"] = (4 * data["x1"]).astype(int)
     before = fit(data, **options)
     own = before.splits[0].folds == 1
     after = fit(data.assign(y=data["y"].where(~own, 50 - 9 * data["y"])), **options)
     assert_array_equal(after.splits[0].folds, before.splits[0].folds)
+    assert_allclose(after.nuisances[own], before.nuisances[own], rtol=1e-7)
+    assert (after.nuisances - before.nuisances)[~own]["e0"].abs().mean() > 1
+
+
+def test_over_several_draws_of_the_folds_no_outcome_reaches_its_own_clusters_nuisances(fit, data):
+    data["home"] = np.arange(len(data)) // 4
+    own = data["home"] == 7
+    before, after = (fit(each, cluster="home") for each in (data, data.assign(y=data["y"] + 500 * own)))
+    assert before.splits[0].adjustments.draws_of_folds > 1
     assert_allclose(after.nuisances[own], before.nuisances[own], rtol=1e-7)
     assert (after.nuisances - before.nuisances)[~own]["e0"].abs().mean() > 1
 

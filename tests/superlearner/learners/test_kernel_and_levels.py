@@ -71,7 +71,8 @@ def test_a_sampled_hessian_leads_to_the_same_fit_with_a_rare_column(monkeypatch)
     X = np.column_stack([rng.normal(size=8000), rng.random(8000) < 0.004])
     y = rng.random(8000) < expit(2 * X[:, 0] + 2 * X[:, 1] - 1)
     fits = []
-    for rows in (10**9, 40):
-        monkeypatch.setattr(_glm, "_ROWS_FOR_A_COLUMN", rows)
+    monkeypatch.setattr(_glm, "_ROWS_FOR_A_COLUMN", 0)
+    for rows in (10**9, 1000):
+        monkeypatch.setattr(_glm, "_ROWS_FOR_A_HESSIAN", rows)
         fits.append(cross_fit(X, y, learners="gam", folds=3, n_jobs=1).predictions)
     assert 0 < np.sqrt(np.mean((fits[0] - fits[1]) ** 2)) < 0.005
