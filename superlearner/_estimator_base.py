@@ -165,7 +165,7 @@ class _SuperLearner(BaseEstimator):
         table = self._features(X, reset=False)
         # Input on the host is predicted on the host, so a model fitted on a GPU works on any machine.
         on_gpu = is_on_gpu(X) and self.device != "cpu"
-        device = choose_device(f"cuda:{X.device.id}", table.shape[0]) if on_gpu else CPU
+        device = choose_device(f"cuda:{X.device.id}") if on_gpu else CPU
         return predict_members(self._members, self._encoder, table, device)
 
     def summary(self) -> pd.DataFrame:

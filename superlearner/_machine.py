@@ -11,8 +11,9 @@ from threadpoolctl import threadpool_info
 
 from superlearner._cross_fit import cross_fit
 from superlearner._devices.base import CPU, Device, DeviceError
-from superlearner._devices.cuda import gpu_names, gpu_problem
-from superlearner._execution.resources import AUTO_GPU_ROWS, choose_device
+from superlearner._devices.cuda import driver_version, gpu_names, gpu_problem
+from superlearner._execution.placement import break_even_rows
+from superlearner._execution.resources import choose_device
 from superlearner._execution.threads import thread_count
 from superlearner._types import Floats
 from superlearner._version import __version__
@@ -25,8 +26,7 @@ _CUPYS = ("cupy", "cupy-cuda12x", "cupy-cuda13x")
 _FEWEST_ROWS = 5_000
 _N_FEATURES = 10
 # Gram learners differ by rounding, which may move the step at which an iteration stops. XGBoost sums differently on a
-# GPU, so near ties and early stopping may fall otherwise, and its forests draw other columns: on the CPU, other
-# draws alone give a gap of 0.08 at the fewest rows.
+# GPU, so near ties and early stopping may fall otherwise.
 _GRAM_TOLERANCE, _TREE_TOLERANCE = 1e-4, 0.15
 _LOSS_TOLERANCE = 0.02
 
@@ -68,6 +68,9 @@ class Machine:
     notes: list[str]
     rows: int
     comparisons: list[Comparison]
+    system: str = ""
+    cores: int = 1
+    auto_rows: int = 0  # the size of fit from which device="auto" takes a GPU
 
     @property
     def agrees(self) -> bool:
@@ -78,7 +81,7 @@ class Machine:
         return asdict(self) | {"comparisons": comparisons}
 
 
-def examine_machine(device: str | Device = "auto", n_rows: int = AUTO_GPU_ROWS, n_jobs: int | None = -1) -> Machine:
+def examine_machine(device: str | Device = "auto", n_rows: int = 500_000, n_jobs: int | None = -1) -> Machine:
     """Report versions, threads and GPUs, and fit each device learner on both the CPU and the GPU, if there is one.
 
     Parameters
@@ -98,7 +101,7 @@ def examine_machine(device: str | Device = "auto", n_rows: int = AUTO_GPU_ROWS, 
     """
     if not isinstance(n_rows, int | np.integer) or n_rows < _FEWEST_ROWS:
         raise ValueError(f"The comparison needs a whole number of rows from {_FEWEST_ROWS:,}, not {n_rows!r}.")
-    threads, chosen = thread_count(n_jobs), choose_device(device, AUTO_GPU_ROWS)
+    threads, chosen = thread_count(n_jobs), choose_device(device)
     versions, notes = _versions()
     return Machine(
         versions=versions,
@@ -110,6 +113,9 @@ def examine_machine(device: str | Device = "auto", n_rows: int = AUTO_GPU_ROWS, 
         notes=notes,
         rows=int(n_rows),
         comparisons=[] if chosen == CPU else _compare_all(chosen, n_rows, threads),
+        system=platform.platform(),
+        cores=thread_count(-1),
+        auto_rows=break_even_rows(thread_count(-1)),
     )
 
 
@@ -132,6 +138,7 @@ def _versions() -> tuple[dict[str, str | None], list[str]]:
         **{package: _installed(package) for package in _NEEDED},
         "xgboost": f"{xgboost.__version__} ({made_for})",
         "cupy": ", ".join(f"{_installed(name)} ({name})" for name in cupys) or None,
+        "nvidia driver": driver_version() or "none found",
         **{package: _installed(package) for package in _OPTIONAL},
     }
     notes = [
@@ -145,6 +152,7 @@ def _versions() -> tuple[dict[str, str | None], list[str]]:
 def _compare_all(device: Device, n_rows: int, threads: int) -> list[Comparison]:
     rng = np.random.default_rng(0)
     X = rng.normal(size=(n_rows, _N_FEATURES))
+    X[:, 1::2] = np.clip(np.round(6 * X[:, 1::2]), -15, 14) / 6  # some faults of a GPU show only on discrete columns
     signal = X[:, 0] + np.sin(2 * X[:, 1]) + X[:, 2] * X[:, 3] / 2
     targets = {
         "continuous": signal + rng.normal(size=n_rows),
@@ -164,7 +172,7 @@ def _timed_fit(name: str, X: Floats, y: Floats, device: Any, threads: int) -> tu
     cross_fit(X[:500], y[:500], device=device, n_jobs=threads, **settings)
     start = time.perf_counter()
     fit = cross_fit(X, y, device=device, n_jobs=threads, **settings)
-    if fit.devices[name] != device.name:
+    if device.name not in fit.devices[name].split("+"):
         raise DeviceError(f"it ran on {fit.devices[name]}")
     return fit.predictions, time.perf_counter() - start
 

@@ -8,6 +8,7 @@ from benchmarks.kit.measure import measured, preload
 from benchmarks.kit.real_tables import Split
 from benchmarks.kit.workloads import SEED, Run, Study
 from mqiv import estimate
+from mqiv._method.fit import devices
 from superlearner import SuperLearnerClassifier, SuperLearnerRegressor, cross_fit
 
 
@@ -22,7 +23,7 @@ def whole_estimate(study: Study, **options: Any) -> Run:
         "att": table.loc["att", ["estimate", "std_error"]].to_dict(),
         "loss": {name: report.loss for name, report in reports.items()},
         "weights": {name: report.weights for name, report in reports.items()},
-        "devices": sorted({device for report in reports.values() for device in report.devices.values()}),
+        "devices": devices(result),
         "failures": {name: report.failures for name, report in reports.items() if report.failures},
     }
     return Run(figures, {name: column.to_numpy() for name, column in result.nuisances.items()})

@@ -1,4 +1,4 @@
-"""The speed-up on more cores than the machine has, simulated from the measured times of a run on one."""
+"""From the times of a run on one core: the simulated speed-up on more, and the work that would go to a GPU."""
 
 import heapq
 import time
@@ -26,6 +26,7 @@ def makespan(durations: Iterable[float], cores: int) -> float:
 @dataclass
 class TimedTask:
     learner: str
+    on_gpu: list[int] = field(default_factory=list)  # the numbers of cores beside which device="auto" sends it there
     seconds: float = 0.0
     passes: list[list[float]] = field(default_factory=list)  # the pieces of each, which idle threads may take
 
@@ -51,12 +52,21 @@ def round_seconds(tasks: Sequence[TimedTask], cores: int) -> float:
 
 def timed(study: Study) -> Results:
     from benchmarks.kit import ours
-    from superlearner._execution import threads
+    from superlearner._devices.cuda import CudaDevice
+    from superlearner._execution import resources, threads
 
     rounds: list[list[TimedTask]] = []
 
+    def on_gpu(n_rows: int, task: Any, data: Any) -> list[int]:
+        gpu, beside = CudaDevice("cuda:0"), []
+        for cores in CORES:
+            with patch.multiple(resources, thread_count=lambda _, n=cores: n, gpu_problem=lambda _: None):
+                if resources.choose_placement("auto", n_rows).of(task.learner, task.fits, data) == gpu:
+                    beside.append(cores)
+        return beside
+
     def run(self: threads.Threads, jobs: Any) -> Any:
-        rounds.append([TimedTask(task.learner.name) for task, _ in jobs])
+        rounds.append([TimedTask(task.learner.name, on_gpu(len(self.design), task, data)) for task, data in jobs])
         for position, (task, data) in enumerate(jobs):
             timer, start = rounds[-1][position], time.process_time()
             result = threads.run_single_threaded(task, self.design, data, None, timer.spread)
@@ -72,20 +82,35 @@ def timed(study: Study) -> Results:
         name: sum(t.seconds for t in tasks if t.learner == name) for name in dict.fromkeys(t.learner for t in tasks)
     }
     seconds = {str(cores): outside + sum(round_seconds(each, cores) for each in rounds) for cores in CORES}
-    return {"rows": len(study.data), "seconds": seconds, "profile": profile | {"outside the fits": outside}}
+    fits, sent = sum(profile.values()), {str(n): sum(t.seconds for t in tasks if n in t.on_gpu) for n in CORES}
+    return {
+        "rows": len(study.data),
+        "seconds": seconds,
+        "profile": profile | {"outside the fits": outside},
+        "gpu_share": {
+            "of the fits": {cores: each / fits for cores, each in sent.items()},
+            "of the whole estimate": {cores: each / (fits + outside) for cores, each in sent.items()},
+        },
+    }
 
 
 def tables(results: Results) -> str:
     seconds = results["seconds"]
     times = [f"{duration(each)} ({seconds['1'] / each:.1f}×)" for each in seconds.values()]
     shares = ", ".join(f"{name} {each / seconds['1']:.0%}" for name, each in results["profile"].items())
-    row = [f"{results['rows']:,} rows", *times]
-    return f"{table(['cores', *seconds], [row])}\n\nOn one core: {shares}."
+    rows = [[f"{results['rows']:,} rows", *times]]
+    rows += [
+        [f"CPU seconds {whole} that would go to a GPU", *(f"{share:.0%}" for share in by_cores.values())]
+        for whole, by_cores in results["gpu_share"].items()
+    ]
+    return f"{table(['cores', *seconds], rows)}\n\nOn one core: {shares}."
 
 
 def main() -> None:
-    args = parser(__doc__).parse_args()
-    study, _ = simulated("paper", 1_000 if args.quick else 10 * FERTILITY_ROWS, NOISE_COVARIATES)
+    flags = parser(__doc__)
+    flags.add_argument("--rows", type=int, help=f"by default {10 * FERTILITY_ROWS:,}, or 1,000 with --quick")
+    args = flags.parse_args()
+    study, _ = simulated("paper", args.rows or (1_000 if args.quick else 10 * FERTILITY_ROWS), NOISE_COVARIATES)
     finish("cores", isolated(timed, study), args, tables)
 
 

@@ -122,7 +122,7 @@ class Fit:
 def devices(fit: Fit) -> list[str]:
     """Every device on which a learner ran."""
     reports = [report for split in fit.splits for report in split.reports.values()]
-    return sorted({device for report in reports for device in report.devices.values()})
+    return sorted({device for report in reports for used in report.devices.values() for device in used.split("+")})
 
 
 def first_stage_f(fit: Fit) -> float:

@@ -23,6 +23,9 @@ _INSTALL = 'pip install ".[cuda12]" or ".[cuda13]", to match the CUDA version th
 _OUT_OF_MEMORY = r"OutOfMemoryError|cudaErrorMemoryAllocation|Memory allocation error|out[ _]of[ _]memory|ALLOC_FAILED"
 _CUDA_FAULT = r"cudaError[A-Z]|CUDA_ERROR_|CUBLAS_STATUS_|NVRTC_ERROR_|thrust::system"
 
+# cupy.asarray stages an upload in pinned host memory, which it rounds up to a power of two and keeps.
+_MOST_STAGED_BYTES = 1 << 20
+
 _USABLE: set[int] = set()
 _TURNS: dict[str, Any] = {}
 
@@ -45,7 +48,11 @@ class CudaDevice(Device):
         import cupy
 
         with self.active():
-            return cupy.asarray(array)
+            if not isinstance(array, np.ndarray) or array.nbytes <= _MOST_STAGED_BYTES:
+                return cupy.asarray(array)
+            on_device = cupy.empty(array.shape, array.dtype)
+            on_device.set(np.ascontiguousarray(array))
+            return on_device
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -71,6 +78,7 @@ class CudaDevice(Device):
 
         with self.active():
             cupy.get_default_memory_pool().free_all_blocks()
+            cupy.get_default_pinned_memory_pool().free_all_blocks()
 
     def is_out_of_memory(self, error: BaseException) -> bool:
         return bool(re.search(_OUT_OF_MEMORY, f"{type(error).__name__} {error}", re.IGNORECASE))
@@ -142,9 +150,9 @@ def _trial_problem(device: CudaDevice) -> str | None:
 
     try:
         with device.active():
-            # A product needs cuBLAS and a sum the kernel compiler. Systems are solved on the host, without cuSOLVER.
+            # A product needs cuBLAS, an addition the compiler, and a sum CUB. Systems are solved on the host.
             probe = device.put(np.eye(2))
-            device.get(probe @ probe + probe)
+            device.get(probe @ probe + probe.sum(axis=1) + probe.sum())
     except Exception as error:
         if device.is_out_of_memory(error):
             return f"the GPU's memory is full ({brief(error)}). See nvidia-smi for what holds it."
@@ -156,6 +164,17 @@ def _trial_problem(device: CudaDevice) -> str | None:
     except xgboost.core.XGBoostError as error:
         return f"XGBoost cannot train on the GPU ({brief(error)}). Its build may not support this model of GPU."
     return None if used == device.name else f"XGBoost sees no GPU and ran on {used}. Update the NVIDIA driver."
+
+
+def driver_version() -> str | None:
+    """The newest CUDA that the NVIDIA driver runs, if CuPy can tell."""
+    try:
+        import cupy
+
+        number = cupy.cuda.runtime.driverGetVersion()
+    except Exception:  # gpu_problem says why
+        return None
+    return f"CUDA {number // 1000}.{number % 1000 // 10}" if number else None
 
 
 def gpu_names() -> list[str]:

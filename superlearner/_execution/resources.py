@@ -9,19 +9,38 @@ from superlearner._devices.cuda import (
     gpu_problem,
 )
 from superlearner._execution.cluster import await_worker
+from superlearner._execution.placement import Placement, break_even_rows
 from superlearner._execution.threads import thread_count
 
-# Published XGBoost timings put the break-even with a many-core CPU between 100,000 and a million rows.
-AUTO_GPU_ROWS = 500_000
+# A GPU that was asked for by name takes every fit with this share of the rows, and any that would pay on this many
+# cores. Neither depends on the machine, so the placement is the same on all.
+_NAMED_SHARE, _NAMED_CORES = 0.1, 8
 
 
-def choose_device(request: str | Device, n_rows: int, client: Any = None) -> Device:
-    """The device for `n_rows` distinct rows. With a Dask client, the workers' GPUs count, not this process's."""
+def choose_placement(request: str | Device, n_rows: int, client: Any = None) -> Placement:
+    """The placement of the fits on `n_rows` distinct rows."""
+    if request != "auto":
+        fewest = min(int(_NAMED_SHARE * n_rows), break_even_rows(_NAMED_CORES))
+    elif n_rows < break_even_rows(1) or n_rows < (fewest := break_even_rows(_cores_beside_a_gpu(client))):
+        return Placement()
+    return Placement(choose_device(request, client), fewest)
+
+
+def _cores_beside_a_gpu(client: Any) -> int:
+    """The machine's, and not `n_jobs`, which changes no result."""
+    if client is None:
+        return thread_count(-1)
+    await_worker(client)
+    return int(max(client.nthreads().values(), default=1))
+
+
+def choose_device(request: str | Device, client: Any = None) -> Device:
+    """The GPU that the request allows, else the CPU. With a Dask client, it is the workers' GPUs that count."""
     if isinstance(request, Device):
         return request
     if not isinstance(request, str) or not re.fullmatch(r"auto|cpu|cuda(:\d+)?", request):
         raise ValueError(f'device must be "auto", "cpu", "cuda" or "cuda:N", not {request!r}.')
-    if request == "cpu" or (request == "auto" and n_rows < AUTO_GPU_ROWS):
+    if request == "cpu":
         return CPU
     ordinal = int(request.partition(":")[2] or 0)
     if client is not None:
@@ -62,4 +81,4 @@ def check_resources(device: str, n_jobs: int | None, client: Any = None) -> None
         raise ValueError(f"client must be a dask.distributed Client, not {client!r}. Connect with Client(address).")
     if getattr(client, "asynchronous", False):
         raise ValueError("client must be a blocking Client. Connect without asynchronous=True.")
-    choose_device(device, 0, client)
+    choose_placement(device, 0, client)

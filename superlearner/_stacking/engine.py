@@ -20,7 +20,8 @@ from superlearner._data.encoding import SPARSE, as_table, container_of
 from superlearner._data.fixed_effects import numbered_levels
 from superlearner._devices.base import CPU, DeviceMemoryError, out_of_memory
 from superlearner._execution.checkpoint import Checkpoint
-from superlearner._execution.resources import ResourceFallbackWarning, check_resources, choose_device
+from superlearner._execution.placement import Placement
+from superlearner._execution.resources import ResourceFallbackWarning, check_resources, choose_placement
 from superlearner._execution.runner import Runner, each_warning_once
 from superlearner._execution.threads import single_threaded, thread_count
 from superlearner._stacking.cells import Cells
@@ -77,7 +78,7 @@ class Engine:
         self._design, self._unit_of_row = build_design(
             self._frame, counts, collapse=collapse, fixed=fixed, dense=self._is_dense
         )
-        self._device = choose_device(device, len(self._design), client)
+        self._placement = choose_placement(device, len(self._design), client)
         self._may_leave_gpu, self._is_remote = device == "auto", client is not None
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
             checkpoint = Checkpoint(checkpoint)
@@ -97,14 +98,15 @@ class Engine:
             warnings.warn(f"Moving to the CPU. {error}", ResourceFallbackWarning, stacklevel=3)
         self._design.clear_cache()
         if not self._is_remote:
-            self._device.release()
-        self._device = CPU
+            self._placement.device.release()
+        self._placement = Placement()
         return self._run_on_device(targets, cells, seed, collect)
 
     def _run_on_device(
         self, targets: Mapping[str, Target], cells: Cells, seed: int, collect: Callable[[Ensemble], T]
     ) -> dict[str, T]:
-        context = SplitContext(self._design, cells, seed, self._device, CPU if self._is_remote else self._device)
+        stack_device = CPU if self._is_remote else self._placement.device
+        context = SplitContext(self._design, cells, seed, self._placement, stack_device)
         ensembles = {name: self._ensemble(name, target, context) for name, target in targets.items()}
         try:
             with each_warning_once(self._warned), single_threaded(), context.stack_device.active():

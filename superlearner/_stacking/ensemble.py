@@ -11,6 +11,7 @@ import numpy as np
 from superlearner._data.design import Design
 from superlearner._data.sample import Sample
 from superlearner._devices.base import CPU, Device
+from superlearner._execution.placement import Placement
 from superlearner._execution.runner import Runner
 from superlearner._execution.tasks import FitRequest, Job, TargetData, Task, TaskResult
 from superlearner._stacking.cells import Cells
@@ -35,7 +36,7 @@ class SplitContext:
     design: Design
     cells: Cells
     seed: int
-    fit_device: Device
+    placement: Placement
     stack_device: Device  # the CPU when the fits run on a cluster
 
 
@@ -64,7 +65,7 @@ class Ensemble:
 
         self.predictions: dict[str, dict[tuple[Parts, int], Array]] = {name: {} for name in library}
         self.parameters: dict[str, dict[Parts, dict[str, Any]]] = {name: {} for name in library}
-        self.devices = {name: (context.fit_device if each.uses_device else CPU).name for name, each in library.items()}
+        self._ran_on: dict[str, set[str]] = {name: set() for name in library}
         self.failures: dict[str, str] = {}
         self.models: dict[str, Model] = {}
         self.pilots: dict[Parts, Model] = {}
@@ -77,6 +78,11 @@ class Ensemble:
     @property
     def survivors(self) -> list[str]:
         return [name for name in self.library if name not in self.failures]
+
+    @property
+    def devices(self) -> dict[str, str]:
+        """Where each learner's fits ran, such as "cpu+cuda:0" if on both."""
+        return {name: "+".join(sorted(used)) or CPU.name for name, used in self._ran_on.items()}
 
     @property
     def scores_every_cell(self) -> bool:
@@ -111,25 +117,31 @@ class Ensemble:
             if result.failure is not None:
                 raise ValueError(f"The additive model that other fits start from failed ({result.failure}). Check X.")
             self.pilots |= result.models
+            takes_out_levels = self.context.design.fixed is not None and not self.sample.binary
+            for name in (name for name, each in self.library.items() if each.uses_pilot or takes_out_levels):
+                self._ran_on[name].add(result.device)
 
         if not needs_pilot(self.library, self.context.design, self.sample.binary):
             return []
         sets = dict.fromkeys([*self.plan.inner_fits(), *(stage.final for stage in self.plan.stages)])
         fits = tuple(FitRequest(TrainingSet(parts), (), keeps_model=True) for parts in sets)
-        return [((Task(Pilot(), fits, self.context.seed, self.context.fit_device), self._data), record)]
+        return [(self._placed(Pilot(), fits, self._data), record)]
+
+    def _placed(self, learner: Learner, fits: tuple[FitRequest, ...], data: TargetData) -> Job:
+        return Task(learner, fits, self.context.seed, self.context.placement.of(learner, fits, data)), data
 
     def _jobs(self, name: str, fits: Sequence[FitRequest], data: TargetData | None = None) -> list[Job]:
         learner = self.library[name]
         fits = [replace(fit, training=replace(fit.training, pilot=self.pilots.get(fit.training.parts))) for fit in fits]
-        device = self.context.fit_device if learner.uses_device else CPU
         data = data or (self._plain_data if learner.needs_rows else self._data)
         tasks = [tuple(fits)] if learner.shares_work and fits else [(fit,) for fit in fits]
-        return [(Task(learner, each, self.context.seed, device), data) for each in tasks]
+        return [self._placed(learner, each, data) for each in tasks]
 
     def _recorded(self, name: str, fits: Sequence[FitRequest]) -> list[Order]:
         return [(job, partial(self._record, name)) for job in self._jobs(name, fits)]
 
     def _record(self, name: str, result: TaskResult) -> None:
+        self._ran_on[name].add(result.device)
         if result.failure is not None:
             self.failures.setdefault(name, result.failure)
         self.predictions[name] |= {key: self.device.put(values) for key, values in result.predictions.items()}

@@ -9,14 +9,14 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from superlearner._data.design import Design
-from superlearner._data.sample import Moments
+from superlearner._data.sample import Moments, Sample
 from superlearner._devices.base import Device
 from superlearner._types import Array, Floats, Ints
 from superlearner.learners._base import Constant, Learner, Model, Problem, TrainingSet
 from superlearner.learners._bins import FEWEST_ROWS, Features, TreeRows, merged, training_rows
 from superlearner.learners._gam import additive_model
 from superlearner.learners._glm import LinearModel, expit
-from superlearner.learners._xgboost import finished, new_booster, quantile_matrix
+from superlearner.learners._xgboost import column_sampling, finished, new_booster, quantile_matrix
 
 # A fit that only helps to choose the weights trains on a random sample of at most this many entries.
 MOST_INNER_ENTRIES = 250_000
@@ -56,6 +56,13 @@ class _Started(Model):
 
 def _link(problem: Problem, units: Ints) -> Floats:
     return problem.device.get(problem.start.links([problem.start], problem.design, units, problem.device)[0])
+
+
+def most_entries(sample: Sample, training: TrainingSet, count: int) -> int:
+    """Of a training set's `count` entries, the most that are boosted on."""
+    if training.is_bagged and sample.scatter is None:
+        return max(_FEWEST_BAGGED_ENTRIES, count // 2)
+    return MOST_INNER_ENTRIES if training.only_for_weights else count
 
 
 @dataclass(frozen=True)
@@ -151,10 +158,7 @@ class Boosting(Learner, ABC):
             return Constant(whole.moments(training.parts).mean, parameters={"rounds": 0})
         chosen = whole.in_parts(training.parts)
         count = int(np.count_nonzero(chosen))
-        most = MOST_INNER_ENTRIES if training.only_for_weights else count
-        if training.is_bagged and whole.scatter is None:
-            most = max(_FEWEST_BAGGED_ENTRIES, count // 2)
-        if count > most:
+        if count > (most := most_entries(whole, training, count)):
             chosen &= rng.random(len(chosen), dtype=np.float32) < most / count
         rounds = self._known_rounds(training, whole.moments(training.parts).weight)
         if rounds == 0:
@@ -280,7 +284,7 @@ class XGBoost(Boosting):
             "min_child_weight": self._least_hessian(moments, binary),
             "alpha": self._l1_penalty(moments, binary),
             "lambda": self.l2,
-            "colsample_bynode": self.feature_fraction,
+            column_sampling(problem.device): self.feature_fraction,
             "subsample": self._row_share(problem),
             "max_delta_step": 4 if binary else 0,  # a Newton step overshoots where events are rare
         }

@@ -39,8 +39,7 @@ class _Forest(Model):
             for number, model in enumerate(models):
                 for share in (share for share, own in model.groves if own is subforest):
                     totals[number] = totals[number] + share * predicted
-        xp = device.xp
-        return [xp.minimum(xp.maximum(total, 0.0), 1.0) for total in totals] if models[0].binary else totals
+        return [np.clip(total, 0.0, 1.0) for total in totals] if models[0].binary else totals
 
 
 def _default_leaf_rows(rows: float, n_units: int, n_sources: int) -> float:
@@ -77,7 +76,8 @@ class RandomForest(Learner):
     share_trees: bool = True
 
     name = "random_forest"
-    uses_device = is_costly = True
+    # A tree sees too few rows for a GPU to pay, and there XGBoost would draw the columns of each node in turn.
+    is_costly = True
     libraries = ("xgboost",)
 
     @property
@@ -133,7 +133,7 @@ class RandomForest(Learner):
     def _subforest(
         self, problem: Problem, sample: Sample, n_trees: int, n_sources: int, rng: np.random.Generator
     ) -> Model:
-        moments, device = sample.moments(), problem.device
+        moments = sample.moments()
         if moments.is_constant:
             return Constant(moments.mean)
         features, rows = training_rows(problem, sample)
@@ -150,11 +150,11 @@ class RandomForest(Learner):
             "colsample_bynode": self.feature_fraction,
         }
         booster = new_booster(problem, settings, [train], rng)
-        pull = device.put(((moments.mean - rows.y) / moments.scale).astype(np.float32))
+        pull = ((moments.mean - rows.y) / moments.scale).astype(np.float32)
         for tree in range(n_trees):
             problem.check_stop()
             # Row counts are drawn here, because XGBoost's own sampling would drop collapsed cells whole. The gradient
             # ignores earlier trees, so each round is an independent regression tree.
-            counts = device.put(rng.poisson(rows.weight).astype(np.float32))
-            booster.boost(train, tree, grad=device.to_xgboost(counts * pull), hess=device.to_xgboost(counts))
+            counts = rng.poisson(rows.weight).astype(np.float32)
+            booster.boost(train, tree, grad=counts * pull, hess=counts)
         return finished(booster[:n_trees], problem, features, moments.mean, moments.scale / n_trees)

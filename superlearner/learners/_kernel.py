@@ -18,7 +18,7 @@ from superlearner.learners._glm import LinearModel, expit
 from superlearner.learners._solving import inverse_root
 
 _BATCH, _STEP = 256, 0.3
-_MOST_FITTED_UNITS = 60_000
+MOST_FITTED_UNITS = 60_000
 _ROUGH_LANDMARKS, _ROUGH_STEPS = 160, 10
 _RIDGES = np.geomspace(1e-5, 1e5, 41)
 
@@ -164,7 +164,7 @@ class Kernel(Learner):
         units, y, weight = merged(sample)
         y = (y - moments.mean) / moments.scale
         scatter = max(moments.weight - float(weight @ y**2), 0) / moments.weight  # within the units, for each row
-        drawn, unused = rng.permutation(len(units))[:_MOST_FITTED_UNITS], np.zeros(len(units), dtype=np.int8)
+        drawn, unused = rng.permutation(len(units))[:MOST_FITTED_UNITS], np.zeros(len(units), dtype=np.int8)
         sample = replace(sample, unit=units, y=y, weight=weight, part=unused, slice=unused, scatter=None).take(drawn)
 
         n_landmarks, n_steps = self.n_landmarks or _default_landmarks(len(units), len(design)), self.n_steps

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from superlearner._data.design import Design
-from superlearner._devices.base import Device
+from superlearner._devices.base import CPU, Device
 from superlearner._devices.cuda import confirm_xgboost_device
 from superlearner._types import Array, Floats, Ints
 from superlearner.learners._base import Model, Problem
@@ -16,6 +16,26 @@ from superlearner.learners._bins import MOST_BINS, Bins, Features
 _MAX_BIN = MOST_BINS + 1
 # A booster keeps the buffer of its last prediction for life, and a forest has many boosters.
 _MOST_PREDICTED_ROWS = 1 << 18
+# A GPU weighs this many bins at a time. Columns with more values than _MOST_SPACED lose little by that.
+_CHUNK, _MOST_SPACED = 32, 128
+
+
+def column_sampling(device: Device) -> str:
+    """On a GPU, a draw of columns takes an allocation and a sort, so the nodes of a level share one."""
+    return "colsample_bynode" if device.xgboost_name == "cpu" else "colsample_bylevel"
+
+
+def spaced_bins(every_bin: Ints) -> Any:
+    """`Bins.every_bin` with empty bins between a discrete column's values, which changes no tree on a CPU.
+
+    Before XGBoost 3.4, a GPU takes the best split of each chunk of bins and only then checks the least leaf size, so a
+    split that is too small hides the valid ones beside it. Up to 32 values, each split now has a chunk to itself.
+    """
+    columns = []
+    for count in (every_bin.max(axis=0) + 1).tolist():
+        gap = min(_CHUNK, _CHUNK**2 >> (count - 1).bit_length()) if 2 < count <= _MOST_SPACED else 1
+        columns.append(np.append((np.arange(gap * (count - 1)) + 1) / gap - 1, count - 1))
+    return np.column_stack([np.resize(each, max(map(len, columns))) for each in columns]).astype(np.float32)
 
 
 def quantile_matrix(
@@ -34,6 +54,8 @@ def quantile_matrix(
 
     def reference() -> Any:
         every_bin = Bins.of(problem).every_bin(most_bins)
+        if device != CPU and tuple(map(int, xgboost.__version__.split(".")[:2])) < (3, 4):
+            every_bin = spaced_bins(every_bin)
         return xgboost.QuantileDMatrix(device.to_xgboost(device.put(every_bin)), max_bin=_MAX_BIN, nthread=1)
 
     key = "xgboost cuts", most_bins, problem.sample.n_factors, device

@@ -1,3 +1,4 @@
+import re
 import sys
 from dataclasses import dataclass
 
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 import xgboost
 
+from mqiv.cli._trial import Trial
 from superlearner import _machine, examine_machine
 from superlearner._devices import cuda
 from superlearner._execution import resources
@@ -54,7 +56,7 @@ def test_every_device_learner_is_compared_on_both_kinds_of_target():
     machine = examine_machine(StrictDevice(), n_rows=5000, n_jobs=1)
     assert [(each.learner, each.target) for each in machine.comparisons] == [
         (learner, target)
-        for learner in ("linear", "elastic_net", "gam", "random_forest", "xgboost")
+        for learner in ("linear", "elastic_net", "gam", "xgboost", "kernel")
         for target in ("continuous", "binary")
     ]
     assert machine.agrees
@@ -65,8 +67,9 @@ def test_every_device_learner_is_compared_on_both_kinds_of_target():
 
 def test_a_sound_gpu_passes(cli, gpu):
     gpu(StrictDevice)
-    run = cli("doctor --rows 5000 --n-jobs 1")
-    assert run.status == 0 and "against cuda:0, on 5,000 rows" in run.out and run.out.count("  agrees") == 2
+    run = cli("doctor --rows 5000 --n-jobs 1 --learners mean,linear")
+    assert run.status == 0 and "against cuda:0, on 5,000 rows" in run.out and run.out.count("  agrees") == 4
+    assert re.findall(r"whole estimate +(\w+)", run.out) == ["continuous", "discrete"]
 
 
 def test_a_gpu_that_computes_wrongly_is_caught(cli, gpu):
@@ -77,8 +80,8 @@ def test_a_gpu_that_computes_wrongly_is_caught(cli, gpu):
             return values * 1.001 if values.ndim == 1 else values
 
     gpu(SlightlyOff)
-    run = cli("doctor --rows 5000 --n-jobs 1")
-    assert run.status == 1 and run.out.count("DIFFERS") == 2 and "Do not rely on this GPU" in run.out
+    run = cli("doctor --rows 5000 --n-jobs 1 --learners mean,linear")
+    assert run.status == 1 and len(re.findall("linear.*DIFFERS", run.out)) == 2 and "Do not rely on this GPU" in run.out
 
 
 def test_a_learner_that_fails_on_the_gpu_is_reported(cli, gpu):
@@ -88,7 +91,31 @@ def test_a_learner_that_fails_on_the_gpu_is_reported(cli, gpu):
             raise RuntimeError("no kernel image")
 
     gpu(Broken)
-    assert "FAILED" in cli("doctor --rows 5000 --n-jobs 1").out
-    run = cli("doctor --rows 5000 --n-jobs 1 --json")
+    assert "FAILED" in cli("doctor --rows 5000 --n-jobs 1 --learners mean,linear").out
+    run = cli("doctor --rows 5000 --n-jobs 1 --learners mean,linear --json")
     assert run.status == 1
-    assert all("no kernel image" in each["failure"] and not each["agrees"] for each in run.json["comparisons"])
+    both = run.json["comparisons"] + run.json["estimates"]
+    assert len(both) == 4 and all("no kernel image" in each["failure"] and not each["agrees"] for each in both)
+
+
+def test_a_fault_that_only_the_whole_estimate_meets_is_caught(cli, gpu):
+    @dataclass(frozen=True)
+    class WrongOnCategories(StrictDevice):
+        def put(self, array):
+            is_codes = isinstance(array, np.ndarray) and array.dtype == np.int32 and array.ndim == 2 and array.size
+            if is_codes:
+                raise RuntimeError("no kernel image")
+            return super().put(array)
+
+    gpu(WrongOnCategories)
+    run = cli("doctor --rows 5000 --n-jobs 1 --learners mean,linear --json")
+    assert run.status == 1 and all(each["agrees"] for each in run.json["comparisons"])
+    continuous, discrete = run.json["estimates"]
+    assert continuous["agrees"] and continuous["loss_ratios"]["p0"] == pytest.approx(1) and not discrete["agrees"]
+
+
+@pytest.mark.parametrize(
+    ("gap", "ratio", "agrees"), [(-0.9, 1.01, True), (-1.1, 1, False), (0, 1.03, False), (0, np.nan, False)]
+)
+def test_an_estimate_agrees_only_if_its_value_and_every_loss_do(gap, ratio, agrees):
+    assert Trial("discrete", 1, 1, gap, {"p0": 1.0, "p1": ratio}).agrees == agrees

@@ -40,7 +40,8 @@ def cupy(monkeypatch):
     runtime = SimpleNamespace(driverGetVersion=lambda: 12080, runtimeGetVersion=lambda: 12090, getDeviceCount=lambda: 1)
     api = SimpleNamespace(runtime=runtime, Device=nullcontext, Stream=SimpleNamespace(null=nullcontext()))
     pool = SimpleNamespace(free_all_blocks=lambda: None)
-    fake = SimpleNamespace(cuda=api, asarray=np.asarray, get_default_memory_pool=lambda: pool)
+    pools = dict.fromkeys(["get_default_memory_pool", "get_default_pinned_memory_pool"], lambda: pool)
+    fake = SimpleNamespace(cuda=api, asarray=np.asarray, **pools)
     monkeypatch.setitem(sys.modules, "cupy", fake)
     monkeypatch.setattr(cuda, "_USABLE", set())
     monkeypatch.setattr(xgboost, "build_info", lambda: {"USE_CUDA": True, "CUDA_VERSION": [12, 9]})
@@ -116,13 +117,12 @@ def test_the_probe_catches_xgboosts_real_fall_back(xgboost_finds_no_gpu, cupy):
         fit("cuda")
 
 
-@pytest.mark.parametrize("learner", ["xgboost", "random_forest"])
-def test_a_fit_that_falls_back_is_an_error_and_not_a_dropped_learner(xgboost_finds_no_gpu, learner):
+def test_a_fit_that_falls_back_is_an_error_and_not_a_dropped_learner(xgboost_finds_no_gpu):
     class AsksForCuda(StrictDevice):
         xgboost_name = "cuda:0"
 
     with pytest.raises(DeviceError, match="asked to run on cuda:0 but ran on cpu"):
-        fit(AsksForCuda(), ["linear", learner])
+        fit(AsksForCuda(), ["linear", "xgboost"])
 
 
 def test_a_task_checks_the_gpu_where_it_runs(cupy):
@@ -185,7 +185,7 @@ def install_gpu(monkeypatch):
     def install(**settings):
         monkeypatch.setattr(resources, "gpu_problem", lambda ordinal: None)
         monkeypatch.setattr(resources, "CudaDevice", lambda name: FailingGpu(name, **settings))
-        monkeypatch.setattr(resources, "AUTO_GPU_ROWS", 200)
+        monkeypatch.setattr(resources, "break_even_rows", lambda cores: 200)
 
     return install
 
@@ -199,7 +199,7 @@ def test_auto_counts_rows_after_collapsing(install_gpu):
 
 
 def test_auto_stays_on_the_cpu_without_a_usable_gpu(cupy, monkeypatch):
-    monkeypatch.setattr(resources, "AUTO_GPU_ROWS", 200)
+    monkeypatch.setattr(resources, "break_even_rows", lambda cores: 200)
     cupy.cuda.runtime.driverGetVersion = lambda: 0
     assert fit("auto").devices == {"linear": "cpu"}
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 import mqiv
 from superlearner import CrossFitter, SuperLearnerRegressor, Target, Tuned, cross_fit
 from superlearner._stacking.whole_sample import WholeFit
-from superlearner.learners import Kernel, RandomForest, _xgboost
+from superlearner.learners import Kernel, _xgboost
 from tests.superlearner.devices.strict_device import DEVICE_LEARNERS, StrictDevice, mixed_data
 
-SMALL = {"random_forest": RandomForest(n_trees=8), "kernel": Kernel(n_landmarks=40, n_steps=3)}
+SMALL = {"kernel": Kernel(n_landmarks=40, n_steps=3)}
 QUICK = [SMALL.get(name, name) for name in DEVICE_LEARNERS]
 
 

@@ -19,7 +19,7 @@ from mqiv.cli import main
 from superlearner import CrossFitter, DeviceError, SuperLearnerClassifier, SuperLearnerRegressor, Target, cross_fit
 from superlearner._devices.base import CPU
 from superlearner._devices.cuda import gpu_problem
-from superlearner._execution.resources import choose_device
+from superlearner._execution.resources import choose_device, choose_placement
 from superlearner.learners import Mean, RandomForest
 from tests.superlearner.devices.strict_device import mixed_data
 
@@ -178,8 +178,8 @@ def test_the_workers_gpus_are_the_ones_that_count(client, monkeypatch):
     if not any(client.run(gpu_problem).values()):
         pytest.skip("the workers have a GPU")
     monkeypatch.setattr("superlearner._devices.cuda._USABLE", {0})
-    assert choose_device("cuda", 0).name == "cuda:0"
-    assert choose_device("auto", 10**9, client) == CPU
+    assert choose_device("cuda").name == "cuda:0"
+    assert choose_placement("auto", 10**9, client).device == CPU
     with pytest.raises(DeviceError, match="on a Dask worker"):
         cross_fit(X, Y, device="cuda", client=client)
 
