@@ -13,6 +13,11 @@ _MOST_COORDINATES = 96
 _MOST_DUMMIES = 16  # of one category
 
 
+def _centre_and_spread(values: Array, device: Device) -> tuple[Floats, Floats]:
+    centre = device.xp.mean(values, axis=0)
+    return device.get(centre), np.sqrt(device.get(device.xp.mean((values - centre) ** 2, axis=0)))
+
+
 @dataclass(frozen=True, eq=False)
 class Coordinates:
     """Each number with its tails drawn in, each term of an additive model, and the dummies of small categories.
@@ -37,8 +42,8 @@ class Coordinates:
         owners = [*range(n_plain), *means, *(curve.column for curve in basis.curves)]
         owner = np.append(-1, np.repeat(owners, basis.term_widths)).astype(int)
         terms = (owner[:, None] == np.arange(n_plain + len(basis.level_means))) * slopes[:, None]
-        xp, matrix = device.xp, basis.matrix(design, device.put(units[:1000]), device)
-        sizes = device.get(xp.std(matrix @ device.put(terms), axis=0))
+        matrix = basis.matrix(design, device.put(units[:1000]), device)
+        sizes = _centre_and_spread(matrix @ device.put(terms), device)[1]
         sizes = np.sqrt(sizes / (sizes.max(initial=0) or 1)) + 0.1
 
         small = [n_numbers + place for place, (_, levels) in enumerate(basis.narrow) if 2 < levels <= _MOST_DUMMIES]
@@ -52,7 +57,7 @@ class Coordinates:
         ones = np.ones(len(guesses))
         raw = cls(additive, loadings, int(np.count_nonzero(kept < n_numbers)), 0 * ones, ones, ones)
         points = raw.of_units(design, units, device)[0]
-        centre, spread = device.get(xp.mean(points, axis=0)), device.get(xp.std(points, axis=0))
+        centre, spread = _centre_and_spread(points, device)
         spread = np.where(spread > 1e-9 * (np.abs(centre) + spread), spread, np.inf)
         scales = 0.6 * guesses / np.linalg.norm(guesses)
         return replace(raw, centre=centre, spread=spread, scales=scales), (points - device.put(centre)) / device.put(
