@@ -54,15 +54,12 @@ class CrossFit:
         self._losses = ensemble.losses(self.cell_predictions)
         self.loss = _mean_loss(self._losses)
         self.stopped = ensemble.stopped_shares()
-        self._by_learner: dict[Any, list[Floats]] = {}
+        self._by_learner: dict[Any, list[Floats | None]] = {}
         for number, stage in enumerate(stages):
             held_out = [(part, stage.final) for part in stage.held_out if ensemble.fits_every_learner]
             for part, parts in [*stage.inner.items(), *held_out]:
                 own = {name: get(ensemble.predictions[name][parts, part]) for name in ensemble.running(number)}
-                blend: Any = None
-                if len(own) < len(self.learners):
-                    blend = sum(self._weights[number, self._names.index(name)] * each for name, each in own.items())
-                self._by_learner[parts, part] = [own.get(name, blend) for name in self.learners]
+                self._by_learner[parts, part] = [own.get(name) for name in self.learners]
 
     @cached_property
     def predictions(self) -> Floats:
@@ -114,7 +111,9 @@ class CrossFit:
         view = copy(self)
         vars(view).pop("predictions", None)
         view.cells, view.cell_predictions = self.cells.unpooled or self.cells, self.cell_predictions[chosen]
-        view._by_learner = {key: [each[chosen] for each in values] for key, values in self._by_learner.items()}
+        view._by_learner = {
+            key: [None if each is None else each[chosen] for each in values] for key, values in self._by_learner.items()
+        }
         view._losses = self._losses[chosen]
         view.loss = _mean_loss(view._losses)
         return view
@@ -147,10 +146,31 @@ class CrossFit:
         numpy.ndarray
             Learners by cells, for ``cells.scored_for(fold)``. A stopped learner has the ensemble's.
         """
+        by_learner = [self._inner(fold, number) for number in range(len(self.learners))]
+        return np.array([self.inner_ensemble(fold) if each is None else each for each in by_learner])
+
+    def inner_ensemble(self, fold: int) -> Floats:
+        """The weighted average of `inner_predictions`, in a fraction of their memory.
+
+        Parameters
+        ----------
+        fold : int
+            The fold, from 0.
+
+        Returns
+        -------
+        numpy.ndarray
+            One value for each of ``cells.scored_for(fold)``.
+        """
+        weights = self.learner_weights(fold)
+        return np.asarray(sum(weights[number] * self._inner(fold, number) for number in np.flatnonzero(weights)))
+
+    def _inner(self, fold: int, learner: Any) -> Any:
         inner, n_scored = self.cells.plan.stages[fold].inner, self.cells.n_scored
-        return np.hstack(
-            [[values[: n_scored[part]] for values in self._by_learner[parts, part]] for part, parts in inner.items()]
-        )
+        pieces: dict[int, Any] = {part: self._by_learner[parts, part][learner] for part, parts in inner.items()}
+        if any(each is None for each in pieces.values()):
+            return None
+        return np.concatenate([each[: n_scored[part]] for part, each in pieces.items()])
 
     def held_out_predictions(self, fold: int) -> Floats:
         """Each learner's predictions for a fold that it did not see.
@@ -173,7 +193,7 @@ class CrossFit:
         stage = self.cells.plan.stages[fold]
         if (stage.final, stage.held_out[0]) not in self._by_learner:
             raise ValueError("Learners without weight were not fitted. Ask for them with Target(fit_all=True).")
-        return np.hstack([self._by_learner[stage.final, part] for part in stage.held_out])
+        return np.hstack([np.array(self._by_learner[stage.final, part]) for part in stage.held_out])
 
     def summary(self) -> pd.DataFrame:
         """Each learner's risk and weight, averaged over the folds; and `stopped`, if any learner was."""

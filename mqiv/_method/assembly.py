@@ -89,7 +89,7 @@ class Assembly:
             levels = FoldLevels(codes, part, train, tail.start)
 
         def predicted(fit: CrossFit) -> Vector:
-            inner = fit.learner_weights(number) @ fit.inner_predictions(number)
+            inner = fit.inner_ensemble(number)
             # A linear learner extrapolates without limit, so one wild covariate value could carry the estimate.
             seen = inner[train.cell]
             return np.clip(np.append(inner, fit.cell_predictions[cells.held_out(number)]), seen.min(), seen.max())

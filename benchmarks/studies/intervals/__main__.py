@@ -14,7 +14,7 @@ from benchmarks.studies.intervals.designs import DESIGNS
 
 # For each part, the trials of each case with each library.
 COUNTS = {
-    "coverage": {(name, "smooth"): 100 if name == "thin_arm" else 300 for name in DESIGNS}
+    "coverage": {(name, "smooth"): {"sites": 600, "thin_arm": 100}.get(name, 300) for name in DESIGNS}
     | {("sites", "default"): 80, ("confounded", "default"): 60},
     "seeds": {(name, "default"): 10 for name in measures.FIXED_SAMPLES},
     "placebos": {("multiplicative", "smooth"): 800, ("threshold", "smooth"): 100},

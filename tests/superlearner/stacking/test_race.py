@@ -59,6 +59,7 @@ def test_on_a_line_the_costly_learners_are_stopped_and_the_summary_says_so(as_if
     assert (table.loc[table["stopped"] == 1, "weight"] == 0).all()
     assert table["risk"].drop("mean").between(0.9, 1.6).all()
     assert np.mean((fit.predictions - signal) ** 2) < 0.015
+    np.testing.assert_allclose(fit.learner_weights(0) @ fit.inner_predictions(0), fit.inner_ensemble(0))
 
 
 def test_the_scout_finds_on_all_rows_what_the_sample_misses(monkeypatch):
