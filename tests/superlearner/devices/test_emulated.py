@@ -9,7 +9,8 @@ import pytest
 import mqiv
 from superlearner import cross_fit
 from superlearner._devices import cuda
-from superlearner.learners import Kernel
+from superlearner._stacking import cells
+from superlearner.learners import Kernel, XGBoost, _glm
 from tests.superlearner.devices.strict_device import mixed_data
 
 fakecuda = sys.modules.get("fakecuda")
@@ -49,6 +50,28 @@ def test_an_estimate_with_pooled_arms_agrees_with_the_cpu():
     options = data.attrs["roles"] | {"learners": ["mean", "gam", "xgboost", KERNEL], "n_folds": 3, "n_repeats": 1}
     found, expected = (mqiv.estimate(data, device=device, n_jobs=2, **options) for device in ("cuda", "cpu"))
     np.testing.assert_allclose(found.tidy(), expected.tidy(), atol=1e-6)
+
+
+def test_further_rows_keep_to_the_budget_of_memory_and_uploads_in_the_manual(monkeypatch):
+    """With the limits scaled down, so that these rows are treated as millions are."""
+    monkeypatch.setattr(cells, "SCORED_CELLS", 500)
+    monkeypatch.setattr(cells, "_FEWEST_SCORED_OF_A_TARGET", 0)
+    monkeypatch.setattr(_glm, "_MOST_CACHED_ELEMENTS", 0)
+    learners = ["mean", "elastic_net", "gam", XGBoost(0.3, max_rounds=5)]
+
+    def cost(n_rows):
+        data, device = mqiv.datasets.simulate(n_rows), cuda.CudaDevice("cuda:0", block_elements=1)
+        gc.collect()
+        GPU.release()
+        fakecuda.N.clear()
+        fakecuda.PEAK.clear()
+        mqiv.estimate(data, **data.attrs["roles"], learners=learners, n_repeats=1, device=device, n_jobs=1)
+        return np.array([fakecuda.PEAK["device"], fakecuda.N["bytes1"]])
+
+    peak, uploaded = (cost(24_000) - cost(12_000)) / 12_000
+    print(peak, uploaded, fakecuda.PEAK, fakecuda.N)
+    p = b = 2
+    assert 8 * p + 8 * 7 < peak < 8 * p + (2 * b + 2 * p) + 8 * 7 * len(learners) + 100
 
 
 @pytest.mark.parametrize("layout", [np.asarray, np.asfortranarray, lambda X: X[::2, 1:], lambda X: X > 0])
