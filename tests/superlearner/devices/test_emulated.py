@@ -19,15 +19,19 @@ GPU = cuda.CudaDevice("cuda:0")
 KERNEL = Kernel(n_landmarks=20, n_steps=2)
 
 
+def start_counting():
+    gc.collect()
+    GPU.release()
+    fakecuda.N.clear()
+    fakecuda.PEAK.clear()
+
+
 @pytest.fixture(autouse=True)
 def emulated_gpu(monkeypatch):
     monkeypatch.setattr(cuda, "_USABLE", {0})
     monkeypatch.setattr(cuda.CudaDevice, "xgboost_name", "cpu")
     monkeypatch.setattr(cuda.CudaDevice, "to_xgboost", lambda self, array: array.get())
-    gc.collect()
-    GPU.release()
-    fakecuda.N.clear()
-    fakecuda.PEAK.clear()
+    start_counting()
 
 
 @pytest.mark.parametrize("kind", ["continuous", "binary", "count"])
@@ -61,17 +65,14 @@ def test_further_rows_keep_to_the_budget_of_memory_and_uploads_in_the_manual(mon
 
     def cost(n_rows):
         data, device = mqiv.datasets.simulate(n_rows), cuda.CudaDevice("cuda:0", block_elements=1)
-        gc.collect()
-        GPU.release()
-        fakecuda.N.clear()
-        fakecuda.PEAK.clear()
-        mqiv.estimate(data, **data.attrs["roles"], learners=learners, n_repeats=1, device=device, n_jobs=1)
+        start_counting()
+        mqiv.estimate(data, **data.attrs["roles"], learners=learners, n_folds=3, n_repeats=1, device=device, n_jobs=1)
         return np.array([fakecuda.PEAK["device"], fakecuda.N["bytes1"]])
 
-    peak, uploaded = (cost(24_000) - cost(12_000)) / 12_000
-    print(peak, uploaded, fakecuda.PEAK, fakecuda.N)
+    peak, uploaded = (cost(14_000) - cost(7_000)) / 7_000
     p = b = 2
     assert 8 * p + 8 * 7 < peak < 8 * p + (2 * b + 2 * p) + 8 * 7 * len(learners) + 100
+    assert 8 * p < uploaded < 8 * p + 250 * 3
 
 
 @pytest.mark.parametrize("layout", [np.asarray, np.asfortranarray, lambda X: X[::2, 1:], lambda X: X > 0])
