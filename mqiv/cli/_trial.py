@@ -19,8 +19,11 @@ _NOISE_COVARIATES, _VALUES, _WARM_UP_ROWS = 6, 30, 1000
 
 @dataclass(frozen=True)
 class Trial:
-    """gap: the device's ATT less the CPU's, in standard errors. loss_ratios: by nuisance, its held-out loss over the
-    CPU's."""
+    """One estimate, made on both sides.
+
+    gap: the device's ATT less the CPU's, in standard errors.
+    loss_ratios: for each nuisance, the device's held-out loss over the CPU's.
+    """
 
     columns: str
     cpu_seconds: float
@@ -57,7 +60,7 @@ def _timed(data: pd.DataFrame, device: str, options: dict[str, Any]) -> tuple[An
     # Warnings about simulated data would tell nothing of the machine.
     with warnings.catch_warnings(action="ignore"):
         warnings.simplefilter("error", LearnerFailedWarning)
-        estimate(data[:_WARM_UP_ROWS], device=device, **options | {"n_folds": 3})  # imports, and compiles kernels
+        estimate(data[:_WARM_UP_ROWS], device=device, n_folds=3, **options)  # imports, and compiles kernels
         start = time.perf_counter()
         return estimate(data, device=device, **options), time.perf_counter() - start
 
