@@ -73,7 +73,7 @@ class LinearModel(Model):
         units, arms = np.divmod(units, n_arms)
         # A unit's arms usually come in a row, and share its row of the basis.
         is_new = np.diff(units, prepend=-1) != 0
-        distinct, on_device = device.put(units[is_new]), device.put(units)
+        distinct = device.put(units[is_new])
         coefficients = device.put(np.vstack([model.coefficients for model in models]))
         blocks = [
             coefficients @ basis.matrix(design, distinct[rows], device).T
@@ -84,6 +84,7 @@ class LinearModel(Model):
             xp.take(xp.concat([block[first + arm, :] for arm in range(n_arms) for block in blocks]), places)
             for first in range(0, len(models) * n_arms, n_arms)
         ]
+        on_device = device.put(units) if any(model.level_effects for model in models) else None
         for number, model in enumerate(models):
             for column, effects in model.level_effects:
                 codes = xp.take(design.codes_on(device)[:, column], on_device)
