@@ -10,6 +10,7 @@ from unittest.mock import patch
 
 from benchmarks.kit.command import finish, parser
 from benchmarks.kit.measure import isolated
+from benchmarks.kit.record import read_results
 from benchmarks.kit.tables import Results, duration, table
 from benchmarks.kit.workloads import FERTILITY_ROWS, NOISE_COVARIATES, Study, simulated
 
@@ -96,6 +97,10 @@ def timed(study: Study) -> Results:
 
 
 def tables(results: Results) -> str:
+    return "\n\n".join(_table(run) for run in sorted(results["runs"].values(), key=lambda run: run["rows"]))
+
+
+def _table(results: Results) -> str:
     seconds = results["seconds"]
     times = [f"{duration(each)} ({seconds['1'] / each:.1f}×)" for each in seconds.values()]
     shares = ", ".join(f"{name} {each / seconds['1']:.0%}" for name, each in results["profile"].items())
@@ -109,10 +114,13 @@ def tables(results: Results) -> str:
 
 def main() -> None:
     flags = parser(__doc__)
-    flags.add_argument("--rows", type=int, help=f"by default {10 * FERTILITY_ROWS:,}, or 1,000 with --quick")
+    flags.add_argument(
+        "--rows", type=int, help=f"by default {10 * FERTILITY_ROWS:,}, or 1,000 with --quick; other sizes are kept"
+    )
     args = flags.parse_args()
     study, _ = simulated("paper", args.rows or (1_000 if args.quick else 10 * FERTILITY_ROWS), NOISE_COVARIATES)
-    finish("cores", isolated(timed, study), args, tables)
+    runs = {} if args.quick else (read_results("cores") or {}).get("runs", {})
+    finish("cores", {"runs": runs | {str(len(study.data)): isolated(timed, study)}}, args, tables)
 
 
 if __name__ == "__main__":
