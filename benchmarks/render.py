@@ -17,6 +17,7 @@ from benchmarks.studies import (
     dask_overhead,
     inference_study,
     options,
+    partitioned,
     scaling,
     startup,
     ten_tables,
@@ -116,6 +117,10 @@ SECTIONS = [
     Section("docs/performance.md", "options", ["options"], options.tables),
     Section("docs/performance.md", "startup", ["startup"], startup.tables),
     Section("docs/gpu.md", "dask-overhead", ["dask_overhead"], dask_overhead.tables),
+    *(
+        Section("docs/partitioned.md", f"partitioned-{write.__name__}", ["partitioned"], write)
+        for write in (partitioned.scaling, partitioned.agreement, partitioned.coverage)
+    ),
     Section("docs/card.md", "card-estimates", ["card"], card.estimates),
     Section("docs/card.md", "card-variants", ["card"], card.variants),
     Section("docs/clusters.md", "clusters", ["clusters"], clusters.tables),

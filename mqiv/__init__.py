@@ -10,6 +10,7 @@ from superlearner import __version__
 if TYPE_CHECKING:
     from mqiv import analysis, datasets, files, montecarlo, plots
     from mqiv._estimate import estimate, estimate_from_predictions
+    from mqiv._partitioned.result import PartitionedResult
     from mqiv._report import write_report
     from mqiv._result import Result, load
     from mqiv.analysis._compare import compare
@@ -18,6 +19,7 @@ __all__ = [
     "DataError",
     "FewClustersWarning",
     "OverlapWarning",
+    "PartitionedResult",
     "Result",
     "WeakFirstStageWarning",
     "__version__",
@@ -35,6 +37,7 @@ __all__ = [
 
 # Imported on first use, so that `import mqiv` and `mqiv --help` do not wait for pandas and scikit-learn.
 _HOMES = {
+    "PartitionedResult": "_partitioned.result",
     "Result": "_result",
     "compare": "analysis._compare",
     "estimate": "_estimate",

@@ -3,11 +3,11 @@
 import inspect
 from collections.abc import Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, cast
 
 from mqiv._errors import DataError
 from mqiv._inputs.data import prepare
-from mqiv._inputs.roles import Roles
+from mqiv._inputs.roles import Roles, is_dask_frame
 from mqiv._method.bounds import Bounds, bounded
 from mqiv._method.cross_fitting import CrossFitting, Options, Resources
 from mqiv._method.fit import Split
@@ -46,13 +46,15 @@ def estimate(
     progress: bool | None = None,
     fixed_effects: Any = None,
     placebos: Any = None,
+    sample_rows: int | None = None,
 ) -> Result:
     """Estimate the effect of treatment on the treated, with an instrument that may affect the outcome directly.
 
     Parameters
     ----------
     data : frame or dict, optional
-        A pandas or Polars frame, an Arrow table or a dict of arrays. Without it, the roles take arrays.
+        A pandas or Polars frame, an Arrow table or a dict of arrays. Without it, the roles take arrays. A Dask frame
+        stays in its partitions, and its roles take column names.
     outcome : str or array, optional
         The outcome Y: a column name, an expression such as "log(wage)", or a value for each row.
     treatment : str or array, optional
@@ -112,11 +114,14 @@ def estimate(
         covariates gets them by itself wherever its levels are many or small.
     placebos : list of str, frame or array, optional
         Columns measured before the instrument, and not among the covariates, for `Result.placebo_test`.
+    sample_rows : int, optional
+        For a Dask frame, about how many rows the learners see; by default 1,000,000. Every row is scored.
 
     Returns
     -------
     Result
-        The estimates, with what every later analysis needs.
+        The estimates, with what every later analysis needs. For a Dask frame it is a `PartitionedResult`, which has
+        the methods that need no rows in memory.
 
     Raises
     ------
@@ -162,7 +167,14 @@ def estimate(
         stacking,
         clip,
     )
-    fitting = CrossFitting.checked(data, roles, options, Resources(device, n_jobs, client, checkpoint, progress))
+    resources = Resources(device, n_jobs, client, checkpoint, progress)
+    if is_dask_frame(data):
+        from mqiv._partitioned.estimation import estimate_partitioned
+
+        return cast(Result, estimate_partitioned(data, roles, options, resources, sample_rows))
+    if sample_rows is not None:
+        raise ValueError("sample_rows is for a Dask frame. In memory the learners see every row, so leave it out.")
+    fitting = CrossFitting.checked(data, roles, options, resources)
     return finish(fitting.data, fitting.splits(), fitting.estimands, fitting.settings)
 
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from math import isfinite
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -315,9 +315,12 @@ def load(path: str | os.PathLike[str]) -> Result:
     Returns
     -------
     Result
-        The result, with its rows and nuisances.
+        The result, with its rows and nuisances; or the `PartitionedResult` that was saved.
     """
     from mqiv._output import storage
+    from mqiv._partitioned.result import PartitionedResult
 
-    fit = storage.read(path)
+    fit = storage.read(path, PartitionedResult._from_manifest)
+    if isinstance(fit, PartitionedResult):
+        return cast(Result, fit)
     return Result(**{field.name: getattr(fit, field.name) for field in fields(Fit)})

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from superlearner._devices.base import DeviceError
     from superlearner._estimators import SuperLearnerClassifier, SuperLearnerRegressor
     from superlearner._execution.checkpoint import Checkpoint
+    from superlearner._execution.cluster import compute_on
     from superlearner._execution.resources import ResourceFallbackWarning, check_resources
     from superlearner._machine import examine_machine
     from superlearner._stacking.ensemble import LearnerFailedWarning
@@ -44,6 +45,7 @@ __all__ = [
     "atomic_write",
     "check_resources",
     "compare_learners",
+    "compute_on",
     "convex_weights",
     "cross_fit",
     "examine_machine",
@@ -67,6 +69,7 @@ _MODULES = {
     "_devices.base": ("DeviceError",),
     "_estimators": ("SuperLearnerClassifier", "SuperLearnerRegressor"),
     "_execution.checkpoint": ("Checkpoint",),
+    "_execution.cluster": ("compute_on",),
     "_execution.resources": ("ResourceFallbackWarning", "check_resources"),
     "_machine": ("examine_machine",),
     "_stacking.ensemble": ("LearnerFailedWarning",),

@@ -15,6 +15,7 @@ from superlearner._stacking.engine import Engine
 from superlearner._stacking.ensemble import Ensemble
 from superlearner._stacking.plan import check_stacking, cross_fit_plan
 from superlearner._stacking.targets import Target
+from superlearner._stacking.whole_sample import FoldModel
 from superlearner._types import Floats, Ints
 
 
@@ -38,9 +39,12 @@ class CrossFit:
         Rows that share features and fold share a cell. The methods work on cells, to stay small.
     cell_predictions : numpy.ndarray
         `predictions` by cell.
+    models : tuple
+        With ``Target(keep_models=True)``, each fold's ensemble, whose ``predict(X)`` gives rows by arms.
     """
 
     stopped: Mapping[str, float] = MappingProxyType({})  # for a pickle from before it existed
+    models: tuple[FoldModel, ...] = ()
 
     def __init__(self, ensemble: Ensemble) -> None:
         self.cells, self.learners = ensemble.cells, ensemble.survivors
@@ -54,6 +58,8 @@ class CrossFit:
         self._losses = ensemble.losses(self.cell_predictions)
         self.loss = _mean_loss(self._losses)
         self.stopped = ensemble.stopped_shares()
+        if ensemble.keeps_models:
+            self.models = tuple(FoldModel.of(ensemble, fold) for fold in range(len(stages)))
         self._by_learner: dict[Any, list[Floats | None]] = {}
         for number, stage in enumerate(stages):
             held_out = [(part, stage.final) for part in stage.held_out if ensemble.fits_every_learner]

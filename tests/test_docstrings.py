@@ -23,6 +23,7 @@ RECEIVED = {
     "ExclusionTest",
     "PlaceboTest",
     "Problem",
+    "PartitionedResult",
     "Result",
     "RobustSet",
     "Sample",

@@ -38,10 +38,16 @@ class Roles:
     placebos: Any = None
 
 
+def is_dask_frame(table: Any) -> bool:
+    return hasattr(type(table), "to_delayed") and hasattr(type(table), "columns")
+
+
 def column_names(table: Any) -> list[Any]:
     """The columns of a pandas or Polars frame, an Arrow table or a dict of arrays."""
     if isinstance(table, Mapping):
         return list(table)
+    if is_dask_frame(table):
+        raise DataError("Only mqiv.estimate takes a Dask frame, as its data. Here, pass its .compute().")
     if hasattr(table, "collect") and not hasattr(table, "__len__"):
         raise DataError(f"A {type(table).__name__} holds no rows yet. Pass its .collect().")
     for attribute in ("column_names", "columns"):

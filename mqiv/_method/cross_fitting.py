@@ -137,19 +137,25 @@ class CrossFitting:
             data, estimands, needed, targets, known_pi, codes, whole, folds, bounds, options, resources, settings
         )
 
-    def splits(self) -> list[Split]:
+    def features(self) -> pd.DataFrame:
         data, pools = self.data, self.options.stabilize
         features = learners_features(data, takes_any_columns(self.targets[0])) if pools else data.covariates
         features = features.reset_index(drop=True)
         if self.known_pi is not None and np.ptp(self.known_pi) > 0:  # it is then a covariate, and must be adjusted for
             features.insert(features.shape[1], "instrument_probability", self.known_pi, allow_duplicates=True)
-        fitter = CrossFitter(
+        return features
+
+    def fitter(self, features: pd.DataFrame) -> CrossFitter:
+        return CrossFitter(
             features,
-            sample_weight=data.weights,
+            sample_weight=self.data.weights,
             groups=self.whole,
-            fixed_effects=self.codes if pools else None,
+            fixed_effects=self.codes if self.options.stabilize else None,
             **vars(self.resources),
         )
+
+    def splits(self) -> list[Split]:
+        fitter, pools = self.fitter(self.features()), self.options.stabilize
         seeds = np.random.SeedSequence(self.settings["random_state"]).generate_state(self.options.n_repeats)
         return [(self._pooled_split if pools else self._separate_split)(fitter, int(seed)) for seed in seeds]
 
@@ -158,7 +164,7 @@ class CrossFitting:
         # A level's effect needs all its rows.
         return least_selection_share(self.data) if self.codes is None else 1.0
 
-    def _fits(self, fitter: CrossFitter, seed: int) -> list[dict[str, CrossFit]]:
+    def fits(self, fitter: CrossFitter, seed: int) -> list[dict[str, CrossFit]]:
         """For the outcome and each placebo, the fit behind each nuisance."""
         data = self.data
         served: dict[str, tuple[int, tuple[str, ...], Target]] = {}
@@ -189,7 +195,7 @@ class CrossFitting:
         return ["", *(f"the placebo {name}'s " for name in self._placebos())]
 
     def _separate_split(self, fitter: CrossFitter, seed: int) -> Split:
-        fits, *placebos = self._fits(fitter, seed)
+        fits, *placebos = self.fits(fitter, seed)
         known = {} if self.known_pi is None else {"pi": self.known_pi}
         frame, adjustments = bounded(
             known | {name: fit.predictions for name, fit in fits.items()}, self.data, self.bounds
@@ -233,7 +239,7 @@ class CrossFitting:
         return 1 if most == 1 else min(most, wanted_draws(self.data, nuisances.columns(self.data)))
 
     def _draw(self, fitter: CrossFitter, seed: int) -> _Draw:
-        fits = self._fits(fitter, seed)
+        fits = self.fits(fitter, seed)
         uptake = {name: fit for name, fit in fits[0].items() if name in PROBABILITIES}
         outcomes = [
             (targets["e0"].y, {name: fit for name, fit in each.items() if name not in PROBABILITIES})

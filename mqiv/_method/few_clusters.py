@@ -8,9 +8,9 @@ from mqiv._method.fit import Fit
 from mqiv._method.scores import ESTIMANDS
 from mqiv._method.variance import count_clusters
 
-_FEWEST_IN_ARM = 10
-_FEWEST_TREATED_IN_ARM = 5
-_FEWEST_DF = 4
+FEWEST_IN_ARM = 10
+FEWEST_TREATED_IN_ARM = 5
+FEWEST_DF = 4
 
 
 def check_clusters(fit: Fit) -> None:
@@ -19,7 +19,7 @@ def check_clusters(fit: Fit) -> None:
         return
     problems = _thin_arms(fit.data, [name for name in fit.estimands if ESTIMANDS[name].needs_treated_in_both_arms])
     name, least = min(fit.estimates.items(), key=lambda item: item[1].df)
-    if least.df < _FEWEST_DF:
+    if least.df < FEWEST_DF:
         problems.append(f"a few clusters hold so much of the data that {name} has {least.df:.1f} degrees of freedom")
     if problems:
         warnings.warn(
@@ -42,10 +42,10 @@ def _thin_arms(data: Data, needing_treated: list[str]) -> list[str]:
                     f"All of {arm} lies in one cluster {unit}, so the instrument's effect cannot be told from that "
                     "cluster's own, and there is no standard error. Each arm needs several clusters."
                 )
-            if count < _FEWEST_IN_ARM:
+            if count < FEWEST_IN_ARM:
                 found.append((count, f"{arm} occurs in only {count} clusters {unit}"))
             treated = count_clusters(codes, cells == 2 + z)
-            if needing_treated and treated < min(count, _FEWEST_TREATED_IN_ARM):
+            if needing_treated and treated < min(count, FEWEST_TREATED_IN_ARM):
                 needs = f"the treated of {arm}, needed for {' and '.join(needing_treated)},"
                 found.append((treated, f"{needs} occur in only {treated} cluster(s) {unit}"))
     return [text for _, text in sorted(found)]

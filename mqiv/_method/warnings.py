@@ -6,18 +6,18 @@ import numpy as np
 
 from mqiv._errors import OverlapWarning, WeakFirstStageWarning
 from mqiv._method import scores
-from mqiv._method.fit import Fit, Split, first_stage_f
-from mqiv._method.inference import evaluate, ratio
+from mqiv._method.fit import Fit, Split
+from mqiv._method.inference import Estimate, evaluate, ratio
 
 _WEAK_F = 10
 _EXTREME_PI = 0.02
-_MOST_BORROWED_SHARE = 0.05
-_FEW_CLIPPED_SHARE = 0.005
+MOST_BORROWED_SHARE = 0.05
+FEW_CLIPPED_SHARE = 0.005
 
 
 def warn_of_weaknesses(fit: Fit) -> None:
     for message, category in (
-        (_weak_overall(fit) or _weak_in_part(fit), WeakFirstStageWarning),
+        (weak_overall(fit.first_stage_strength) or _weak_in_part(fit), WeakFirstStageWarning),
         (_poor_overlap(fit), OverlapWarning),
         (_shrunken_levels(fit), UserWarning),
     ):
@@ -25,13 +25,12 @@ def warn_of_weaknesses(fit: Fit) -> None:
             warnings.warn(message, category, stacklevel=4)
 
 
-def _weak_overall(fit: Fit) -> str | None:
-    strength = fit.first_stage_strength
+def weak_overall(strength: Estimate) -> str | None:
     if strength.statistic >= np.sqrt(_WEAK_F):
         return None
     return (
         f"Weak first stage: the instrument moves uptake by {strength.estimate:.4f} (standard error "
-        f"{strength.std_error:.4f}, F = {first_stage_f(fit):.1f}, below {_WEAK_F}). The usual "
+        f"{strength.std_error:.4f}, F = {max(strength.statistic, 0.0) ** 2:.1f}, below {_WEAK_F}). The usual "
         "intervals may mislead; report the weak-instrument-robust set, result.robust_set() (--robust-set on the "
         "command line)."
     )
@@ -53,7 +52,7 @@ def _borrowed_share(fit: Fit, split: Split) -> float:
 def _weak_in_part(fit: Fit) -> str | None:
     worst = max(fit.splits, key=lambda split: split.adjustments.floored)
     floored = worst.adjustments.floored
-    if floored <= _MOST_BORROWED_SHARE * len(fit.data) or _borrowed_share(fit, worst) <= _MOST_BORROWED_SHARE:
+    if floored <= MOST_BORROWED_SHARE * len(fit.data) or _borrowed_share(fit, worst) <= MOST_BORROWED_SHARE:
         return None
     return (
         f"Weak first stage in part of the sample: it is near 0, and was floored, in {floored:,} of "
@@ -74,7 +73,7 @@ def _poor_overlap(fit: Fit) -> str | None:
             f"{extreme:,} of {n_rows:,} rows, and was clipped in {clipped['pi']:,}"
         )
     # A few fitted values beyond the bounds are noise, which clipping has mended; a supplied one may be a mistake.
-    few = _FEW_CLIPPED_SHARE * n_rows if worst.reports else 0
+    few = FEW_CLIPPED_SHARE * n_rows if worst.reports else 0
     # An arm that treats no one, or everyone, is part of the design and no lack of overlap.
     causes += [
         f"p{z}, P(A=1|Z={z},X), came near 0 or 1 and was clipped in {clipped[f'p{z}']:,} of {n_rows:,} rows "

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import zlib
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from superlearner import atomic_write
 
 FORMAT = "mqiv-result"
 VERSION = 2
+PARTITIONED_FORMAT, PARTITIONED_VERSION = "mqiv-partitioned-result", 1
 _MANIFEST = "manifest.json"
 _ARRAYS = ("y", "a", "z", "weights", "clusters", "kept", "second_clusters")
 # What version 1 lacks. Its groupings of None keep its standard errors as they were, also when it is saved again.
@@ -127,13 +129,18 @@ def _put_split(columns: ColumnArchive, name: str, split: Split) -> Spec:
     }
 
 
-def read(path: str | os.PathLike[str]) -> Fit:
-    """The fit that `save` wrote. A damaged file, or one of a newer format, raises DataError."""
+def read(path: str | os.PathLike[str], without_rows: Callable[[Spec], Any]) -> Any:
+    """The fit that `save` wrote. A damaged file, or one of a newer format, raises DataError.
+
+    The result of partitioned data is a manifest alone, from which `without_rows` makes it.
+    """
     with Path(path).open("rb") as file:
         try:
             with ZipFile(file) as archive:
                 manifest = json.loads(archive.read(_MANIFEST))
                 _check_format(manifest, path)
+                if manifest["format"] == PARTITIONED_FORMAT:
+                    return without_rows(manifest)
                 fit = _get_fit(ColumnArchive(archive), manifest)
             if data_hash(fit.data) != manifest["data_sha256"]:
                 raise ValueError("its rows do not match their recorded hash")
@@ -148,12 +155,13 @@ def read(path: str | os.PathLike[str]) -> Fit:
 
 
 def _check_format(manifest: Spec, path: str | os.PathLike[str]) -> None:
-    if manifest["format"] != FORMAT:
+    newest = {FORMAT: VERSION, PARTITIONED_FORMAT: PARTITIONED_VERSION}.get(manifest["format"])
+    if newest is None:
         raise ValueError(f"its format is {manifest['format']!r}")
-    if manifest["format_version"] > VERSION:
+    if manifest["format_version"] > newest:
         raise DataError(
             f"{path} was saved by a newer mqiv, in version {manifest['format_version']} of the format; "
-            f"this one reads up to version {VERSION}. Upgrade mqiv to open it."
+            f"this one reads up to version {newest}. Upgrade mqiv to open it."
         )
 
 

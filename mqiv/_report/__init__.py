@@ -3,7 +3,8 @@
 import os
 from collections.abc import Iterable
 
-from mqiv._report import detail, page, results
+from mqiv._partitioned.result import PartitionedResult
+from mqiv._report import detail, page, partitioned, results
 from mqiv._report.checks import run_checks
 from mqiv._report.finding import assumptions, finding
 from mqiv._report.sample import sample
@@ -14,7 +15,7 @@ from superlearner import atomic_write
 
 
 def write_report(
-    result: Result,
+    result: Result | PartitionedResult,
     path: str | os.PathLike[str],
     *,
     analyses: Iterable[Analysis] = (),
@@ -28,8 +29,8 @@ def write_report(
 
     Parameters
     ----------
-    result : mqiv.Result
-        The estimate to show.
+    result : mqiv.Result or mqiv.PartitionedResult
+        The estimate to show. That of partitioned data gets a shorter page, without what needs the rows.
     path : path
         The file to write or replace.
     analyses : iterable, optional
@@ -46,12 +47,19 @@ def write_report(
     >>> result = mqiv.estimate(data, **data.attrs["roles"], learners=["mean", "linear"])
     >>> mqiv.write_report(result, "report.html", analyses=[result.exclusion_test()])
     """
-    if not isinstance(result, Result):
+    if not isinstance(result, Result | PartitionedResult):
         raise ValueError(f"write_report takes the result of mqiv.estimate, not a {type(result).__name__}.")
     analyses = [analyses] if isinstance(analyses, Analysis | str) else list(analyses)
     for each in analyses:
         if not isinstance(each, Analysis):
             raise ValueError(f"analyses takes finished analyses, such as [result.sensitivity()], not {each!r}.")
+    build = partitioned.whole if isinstance(result, PartitionedResult) else _whole
+    text = build(result, analyses, level, title)
+    with atomic_write(path) as output:
+        output.write(text.encode(errors="backslashreplace"))
+
+
+def _whole(result: Result, analyses: list[Analysis], level: float, title: str | None) -> str:
     study = Study(result, analyses, level)
     checks = run_checks(study)
     sections = {
@@ -70,6 +78,4 @@ def write_report(
     cause = study.instrument if study.estimand == "direct_effect" else study.treatment
     file = result.data.source.file
     subtitle = f"{len(result.data):,} rows{f' of {file}' * bool(file)}{f', {study.where}' * bool(study.subset)}"
-    text = page.whole(title or f"The effect of {cause} on {study.outcome}", subtitle, sections)
-    with atomic_write(path) as output:
-        output.write(text.encode(errors="backslashreplace"))
+    return page.whole(title or f"The effect of {cause} on {study.outcome}", subtitle, sections)

@@ -136,9 +136,12 @@ def sensitivity(fit: Fit, bias: Any = None, *, level: float = 0.95) -> Sensitivi
     Sensitivity
         The ATT at each b, the tipping points, and a mark for each placebo.
     """
-    critical_value(level)
     joint = joint_ratios(fit, [score_of(fit, "att", "The sensitivity analysis"), kappa], fit.data.a)
-    marks = placebo_marks(fit)
+    return sensitivity_of(joint, bias, level, placebo_marks(fit))
+
+
+def sensitivity_of(joint: Joint, bias: Any, level: float, marks: tuple[PlaceboMark, ...] = ()) -> Sensitivity:
+    critical_value(level)
     return Sensitivity(joint, _round_values(joint, level, marks) if bias is None else _checked(bias), level, marks)
 
 

@@ -12,9 +12,10 @@ from mqiv._inputs.columns import is_number
 from mqiv._inputs.data import prepare
 from mqiv._inputs.roles import Roles
 from mqiv._method.scores import NUISANCES
+from mqiv._partitioned.result import NEEDING_ROWS, PartitionedResult
 from mqiv._result import Result
 from mqiv.batch._input import roles
-from mqiv.batch._options import ESTIMATOR, Settings, given
+from mqiv.batch._options import ESTIMATOR, OPTIONS, Settings, given
 
 _KEYWORDS = {"analysis_estimand": "estimand", "bootstrap_seed": "random_state"}
 _FAMILY = ("analysis_estimand", "level", "n_draws", "bootstrap_seed")
@@ -37,15 +38,29 @@ def _requested(settings: Settings) -> list[str]:
     return [name for name in _METHODS if settings.get(name) or (name == "sensitivity" and settings.get("bias"))]
 
 
+def refuse_those_of_rows(settings: Settings) -> None:
+    """Partitioned data give no analysis or export that needs the rows in memory."""
+    asked = [name for name in _requested(settings) if name in NEEDING_ROWS] + list(given(settings, "export_nuisances"))
+    if asked:
+        flags = ", ".join(OPTIONS[name].flag for name in asked)
+        raise ValueError(f"An estimate on partitioned data cannot give {flags}, for lack of the rows. Leave that out.")
+
+
 def analyse(result: Result, settings: Settings) -> dict[str, Any]:
     """Each requested analysis, by the name of its option."""
     found = {}
+    if is_partitioned := isinstance(result, PartitionedResult):
+        refuse_those_of_rows(settings)
     if "att" not in result.estimands:
         settings = {"analysis_estimand": result.estimands[0]} | settings
     for name in _requested(settings):
-        columns = [_covariates(settings[name], result, name)] if name in ("subgroups", "projection") else []
-        if name == "subgroups" and "bins" in settings and not any(is_number(each) for _, each in columns[0].items()):
-            warnings.warn("--bins has no effect: it cuts numbers, and --subgroups names only categories.", stacklevel=2)
+        columns = [settings[name]] if name in ("subgroups", "projection") else []
+        if columns and not is_partitioned:
+            columns = [frame := _covariates(settings[name], result, name)]
+            if name == "subgroups" and "bins" in settings and not any(is_number(each) for _, each in frame.items()):
+                warnings.warn(
+                    "--bins has no effect: it cuts numbers, and --subgroups names only categories.", stacklevel=2
+                )
         keywords = {_KEYWORDS.get(key, key): value for key, value in given(settings, *_METHODS[name]).items()}
         found[name] = getattr(result, name)(*columns, **keywords)
     return found

@@ -127,6 +127,8 @@ def load(settings: Settings, shares_options: bool = True) -> pd.DataFrame:
 
     Jobs share options, which may therefore name columns that one job does not use.
     """
+    if settings.get("partitioned"):
+        raise ValueError("A batch cannot run a partitioned job. Run it with mqiv estimate --partitioned.")
     plan, missing = _Plan(settings), settings.get("missing", "raise")
     options = ReadOptions(**given(settings, *READING))
     with opened(settings["file"], plan.expected(), options, plan.identifiers(), plan.choose) as file:

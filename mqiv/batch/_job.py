@@ -52,7 +52,12 @@ def _from_columns(table: pd.DataFrame, settings: Settings) -> Result:
 
 
 def _keywords(table: pd.DataFrame, settings: Settings) -> dict[str, Any]:
-    keywords = roles(table, settings) | given(settings, *ESTIMATOR, *_PASSED_ON, "device", "n_jobs", "progress")
+    return roles(table, settings) | keywords(settings)
+
+
+def keywords(settings: Settings) -> dict[str, Any]:
+    """The arguments of `mqiv.estimate` that say what to fit."""
+    keywords = given(settings, *ESTIMATOR, *_PASSED_ON, "device", "n_jobs", "progress")
     if "seed" in settings:
         keywords["random_state"] = settings["seed"]
     libraries = {"default": settings.get("learners", ["default"]), **settings.get("learners_for", {})}

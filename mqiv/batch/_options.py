@@ -102,6 +102,12 @@ RUNNING = (
     _switch("progress", "show a progress bar (default: on a terminal)"),
 )
 
+# Those of `mqiv estimate` alone.
+PARTITIONS = (
+    _switch("partitioned", "read Parquet a part at a time, on --scheduler or on a local Dask cluster"),
+    Option("sample_rows", values.whole(1), "N", "rows that the learners then see; all are scored (default: 1000000)"),
+)
+
 ANALYSES = (
     Option("level", values.number(0, 1), "LEVEL", "confidence level (default: 0.95)"),
     Option("subgroups", values.names, "COLUMNS", "the ATT in each group that these covariates form"),
@@ -151,6 +157,7 @@ GROUPS = {
     "reading the file": READING,
     "estimation": (*ESTIMATOR, *FITTING, SEED),
     "running": RUNNING,
+    "data larger than memory": PARTITIONS,
     "analyses": ANALYSES,
     "output": (*OUTPUTS, DIGITS),
 }

@@ -54,7 +54,7 @@ class Findings:
 
     def tabulated(self) -> dict[str, Any]:
         """The analyses that get a table. To name placebos is to ask for their tests."""
-        if "placebo_test" in self.analyses or not has_placebos(self.result):
+        if "placebo_test" in self.analyses or not (isinstance(self.result, Result) and has_placebos(self.result)):
             return self.analyses
         return {"placebo_test": self.result.placebo_test(self.level)} | self.analyses
 

@@ -12,6 +12,7 @@ _NEEDS = {
     "bootstrap_seed": _FAMILIES,
     "n_influential": ("diagnostics",),
     "analysis_estimand": (*_FAMILIES, "effect_ratio", "robust_set", "diagnostics"),
+    "sample_rows": ("partitioned",),
     "digits": ("latex", "markdown"),
 }
 # Each option, and those that it leaves with nothing to do.

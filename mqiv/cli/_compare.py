@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mqiv import load
+    from mqiv import Result, load
     from mqiv.analysis._compare import Column
     from mqiv.batch._outputs import check_writable, comparison_of, refuse_clashes, write_comparison
 
@@ -33,7 +33,11 @@ def run(args: argparse.Namespace) -> int:
     refuse_clashes(outputs, args.files)
     for path in outputs:
         check_writable(path)
-    columns = {name: Column.of(load(path)) for name, path in zip(_headings(args), args.files, strict=True)}
+    columns = {}
+    for name, path in zip(_headings(args), args.files, strict=True):
+        if not isinstance(result := load(path), Result):
+            raise ValueError(f"{path} is of partitioned data, which cannot be compared. Use mqiv analyze --latex.")
+        columns[name] = Column.of(result)
     comparison = comparison_of(columns, settings)
     try:
         write_comparison(comparison, settings)

@@ -29,7 +29,13 @@ def run(args: argparse.Namespace) -> int:
 
     settings = settings_of(args)
     warn_of_unused(settings)
-    estimate(load(settings, shares_options=False), settings, args.json)
+    if settings.get("partitioned"):
+        from mqiv.cli._partitioned import estimated
+
+        with estimated(settings) as result:
+            deliver(result, settings, args.json)
+    else:
+        estimate(load(settings, shares_options=False), settings, args.json)
     return 0
 
 

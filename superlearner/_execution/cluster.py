@@ -1,7 +1,8 @@
 """Running tasks on a Dask cluster: the shared data, the workers' warnings and versions, and their deaths."""
 
+import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -16,9 +17,16 @@ from superlearner._execution.threads import run_single_threaded
 from superlearner._extras import require
 from superlearner._version import __version__
 
+_WAKING_SECONDS, _LOOKING_SECONDS = 0.05, 1.0
+
 
 class ClusterError(ValueError):
     """The Dask cluster cannot do the work."""
+
+
+def _patience() -> float:
+    dask = require("dask", "dask")
+    return float(dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
 
 
 def await_worker(client: Any) -> None:
@@ -27,8 +35,7 @@ def await_worker(client: Any) -> None:
         raise ClusterError(f"The Dask client is {client.status}. Connect again with Client(address).")
     if client.nthreads():
         return
-    dask = require("dask", "dask")
-    patience = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    patience = _patience()
     try:
         client.submit(int, pure=False).result(timeout=patience)
     except TimeoutError as error:
@@ -36,6 +43,78 @@ def await_worker(client: Any) -> None:
             f"The Dask cluster has had no worker for {patience:g} s. Start one with `dask worker ADDRESS`, or wait "
             "for queued ones with client.wait_for_workers(1)."
         ) from error
+
+
+def _batches(client: Any, futures: Iterable[Any]) -> Iterator[list[Any]]:
+    """The futures as they finish. Dask itself waits without end on workers that have paused, or are all gone."""
+    distributed, patience = require("distributed", "dask"), _patience()
+    finishing, idle_since = distributed.as_completed(futures, loop=client.loop), time.monotonic()
+    looked = idle_since
+    while not finishing.is_empty():
+        if finishing.has_ready():
+            yield finishing.next_batch(block=False)
+            idle_since = time.monotonic()
+            continue
+        with finishing.thread_condition:
+            finishing.thread_condition.wait(_WAKING_SECONDS)
+        if (now := time.monotonic()) - looked < _LOOKING_SECONDS:
+            continue
+        looked, workers = now, client.sync(client.scheduler.identity)["workers"]
+        paused = [address for address, worker in workers.items() if worker["status"] == "paused"]
+        if workers and not (paused and _are_idle(client, set(workers) - set(paused))):
+            idle_since = now
+        elif now - idle_since > patience:
+            raise ClusterError(
+                f"The Dask worker {paused[0]} has paused for lack of memory, and nothing has run for {patience:g} s. "
+                "Give the workers more memory (--memory-limit) or fewer threads; for a Dask frame, use smaller "
+                "partitions or lower sample_rows (--sample-rows)."
+                if paused
+                else f"The Dask cluster has had no worker for {patience:g} s. See their logs, and start them again."
+            )
+
+
+def _are_idle(client: Any, workers: set[str]) -> bool:
+    return not any(tasks for worker, tasks in client.processing().items() if worker in workers)
+
+
+def compute_on(client: Any, task: Any) -> Any:
+    """Compute a Dask object, with an error where Dask would wait without end.
+
+    Parameters
+    ----------
+    client : dask.distributed.Client or None
+        The cluster; None for Dask's default scheduler.
+    task : dask.delayed.Delayed
+        What to compute. If a worker dies, Dask computes its share again.
+
+    Returns
+    -------
+    object
+        The task's value.
+
+    Raises
+    ------
+    ValueError
+        If the workers keep dying, stay paused for lack of memory, or are all gone.
+    """
+    distributed = require("distributed", "dask")
+    if client is None:
+        with suppress(ValueError):
+            client = distributed.default_client()
+    if client is None:
+        return task.compute()
+    await_worker(client)
+    future = client.compute(task)
+    try:
+        list(_batches(client, [future]))
+        return future.result()
+    except distributed.KilledWorker as error:
+        raise ClusterError(
+            "Dask workers keep dying on one partition, most likely for lack of memory. See their logs, and use "
+            "smaller partitions, or give them more memory or fewer threads."
+        ) from error
+    finally:
+        future.release()
 
 
 @dataclass(eq=False)
@@ -219,7 +298,7 @@ class Cluster:
         positions = dict(zip(futures, waiting, strict=True))
         del futures  # a worker keeps a result for as long as its future lives
         try:
-            for batch in require("distributed", "dask").as_completed(positions, loop=self.client.loop).batches():
+            for batch in _batches(self.client, positions):
                 for future, (result, caught) in zip(batch, self.client.gather(batch), strict=True):
                     for warning in caught:
                         warning.repeat()

@@ -167,7 +167,9 @@ class Engine:
                 plain = replace(plain, label=target.labels[rows], own_class=target.own_class)
         races = preset == "default" and cells.plan.is_k_fold and not (target.fit_all or self._design.is_featureless)
         kind = RacedEnsemble if races else Ensemble
-        return kind(library, target.meta, target.fit_all, sample, cell_of_entry, plain, context)
+        ensemble = kind(library, target.meta, target.fit_all, sample, cell_of_entry, plain, context)
+        ensemble.keeps_models = target.keep_models
+        return ensemble
 
     def _is_nonnegative(self, name: str, target: Target, y: Floats) -> bool:
         if target.nonnegative not in (None, True, False):

@@ -43,6 +43,8 @@ class SplitContext:
 class Ensemble:
     """The Super Learners of one target, one for each stage of the plan."""
 
+    keeps_models = False  # also those of stages that hold rows out
+
     def __init__(
         self,
         library: dict[str, Learner],
@@ -67,7 +69,7 @@ class Ensemble:
         self.parameters: dict[str, dict[Parts, dict[str, Any]]] = {name: {} for name in library}
         self._ran_on: dict[str, set[str]] = {name: set() for name in library}
         self.failures: dict[str, str] = {}
-        self.models: dict[str, Model] = {}
+        self.models: dict[tuple[str, Parts], Model] = {}
         self.pilots: dict[Parts, Model] = {}
         self.weights: Floats = np.empty(0)  # stages by learners
         self.risks: Floats = np.empty(0)
@@ -146,14 +148,15 @@ class Ensemble:
             self.failures.setdefault(name, result.failure)
         self.predictions[name] |= {key: self.device.put(values) for key, values in result.predictions.items()}
         self.parameters[name] |= result.parameters
-        for model in result.models.values():
-            self.models[name] = model
+        self.models |= {(name, parts): model for parts, model in result.models.items()}
 
     def _final_fit(self, stage: Stage, hints: Sequence[dict[str, Any]] = ()) -> FitRequest:
-        return FitRequest(TrainingSet(stage.final, hints=tuple(hints)), stage.held_out, keeps_model=not stage.held_out)
+        keeps = self.keeps_models or not stage.held_out
+        return FitRequest(TrainingSet(stage.final, hints=tuple(hints)), stage.held_out, keeps)
 
     def _inner_fit(self, name: str, parts: Parts) -> FitRequest:
-        return FitRequest(TrainingSet(parts, only_for_weights=self.plan.nested), self.plan.inner_fits()[parts])
+        keeps = self.keeps_models and not self.plan.nested  # an inner fit is then a final one too
+        return FitRequest(TrainingSet(parts, only_for_weights=self.plan.nested), self.plan.inner_fits()[parts], keeps)
 
     def _inner_orders(self, name: str) -> list[Order]:
         """The lacking fits that choose the weights; a learner that shares work between fits does its final ones too."""

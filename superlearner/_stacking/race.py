@@ -152,7 +152,8 @@ class RacedEnsemble(Ensemble):
 
     def _is_bagged(self, name: str) -> bool:
         """On the largest data it is not, since inner fits there predict only a sample of the cells."""
-        is_large = len(self.sample) >= FEWEST_BAGGED_ENTRIES
+        # A model that is kept predicts many more rows, which one refit does faster than an average.
+        is_large = len(self.sample) >= FEWEST_BAGGED_ENTRIES and not self.keeps_models
         return bool(self.library[name].is_averaged and self.plan.nested and is_large and self.scores_every_cell)
 
     def _inner_fit(self, name: str, parts: Parts) -> FitRequest:

@@ -35,6 +35,8 @@ class Target:
     nonnegative : bool, optional
         Whether predictions stop at 0, and "default" and "fast" get the learner "poisson"; by default, if `y` is never
         negative.
+    keep_models : bool, default False
+        Keep each fold's ensemble as `CrossFit.models`, to predict other rows. A checkpoint does not hold those fits.
     """
 
     y: Any
@@ -45,6 +47,7 @@ class Target:
     fit_all: bool = False
     pool_over: Any = None
     nonnegative: bool | None = None
+    keep_models: bool = False
 
 
 @dataclass(frozen=True, eq=False)

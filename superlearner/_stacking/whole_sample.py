@@ -1,4 +1,4 @@
-"""Ensembles that are fitted on all rows, to predict new ones."""
+"""Ensembles that predict new rows: those fitted on all rows, and those kept from the folds."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from superlearner._data.design import build_design
-from superlearner._data.encoding import Encoder, Table
+from superlearner._data.encoding import Encoder, Table, as_table
 from superlearner._data.folds import Splits
 from superlearner._devices.base import CPU, Device
 from superlearner._execution.threads import single_threaded
@@ -33,6 +33,31 @@ class Member:
     nonnegative: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class FoldModel:
+    """The ensemble of one fold. It holds no rows, so it is small enough to send to other machines."""
+
+    members: tuple[Member, ...]
+    encoder: Encoder
+    n_factors: int
+    binary: bool
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, fold: int) -> "FoldModel":
+        final, sample = ensemble.plan.stages[fold].final, ensemble.sample
+        members = tuple(
+            Member(float(weight), learner, ensemble.models[name, final], 0, sample.nonnegative)
+            for (name, learner), weight in zip(ensemble.library.items(), ensemble.weights[fold], strict=True)
+            if weight > 0
+        )
+        return cls(members, ensemble.context.design.encoder, sample.n_factors, sample.binary)
+
+    def predict(self, X: Any) -> Floats:
+        """Rows by arms, on the CPU. X has the columns of training, in their order; an unseen level has no effect."""
+        values = _predicted(self.members, self.encoder, as_table(X), CPU, self.n_factors)
+        return np.clip(values, 0, 1) if self.binary else values
+
+
 class WholeFit:
     """What is kept of one target's ensemble."""
 
@@ -49,7 +74,7 @@ class WholeFit:
         self.parameters = {name: each[stage.final] for name, each in ensemble.parameters.items() if stage.final in each}
         self.nonnegative = ensemble.sample.nonnegative
         self._used = [
-            (float(weight), ensemble.library[name], ensemble.models[name])
+            (float(weight), ensemble.library[name], ensemble.models[name, stage.final])
             for name, weight in self.weights.items()
             if weight > 0
         ]
@@ -73,12 +98,18 @@ class WholeSampleEngine(Engine):
 def predict_members(members: Sequence[Member], encoder: Encoder, table: Table, device: Device) -> Floats:
     """Rows by targets: the members' weighted predictions."""
     encoder.check_new(table)
+    return _predicted(members, encoder, table, device, 0)
+
+
+def _predicted(members: Sequence[Member], encoder: Encoder, table: Table, device: Device, n_factors: int) -> Floats:
+    """Rows by targets, or by the arms of a pooled target."""
     keep_frame = any(member.learner.needs_frame for member in members)
     dense = not issparse(table) or any(reads_numbers(member.learner) for member in members)
     # Unseen levels share one code, but a learner that reads the frame may tell them apart.
     collapse: bool | str = False if keep_frame else "auto"
     design, unit_of_row = build_design(table, encoder=encoder, collapse=collapse, keep_frame=keep_frame, dense=dense)
-    units, total = np.arange(len(design)), np.zeros((len(design), members[-1].target + 1))
+    units = np.arange(len(design) << n_factors)
+    total = np.zeros((len(units), members[-1].target + 1))
     with single_threaded(), device.active():
         for member in members if len(design) else ():
             where = device if member.learner.uses_device else CPU
@@ -88,4 +119,5 @@ def predict_members(members: Sequence[Member], encoder: Encoder, table: Table, d
                     "A learner predicted NaN or infinite values. Check X for values far outside the training range."
                 )
             total[:, member.target] += member.weight * (np.maximum(values, 0) if member.nonnegative else values)
+    total = total.reshape(len(design), total.shape[1] << n_factors)
     return total if unit_of_row is None else total[unit_of_row]
