@@ -159,11 +159,11 @@ def main() -> None:
         help="the first is also estimated in memory",
     )
     flags.add_argument("--learners", nargs="+", default=["default"], help="at those sizes")
-    flags.add_argument("--replications", type=int, default=1000, help="of each design, for the coverage")
+    flags.add_argument("--replications", type=int, nargs=3, default=[1000] * 3, help="of each design of the coverage")
     flags.add_argument("--record", type=Path, metavar="FOLDER", help="keep finished runs here, and resume from them")
     args = flags.parse_args()
-    sizes, learners, count = (
-        ([20_000], SMALL_LIBRARY, 2) if args.quick else (args.rows, args.learners, args.replications)
+    sizes, learners, counts = (
+        ([20_000], SMALL_LIBRARY, [2] * 3) if args.quick else (args.rows, args.learners, args.replications)
     )
     arguments = {"learners": learners[0] if len(learners) == 1 else learners, "device": args.device}
     arguments |= {"sample_rows": 5000} if args.quick else {}
@@ -177,7 +177,10 @@ def main() -> None:
         return trials(lambda _: at_size(n_rows, compared, arguments), 1, kept)[0]
 
     results = {"learners": learners, "sizes": [sized(each) for each in sizes]}
-    results["coverage"] = {name: _summarised(trials(partial(replicate, name), count, record(name))) for name in DESIGNS}
+    results["coverage"] = {
+        name: _summarised(trials(partial(replicate, name), count, record(name)))
+        for name, count in zip(DESIGNS, counts, strict=True)
+    }
     finish("partitioned", results, args, tables)
 
 

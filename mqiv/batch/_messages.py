@@ -12,7 +12,7 @@ from superlearner import MissingExtraError
 USER_ERRORS = (ValueError, OSError, MissingExtraError, MemoryError)
 OUT_OF_MEMORY = (
     "Memory ran out. Allow the program more, or use fewer rows (--subset), covariates or threads (--n-jobs 1), or "
-    "--learners fast."
+    "--learners fast. Parquet can be read a part at a time (--partitioned)."
 )
 
 
