@@ -45,4 +45,8 @@ def compare(
 
 def errors_against(truth: Any, predictions: Predictions) -> dict[str, float]:
     """Each nuisance's mean squared distance from its true values."""
-    return {name: float(np.mean((values - np.asarray(truth[name])) ** 2)) for name, values in predictions.items()}
+    return {
+        name: float(np.mean((predictions[name] - np.asarray(truth[name])) ** 2))
+        for name in truth
+        if name in predictions
+    }
