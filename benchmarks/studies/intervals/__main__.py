@@ -15,9 +15,9 @@ from benchmarks.studies.intervals.designs import DESIGNS
 # For each part, the trials of each case with each library.
 COUNTS = {
     "coverage": {(name, "smooth"): {"sites": 600, "thin_arm": 100}.get(name, 300) for name in DESIGNS}
-    | {("sites", "default"): 80, ("confounded", "default"): 60},
+    | {("sites", "default"): 60, ("confounded", "default"): 50},
     "seeds": {(name, "default"): 10 for name in measures.FIXED_SAMPLES},
-    "placebos": {("multiplicative", "smooth"): 800, ("threshold", "smooth"): 100},
+    "placebos": {("multiplicative", "smooth"): 600, ("threshold", "smooth"): 100},
 }
 _TRIALS = {"coverage": measures.coverage_trial, "seeds": measures.seed_trial, "placebos": measures.placebo_trial}
 
