@@ -114,13 +114,22 @@ def scaling(results: Results) -> str:
         [
             f"{run['rows']:,}",
             f"{run['sampled']:,}",
+            ", ".join(run["learners"]),
             *(duration(run[name]) for name in ("seconds", "cpu_seconds")),
             *(f"{run[name]:.2f} GB" for name in ("caller_gb", "worker_gb")),
         ]
         for run in results["sizes"]
     ]
-    header = ["rows", "sample", "wall time", "CPU time", "peak of the caller and scheduler", "peak of a worker"]
-    return f"{table(header, rows)}\n\nThe learners are `{', '.join(results['learners'])}`. {provenance(results)}"
+    header = [
+        "rows",
+        "sample",
+        "learners",
+        "wall time",
+        "CPU time",
+        "peak of the caller and scheduler",
+        "peak of a worker",
+    ]
+    return f"{table(header, rows)}\n\n{provenance(results)}"
 
 
 def agreement(results: Results) -> str:
@@ -151,35 +160,30 @@ def tables(results: Results) -> str:
 
 def main() -> None:
     flags = parser(__doc__)
-    flags.add_argument(
-        "--rows",
-        type=int,
-        nargs="*",
-        default=[5_000_000, 15_000_000, 50_000_000],
-        help="the first is also estimated in memory",
-    )
+    flags.add_argument("--rows", type=int, nargs="+", default=[5_000_000, 50_000_000], help="for time and memory")
     flags.add_argument("--learners", nargs="+", default=["default"], help="at those sizes")
+    flags.add_argument("--compared-learners", nargs="+", default=["default"], help="beside the estimate in memory")
     flags.add_argument("--replications", type=int, nargs=3, default=[1000] * 3, help="of each design of the coverage")
     flags.add_argument("--record", type=Path, metavar="FOLDER", help="keep finished runs here, and resume from them")
     args = flags.parse_args()
-    sizes, learners, counts = (
-        ([20_000], SMALL_LIBRARY, [2] * 3) if args.quick else (args.rows, args.learners, args.replications)
-    )
-    arguments = {"learners": learners[0] if len(learners) == 1 else learners, "device": args.device}
-    arguments |= {"sample_rows": 5000} if args.quick else {}
+    if args.quick:
+        args.rows, args.replications, args.record = [20_000], [2] * 3, None
+        args.learners = args.compared_learners = SMALL_LIBRARY
 
     def record(*words: Any) -> Path | None:
-        return None if args.quick or args.record is None else args.record / f"{'-'.join(map(str, words))}.jsonl"
+        return args.record and args.record / f"{'-'.join(map(str, words))}.jsonl"
 
-    def sized(n_rows: int) -> Results:
-        compared = n_rows == sizes[0]
+    def sized(n_rows: int, compared: bool, learners: list[str]) -> Results:
+        arguments = {"learners": learners[0] if len(learners) == 1 else learners, "device": args.device}
+        arguments |= {"sample_rows": 5000} if args.quick else {}
         kept = record(n_rows, compared, args.device, *learners)
-        return trials(lambda _: at_size(n_rows, compared, arguments), 1, kept)[0]
+        return trials(lambda _: at_size(n_rows, compared, arguments), 1, kept)[0] | {"learners": learners}
 
-    results = {"learners": learners, "sizes": [sized(each) for each in sizes]}
+    results: Results = {"sizes": [sized(each, False, args.learners) for each in args.rows]}
+    results["sizes"].append(sized(min(args.rows), True, args.compared_learners))
     results["coverage"] = {
         name: _summarised(trials(partial(replicate, name), count, record(name)))
-        for name, count in zip(DESIGNS, counts, strict=True)
+        for name, count in zip(DESIGNS, args.replications, strict=True)
     }
     finish("partitioned", results, args, tables)
 

@@ -31,7 +31,7 @@ from superlearner import resolve_seed
 SAMPLE_ROWS = 1_000_000
 _FEWEST_SAMPLE_ROWS = 500
 # The learners' errors bias the estimate by some multiple of 1/sample, beside a standard error of 1/√rows.
-_LEAST_SAMPLE_PER_ROOT_ROW = 10
+_LEAST_SAMPLE_PER_ROOT_ROW = 20
 
 
 def _refuse_unsupported(roles: Roles, options: Options, resources: Resources, sample_rows: Any) -> None:
