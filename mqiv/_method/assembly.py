@@ -106,10 +106,15 @@ class Assembly:
         found, kept = [], []
         for fits, own in zip(self._outcomes, trains, strict=True):
             values = {name: predicted(fit.arm(1, int(name[-1]))) for name, fit in fits.items()}
+            gap, share = np.zeros(len(pi)), first.share_of_treated()
             for z, p in enumerate(first.unbounded):
-                values[f"e{z}"] = p * values[f"e{z}"] + (1 - p) * predicted(fits[f"e{z}"].arm(0, z))
+                untreated = predicted(fits[f"e{z}"].arm(0, z))
+                gap += (share if z else 1 - share) * (values[f"e{z}"] - untreated)
+                values[f"e{z}"] = p * values[f"e{z}"] + (1 - p) * untreated
             both = "e10" in values and "e11" in values
-            means = OutcomeMeans(values, first, replace(own, absorbed=absorbed), own.treated(treated) if both else None)
+            means = OutcomeMeans(
+                values, first, replace(own, absorbed=absorbed), own.treated(treated) if both else None, gap
+            )
             values = {"pi": pi, "p0": p0, "p1": p1, **means.at_uptake(p0, p1)}
             by_level = () if levels is None else _level_means(levels, values, own, both)
             found.append(Nuisances({name: column[tail].copy() for name, column in values.items()}, *by_level))

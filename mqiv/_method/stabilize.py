@@ -17,7 +17,7 @@ from mqiv._method.scores import Vector
 from superlearner import FixedEffects
 
 # The squared t statistic that a fitted variation in X must pass before any of it is kept.
-_FIRST_STAGE_HURDLE, _EFFECT_HURDLE = 1.0, 2.0
+_FIRST_STAGE_HURDLE, _EFFECT_HURDLE, _GAP_HURDLE = 1.0, 2.0, 4.0
 # The t statistic that a group of rows must show for its own first stage to be believed.
 _CLEAR_T = 3.0
 _SHARE_TIMES_T = 10
@@ -153,6 +153,10 @@ class FirstStage:
         pair = base0 + self.kept * (p0 - base0), base1 + self.kept * (p1 - base1)
         self._floor_first_stage(*pair)
 
+    def share_of_treated(self) -> Vector:
+        """P(Z=1 | A=1, X)."""
+        return self.pi * self.p1 / (self.pi * self.p1 + (1 - self.pi) * self.p0)
+
     def _uptake_slope(self, pattern: Vector) -> tuple[float, float]:
         """The first stage as a multiple of `pattern`, with its standard error."""
         return self.train.slope(self.a_residual, self.z_residual * pattern[self.train.cell])
@@ -200,16 +204,24 @@ class FirstStage:
 class OutcomeMeans:
     """One fold's e₀ and e₁, and e₁₀ and e₁₁ if they are among `values`, for the first stage before its bounds.
 
-    `treated` holds the treated training rows, or None if they are too few in an arm to tell the direct effect.
+    `treated` holds the treated training rows, or None if they are too few in an arm to tell the direct effect. `gap` is
+    the mean outcome of the treated less that of the untreated.
     """
 
-    def __init__(self, values: dict[str, Vector], first: FirstStage, train: Groups, treated: Groups | None) -> None:
-        self.values, self.first, self.train = values, first, train
+    def __init__(
+        self,
+        values: dict[str, Vector],
+        first: FirstStage,
+        train: Groups,
+        treated: Groups | None,
+        gap: Vector | None = None,
+    ) -> None:
+        self.values, self.first, self.train, self.gap = values, first, train, gap
         self.kept: dict[str, float] = {}
         if treated is None:
             self.effect = self._shrink_wald(0.0)
         else:
-            arm1_share = first.pi * first.p1 / (first.pi * first.p1 + (1 - first.pi) * first.p0)
+            arm1_share = first.share_of_treated()
             residual = treated.centred(train.y - train.own(values["e10"], values["e11"]))
             self._shrink_wald(self._direct_effect(treated, residual, arm1_share))
             self.effect = self._shrink_att(residual, arm1_share)
@@ -246,7 +258,7 @@ class OutcomeMeans:
         return constant
 
     def _shrunk(self, name: str, contrast: Vector, residual: Vector, y_factor: Vector | float) -> tuple[Vector, Vector]:
-        """g times the effect contrast/g, once that is shrunk toward its stratum's constant; and that constant.
+        """g times the effect contrast/g, once that is shrunk toward its stratum's simple model; and that model.
 
         Nothing is divided by g: the response below has mean (Z − π)·g·effect, given Z and X.
         """
@@ -256,11 +268,24 @@ class OutcomeMeans:
         for stratum in first.strata:
             lever = first.z_residual * stratum[train.cell]
             constant, _ = train.slope(response, lever * first.g[train.cell])
-            regressor = lever * (contrast - constant * first.g)[train.cell]
-            calibration = train.slope(response - constant * first.a_residual, regressor, y_factor)
-            constants[stratum], shares[stratum] = constant, _believed_share(*calibration, _EFFECT_HURDLE)
+            centre = constant + self._along_gap(response - constant * first.a_residual, lever, y_factor)
+            regressor = lever * (contrast - centre * first.g)[train.cell]
+            calibration = train.slope(response - centre[train.cell] * first.a_residual, regressor, y_factor)
+            constants[stratum], shares[stratum] = centre[stratum], _believed_share(*calibration, _EFFECT_HURDLE)
         self.kept[name] = train.mean(shares)
         return shares * contrast + (1 - shares) * constants * first.g, constants
+
+    def _along_gap(self, rest: Vector, lever: Vector, y_factor: Vector | float) -> Vector:
+        """The effect's variation as a multiple of the gap's, if the instrument bears that out.
+
+        The gap is confounded, but far less noisy than the fitted effect, so it can show variation which that hides.
+        """
+        train, g = self.train, self.first.g
+        if self.gap is None or np.ptp(self.gap) <= 1e-9 * np.abs(self.gap).max():
+            return np.zeros(len(g))
+        lever = lever * g[train.cell]
+        variation = self.gap - train.slope(lever * self.gap[train.cell], lever)[0]
+        return variation * _believed_share(*train.slope(rest, lever * variation[train.cell], y_factor), _GAP_HURDLE)
 
     def _set_contrast(self, arm0: str, arm1: str, contrast: Vector, arm1_share: Vector) -> None:
         v = self.values

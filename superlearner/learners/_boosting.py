@@ -243,7 +243,8 @@ class XGBoost(Boosting):
     row_fraction : float, default 1.0
         The share of the rows that each tree is grown on. Collapsed rows are never sampled.
     from_additive : bool, optional
-        Whether the trees start from an additive model, and learn what it leaves; by default, in pooled fits only.
+        Whether the trees start from an additive model, and learn what it leaves. By default they do in a pooled fit
+        whose library has no linear learner or GAM.
 
     Examples
     --------

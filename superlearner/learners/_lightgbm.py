@@ -95,7 +95,8 @@ class LightGBM(Boosting):
     row_fraction : float, default 1.0
         The share of the rows that each tree is grown on. Collapsed rows are never sampled.
     from_additive : bool, optional
-        Whether the trees start from an additive model, and learn what it leaves; by default, in pooled fits only.
+        Whether the trees start from an additive model, and learn what it leaves. By default they do in a pooled fit
+        whose library has no linear learner or GAM.
     extra_trees : bool, default False
         Whether each split tries just one random threshold a column, which gives a smoother fit.
     """

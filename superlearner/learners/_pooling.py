@@ -1,7 +1,7 @@
 """Fitting the arms of a target together, so that they share what is common and keep what differs.
 
 The arms are the combinations of a few 0/1 factors, and a pooled unit is a unit in one arm: the arm is in its lowest
-bits. Linear learners fit shared terms and shrunken differences. Trees take the factors as columns, and boosting starts
+bits. Linear learners fit shared terms and shrunken differences. Trees take the factors as columns, and boosting may start
 from the pilot, an additive model that also holds the fixed effects. Any other learner gets X as it is, twice over: on
 all rows with an offset for each arm, and on each arm alone.
 """
@@ -218,6 +218,7 @@ def _exact_where_constant(model: Model, whole: Sample, training: TrainingSet) ->
 def pooled_library(library: dict[str, Learner], design: Design, n_factors: int) -> dict[str, Learner]:
     """The candidates of a pooled fit. A learner that cannot tell the arms apart gets a second, named with `BY_ARM`."""
     candidates: dict[str, Learner] = {}
+    has_additive = any(type(getattr(each, "learner", each)) in (Linear, ElasticNet, GAM) for each in library.values())
     for name, learner in library.items():
         # A subclass may fit in a way of its own, so only the built-in classes themselves count.
         inner: Any = learner.learner if isinstance(learner, Tuned) else learner
@@ -226,7 +227,9 @@ def pooled_library(library: dict[str, Learner], design: Design, n_factors: int) 
         if kind is Mean:
             method = "mean"
         elif kind in (XGBoost, LightGBM):
-            method = "native" if inner.from_additive is False else "boosted"
+            # Beside a learner that fits the additive part, trees that start from nothing add the most.
+            starts = not has_additive if inner.from_additive is None else inner.from_additive
+            method = "boosted" if starts else "native"
         else:
             method = "native" if is_linear or kind in (RandomForest, Kernel, Poisson) or not n_factors else "offset"
         candidates[name] = Pooled(learner, method)

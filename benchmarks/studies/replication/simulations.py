@@ -24,13 +24,13 @@ class Plan:
 
 
 PLANS = {
-    "table1": Plan("table1", "paper", SMOOTH, dict.fromkeys((600, 1200, 2400, 3600, 7200), 200), (False, True)),
+    "table1": Plan("table1", "paper", SMOOTH, dict.fromkeys((600, 1200, 2400, 3600, 7200), 150), (False, True)),
     "paper_library": Plan("paper_library", "paper", "paper", {600: 200, 2400: 200, 7200: 100}, (False, True)),
     "fertility_like": Plan("harder", "fertility_like", (*SMOOTH, "lightgbm"), {200_000: 100}),
-    "opposite_signs": Plan("harder", "opposite_signs", SMOOTH, {4000: 300}),
-    "clustered": Plan("harder", "clustered", SMOOTH, {6000: 300}),
+    "opposite_signs": Plan("harder", "opposite_signs", SMOOTH, {4000: 200}),
+    "clustered": Plan("harder", "clustered", SMOOTH, {6000: 200}),
     "small_first_stage": Plan("harder", "small_first_stage", SMOOTH, {200_000: 100}),
-    "interactions": Plan("harder", "interactions", ("mean", "linear", "lightgbm"), {4000: 200}),
+    "interactions": Plan("harder", "interactions", ("mean", "linear", "lightgbm"), {4000: 150}),
 }
 
 

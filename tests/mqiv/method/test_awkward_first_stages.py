@@ -45,6 +45,17 @@ def test_a_first_stage_that_only_fades_seldom_brings_a_warning(recwarn):
     assert len(recwarn) <= 2
 
 
+@pytest.mark.parametrize("is_real", [True, False])
+def test_the_treateds_gap_shapes_the_effect_only_if_the_instrument_bears_it_out(is_real):
+    rng = np.random.default_rng(0)
+    x, u, z = rng.uniform(-1, 1, 20_000), rng.random(20_000) - 0.5, rng.random(20_000) < 0.5
+    a = rng.random(20_000) < (0.2 + 0.3 * z) * (1 + 1.8 * u)
+    y = (a * x if is_real else 4 * u * x) + rng.normal(size=20_000)  # either way, the gap rises with x
+    n = fit(pd.DataFrame({"y": y, "a": a, "z": z, "x": x}), ["x"]).nuisances
+    slope = np.polyfit(x, (n["e1"] - n["e0"] - n["e11"] + n["e10"]) / (n["p1"] - n["p0"]), 1)[0]
+    assert slope == pytest.approx(float(is_real), abs=0.2)
+
+
 def test_a_small_but_well_measured_first_stage_is_not_floored():
     data = draw(200_000, 0, lambda x: 0.5, lambda x: np.where(x > 0.5, 0.04, 0.4))
     result = fit(data, ["group"])
