@@ -29,9 +29,9 @@ class Target:
         Also do the final fits of learners with no weight, to get every learner's held-out predictions.
     pool_over : list of arrays, optional
         Up to three 0/1 columns, whose combinations are the arms of one pooled fit: the arms share what is common and
-        keep what differs, and `CrossFit.arm` predicts every row in any of them. Boosting may then start from an additive
-        model, also with an empty list. A learner that is not built in is fitted twice: on all rows with an offset for
-        each arm, and, under its name and " (by arm)", on each arm alone.
+        keep what differs, and `CrossFit.arm` predicts every row in any of them. Boosting may then start from an
+        additive model, also with an empty list. A learner that is not built in is fitted twice: on all rows with
+        an offset for each arm, and, under its name and " (by arm)", on each arm alone.
     nonnegative : bool, optional
         Whether predictions stop at 0, and "default" and "fast" get the learner "poisson"; by default, if `y` is never
         negative.

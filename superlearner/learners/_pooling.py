@@ -1,9 +1,9 @@
 """Fitting the arms of a target together, so that they share what is common and keep what differs.
 
 The arms are the combinations of a few 0/1 factors, and a pooled unit is a unit in one arm: the arm is in its lowest
-bits. Linear learners fit shared terms and shrunken differences. Trees take the factors as columns, and boosting may start
-from the pilot, an additive model that also holds the fixed effects. Any other learner gets X as it is, twice over: on
-all rows with an offset for each arm, and on each arm alone.
+bits. Linear learners fit shared terms and shrunken differences. Trees take the factors as columns, and boosting may
+start from the pilot, an additive model that also holds the fixed effects. Any other learner gets X as it is, twice
+over: on all rows with an offset for each arm, and on each arm alone.
 """
 
 from collections.abc import Sequence
