@@ -77,7 +77,7 @@ def timed(study: Study) -> Results:
 
     start = time.process_time()
     with patch.object(threads.Threads, "run", run):
-        ours.whole_estimate(study, n_jobs=1, device="cpu")
+        figures = ours.whole_estimate(study, n_jobs=1, device="cpu").figures
     tasks = [task for each in rounds for task in each]
     outside = time.process_time() - start - sum(task.seconds for task in tasks)
     profile = {
@@ -88,6 +88,7 @@ def timed(study: Study) -> Results:
     return {
         "rows": len(study.data),
         "seconds": seconds,
+        "peak_gb": figures["peak_gb"],
         "profile": profile | {"outside the fits": outside},
         "gpu_share": {
             "of the fits": {cores: each / fits for cores, each in sent.items()},
@@ -109,7 +110,7 @@ def _table(results: Results) -> str:
         [f"CPU seconds {whole} that would go to a GPU", *(f"{share:.0%}" for share in by_cores.values())]
         for whole, by_cores in results["gpu_share"].items()
     ]
-    return f"{table(['cores', *seconds], rows)}\n\nOn one core: {shares}."
+    return f"{table(['cores', *seconds], rows)}\n\nOn one core, with a peak of {results['peak_gb']:.2f} GB: {shares}."
 
 
 def main() -> None:

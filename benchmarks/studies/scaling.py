@@ -37,7 +37,6 @@ CASES = {
     "small": Case("the paper's design", partial(simulated, "paper"), (600,)),
     "fertility_like": Case("fertility-like", partial(simulated, "fertility_like"), (FERTILITY_ROWS, 10_000_000)),
     "continuous": Case("continuous", _CONTINUOUS, (20_913, FERTILITY_ROWS, 10 * FERTILITY_ROWS)),
-    "largest": Case("continuous", _CONTINUOUS, (10_000_000,)),
     "weak": Case("continuous, weak instrument", weak_instrument, (10 * FERTILITY_ROWS,)),
 }
 
@@ -65,11 +64,8 @@ def draw(results: Results, path: Path) -> None:
 
     figure = Figure(figsize=(7.5, 4.5), layout="constrained")
     ax = figure.subplots()
-    lines: dict[str, list[Results]] = {}
     for case, runs in series(results):
-        lines.setdefault(case.label, []).extend(runs)
-    for label, runs in lines.items():
-        ax.plot([run["rows"] for run in runs], [run["seconds"] for run in runs], "o-", label=label)
+        ax.plot([run["rows"] for run in runs], [run["seconds"] for run in runs], "o-", label=case.label)
     ax.set(xscale="log", yscale="log", xlabel="rows", ylabel="seconds for one estimate")
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.yaxis.set_major_formatter("{x:,g}")
