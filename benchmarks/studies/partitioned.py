@@ -18,7 +18,7 @@ from benchmarks.kit.tables import Results, duration, provenance, table
 from benchmarks.kit.trials import trials
 
 N_WORKERS, PART_ROWS = 2, 500_000
-ROLES = {"outcome": "y", "treatment": "a", "instrument": "z", "covariates": ["x1", "x2"]}
+ROLES: dict[str, Any] = {"outcome": "y", "treatment": "a", "instrument": "z", "covariates": ["x1", "x2"]}
 SMALL_ROWS, SMALL_SAMPLE, SMALL_LIBRARY = 20_000, 2_000, ["mean", "linear"]
 DESIGNS = {
     "paper": "the paper's design, sorted by the instrument",

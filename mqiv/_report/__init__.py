@@ -53,8 +53,10 @@ def write_report(
     for each in analyses:
         if not isinstance(each, Analysis):
             raise ValueError(f"analyses takes finished analyses, such as [result.sensitivity()], not {each!r}.")
-    build = partitioned.whole if isinstance(result, PartitionedResult) else _whole
-    text = build(result, analyses, level, title)
+    if isinstance(result, PartitionedResult):
+        text = partitioned.whole(result, analyses, level, title)
+    else:
+        text = _whole(result, analyses, level, title)
     with atomic_write(path) as output:
         output.write(text.encode(errors="backslashreplace"))
 

@@ -1,8 +1,10 @@
 """Coverage with fixed effects, confounding and a thin arm; steadiness over seeds; and the placebo tests."""
 
 from argparse import ArgumentParser
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from platformdirs import user_cache_path
 
@@ -19,7 +21,11 @@ COUNTS = {
     "seeds": {(name, "default"): 10 for name in measures.FIXED_SAMPLES},
     "placebos": {("multiplicative", "smooth"): 600, ("threshold", "smooth"): 100},
 }
-_TRIALS = {"coverage": measures.coverage_trial, "seeds": measures.seed_trial, "placebos": measures.placebo_trial}
+_TRIALS: dict[str, Callable[[str, str, int], Any]] = {
+    "coverage": measures.coverage_trial,
+    "seeds": measures.seed_trial,
+    "placebos": measures.placebo_trial,
+}
 
 
 def main() -> None:
