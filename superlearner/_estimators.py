@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_array
 
 from superlearner._data.checks import refuse_misaligned
 from superlearner._estimator_base import _SuperLearner
+from superlearner._stacking.corrections import Calibration
 from superlearner._stacking.targets import ClassTarget, Target
 from superlearner._stacking.whole_sample import Member
 from superlearner._types import Floats
@@ -61,6 +62,9 @@ class SuperLearnerRegressor(RegressorMixin, _SuperLearner):
         Each row's fold; -1 for one that time-ordered folds never hold out, whose `oof_predictions_` are NaN.
     devices_, parameters_, failures_ : dict
         By learner: where it ran, what it chose from the data, and why it was dropped.
+    bounds_ : tuple of float
+        The limits on each learner's predictions: the range of `y` if the default library's cross-validation shows that
+        predictions beyond it do harm, and otherwise infinite.
 
     Examples
     --------
@@ -115,7 +119,7 @@ class SuperLearnerRegressor(RegressorMixin, _SuperLearner):
         refuse_misaligned(X=X, y=y, sample_weight=sample_weight, groups=groups, cv=self.cv)
         y = self._outcome(y)
         target = Target(y, learners=self.learners, binary=False, meta=self.meta, nonnegative=self.nonnegative)
-        self._fit(X, y, {"y": target}, sample_weight, groups)
+        self.bounds_ = self._fit(X, y, {"y": target}, sample_weight, groups)[0].bounds
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -174,6 +178,9 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
         each of `parameters_` is a dict by class.
     class_weights_ : pandas.DataFrame
         The ensembles' weights, learners by classes.
+    calibration_ : pandas.DataFrame
+        By class (of two, the second), the intercept and slope that are applied to the ensemble's log odds. They are 0
+        and 1 unless the default library's cross-validation calls for others. `ensemble_risk_` is from before them.
 
     Examples
     --------
@@ -186,6 +193,8 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
     >>> model.predict([[-3, 0], [3, 0]]).tolist()
     ['no', 'yes']
     """
+
+    _calibrations: tuple[Calibration, ...] = ()  # for a pickle from before there were any
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose the weights by cross-validation, and fit the learners on all rows.
@@ -232,6 +241,9 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
                     for setting, value in chosen.items():
                         self.parameters_.setdefault(learner, {}).setdefault(setting, {})[name] = value
         self.class_weights_ = pd.concat([fit.weights for fit in fits], axis=1, keys=names)
+        fitted = slice(-1 if len(classes) <= 2 else 0, None)
+        self._calibrations = tuple(fit.calibration for fit in fits[fitted])
+        self.calibration_ = pd.DataFrame(list(self._calibrations), index=names[fitted])
         return self
 
     def predict_proba(self, X: Any) -> Floats:
@@ -248,6 +260,8 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
             Rows by `classes_`.
         """
         probability = np.clip(self._predict(X), 0, 1)
+        for column, calibrated in enumerate(self._calibrations):
+            probability[:, column] = calibrated(probability[:, column])
         if len(self.classes_) <= 2:
             return np.hstack([1 - probability, probability])[:, : len(self.classes_)]
         probability[~probability.any(axis=1)] = 1

@@ -96,7 +96,7 @@ def replicate(design: str, seed: int) -> list[float]:
     import dask.dataframe
 
     rows, roles, truth = drawn(design, seed)
-    limits = {"learners": SMALL_LIBRARY, "sample_rows": SMALL_SAMPLE, "n_jobs": 1, "random_state": seed}
+    limits: dict[str, Any] = {"learners": SMALL_LIBRARY, "sample_rows": SMALL_SAMPLE, "n_jobs": 1, "random_state": seed}
     with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(action="ignore"):
         result = mqiv.estimate(dask.dataframe.from_pandas(rows, npartitions=2), **ROLES, **roles, **limits)
     lower, upper = result.confint()

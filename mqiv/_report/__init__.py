@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from typing import Any
 
 from mqiv._partitioned.result import PartitionedResult
 from mqiv._report import detail, page, partitioned, results
@@ -49,14 +50,14 @@ def write_report(
     """
     if not isinstance(result, Result | PartitionedResult):
         raise ValueError(f"write_report takes the result of mqiv.estimate, not a {type(result).__name__}.")
-    analyses = [analyses] if isinstance(analyses, Analysis | str) else list(analyses)
-    for each in analyses:
+    listed: list[Any] = [analyses] if isinstance(analyses, Analysis | str) else list(analyses)
+    for each in listed:
         if not isinstance(each, Analysis):
             raise ValueError(f"analyses takes finished analyses, such as [result.sensitivity()], not {each!r}.")
     if isinstance(result, PartitionedResult):
-        text = partitioned.whole(result, analyses, level, title)
+        text = partitioned.whole(result, listed, level, title)
     else:
-        text = _whole(result, analyses, level, title)
+        text = _whole(result, listed, level, title)
     with atomic_write(path) as output:
         output.write(text.encode(errors="backslashreplace"))
 

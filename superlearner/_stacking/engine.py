@@ -45,6 +45,8 @@ _MOST_EAGER_VALUES = 1 << 22
 class Engine:
     """Prepares X once, for any number of targets and splits."""
 
+    _default_ensemble: type[Ensemble] = RacedEnsemble
+
     def __init__(
         self,
         X: Any,
@@ -166,7 +168,7 @@ class Engine:
             if isinstance(target, ClassTarget):
                 plain = replace(plain, label=target.labels[rows], own_class=target.own_class)
         races = preset == "default" and cells.plan.is_k_fold and not (target.fit_all or self._design.is_featureless)
-        kind = RacedEnsemble if races else Ensemble
+        kind = self._default_ensemble if races else Ensemble
         ensemble = kind(library, target.meta, target.fit_all, sample, cell_of_entry, plain, context)
         ensemble.keeps_models = target.keep_models
         return ensemble

@@ -13,6 +13,7 @@ from superlearner._data.encoding import Encoder, Table, as_table
 from superlearner._data.folds import Splits
 from superlearner._devices.base import CPU, Device
 from superlearner._execution.threads import single_threaded
+from superlearner._stacking.corrections import UNBOUNDED, Calibration, CorrectedEnsemble
 from superlearner._stacking.engine import Engine
 from superlearner._stacking.ensemble import Ensemble
 from superlearner._stacking.plan import Plan, Stage
@@ -31,6 +32,7 @@ class Member:
     model: Model
     target: int = 0
     nonnegative: bool = False
+    bounds: tuple[float, float] = UNBOUNDED
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,9 @@ class WholeFit:
         self.devices, self.failures = ensemble.devices, ensemble.failures
         self.parameters = {name: each[stage.final] for name, each in ensemble.parameters.items() if stage.final in each}
         self.nonnegative = ensemble.sample.nonnegative
+        self.bounds, self.calibration = UNBOUNDED, Calibration()
+        if isinstance(ensemble, CorrectedEnsemble):
+            self.bounds, self.calibration = ensemble.bounds, ensemble.calibration
         self._used = [
             (float(weight), ensemble.library[name], ensemble.models[name, stage.final])
             for name, weight in self.weights.items()
@@ -80,10 +85,12 @@ class WholeFit:
         ]
 
     def members(self, target: int) -> list[Member]:
-        return [Member(*each, target, self.nonnegative) for each in self._used]
+        return [Member(*each, target, self.nonnegative, self.bounds) for each in self._used]
 
 
 class WholeSampleEngine(Engine):
+    _default_ensemble = CorrectedEnsemble
+
     def fit(
         self, targets: Mapping[str, Target], cv: Any, y: Any, strata: Any, seed: int
     ) -> tuple[list[WholeFit], Ints, Encoder]:
@@ -118,6 +125,7 @@ def _predicted(members: Sequence[Member], encoder: Encoder, table: Table, device
                 raise ValueError(
                     "A learner predicted NaN or infinite values. Check X for values far outside the training range."
                 )
+            values = np.clip(values, *member.bounds)
             total[:, member.target] += member.weight * (np.maximum(values, 0) if member.nonnegative else values)
     total = total.reshape(len(design), total.shape[1] << n_factors)
     return total if unit_of_row is None else total[unit_of_row]

@@ -26,6 +26,7 @@ _TRIALS: dict[str, Callable[[str, str, int], Any]] = {
     "seeds": measures.seed_trial,
     "placebos": measures.placebo_trial,
 }
+_SUMMARIES: dict[str, Callable[[Any], Any]] = {"seeds": measures.steadiness, "placebos": measures.rejections}
 
 
 def main() -> None:
@@ -48,10 +49,8 @@ def main() -> None:
             outcomes = trials(
                 partial(_TRIALS[part], case, library), max(round(count * args.times), 2), record, args.jobs
             )
-            summarise = {"seeds": measures.steadiness, "placebos": measures.rejections}.get(part)
-            results[part][f"{case}, {library}"] = (
-                summarise(outcomes) if summarise else measures.coverage(case, outcomes)
-            )
+            summarise = _SUMMARIES.get(part, partial(measures.coverage, case))
+            results[part][f"{case}, {library}"] = summarise(outcomes)
     if not args.quick:
         write_results("intervals", results)
     print(tables.coverage(results), tables.seeds(results), tables.placebos(results), sep="\n\n")
