@@ -20,7 +20,7 @@ from superlearner.learners._xgboost import column_sampling, finished, new_booste
 
 # A fit that only helps to choose the weights trains on a random sample of at most this many entries.
 MOST_INNER_ENTRIES = 250_000
-_FEWEST_BAGGED_ENTRIES = 50_000
+_FEWEST_BAGGED_ENTRIES = _FEWEST_ENTRIES_FOR_DEPTH = 50_000
 # It also takes steps this many times longer, up to this rate, to find the right amount of boosting sooner.
 _INNER_RATE_FACTOR, _FASTEST_INNER_RATE = 4, 0.2
 _RATES_BY_ROWS = 0.1, 0.3
@@ -217,6 +217,11 @@ class Boosting(Learner, ABC):
         return best
 
 
+def _depth(sample: Sample) -> int:
+    """A binary target's signal is too faint for deep trees."""
+    return 7 if len(sample) >= _FEWEST_ENTRIES_FOR_DEPTH and not sample.binary else 5
+
+
 @dataclass(frozen=True)
 class XGBoost(Boosting):
     """XGBoost's histogram boosting, on the CPU or a GPU.
@@ -238,8 +243,8 @@ class XGBoost(Boosting):
         The share of the columns that each split may use.
     early_stopping : bool, default True
         Whether to choose the rounds on held-out training rows. A final fit takes them from its inner fits.
-    max_depth : int, default 5
-        The greatest depth of a tree.
+    max_depth : int or None, default 5
+        The greatest depth of a tree. None is 5, or 7 for a continuous target on 50,000 distinct rows or more.
     row_fraction : float, default 1.0
         The share of the rows that each tree is grown on. Collapsed rows are never sampled.
     from_additive : bool, optional
@@ -253,7 +258,7 @@ class XGBoost(Boosting):
     >>> model = SuperLearnerRegressor(["mean", ("stumps", XGBoost(max_depth=1)), ("deep", XGBoost(max_depth=8))])
     """
 
-    max_depth: int = 5
+    max_depth: int | None = 5
 
     name = "xgboost"
     uses_device = True
@@ -281,7 +286,7 @@ class XGBoost(Boosting):
             "eval_metric": "logloss" if binary else "rmse",
             "base_score": base if binary else 0.0,
             "eta": self.learning_rate,
-            "max_depth": self.max_depth,
+            "max_depth": self.max_depth or _depth(problem.sample),
             "min_child_weight": self._least_hessian(moments, binary),
             "alpha": self._l1_penalty(moments, binary),
             "lambda": self.l2,

@@ -27,7 +27,7 @@ _ON_ADDITIVE = XGBoost(None, 2000, 3, l1=0.2, feature_fraction=0.5, max_depth=6,
 PRESETS: dict[str, tuple[Any, ...]] = {
     "default": (
         *("mean", "elastic_net", "gam", "random_forest"),
-        XGBoost(0.25, from_additive=False),
+        XGBoost(0.25, max_depth=None, from_additive=False),
         _DEEP,
         ("extra_boosting", replace(_DEEP, num_leaves=24, feature_fraction=1.0, row_fraction=1.0, extra_trees=True)),
         (SCOUT, _ON_ADDITIVE),

@@ -65,18 +65,21 @@ def _proximal_gradient(H: Floats, c: Floats, l1: Floats, l2: Floats, tolerance: 
     move, pull = np.eye(c.shape[1]) - H / curvature, c[:, :, None] / curvature
     threshold, shrink = l1[:, None, :] / curvature, 1 / (1 + l2[:, None, :] / curvature)
     beta = ahead = np.zeros(threshold.shape)
-    result, waiting, age = np.zeros(beta.shape), np.ones(len(c), dtype=bool), np.zeros((len(c), 1, l1.shape[1]))
+    result, waiting, age = np.zeros(beta.shape), np.arange(len(c)), np.zeros((len(c), 1, l1.shape[1]))
     for iteration in range(1, most + 1):
         moved = move @ ahead + pull
         new = (moved - np.minimum(np.maximum(moved, -threshold), threshold)) * shrink
         change, correction = new - beta, (new - ahead) * root
-        age = (age + 1) * ((correction * change * root).sum(axis=1, keepdims=True) >= 0)
+        age = (age + 1) * (np.einsum("sjp,sjp->sp", correction * root, change)[:, None] >= 0)
         beta, ahead = new, new + age / (age + 3) * change
         if iteration % 4 == 0:
-            done = waiting & ((np.abs(correction).max(axis=(1, 2)) * largest < tolerance) | (iteration == most))
-            result[done], waiting = beta[done], waiting & ~done
-            if not waiting.any():
+            done = (np.abs(correction).max(axis=(1, 2)) * largest < tolerance) | (iteration == most)
+            result[waiting[done]] = beta[done]
+            if done.all():
                 break
+            if done.any():
+                state = waiting, move, pull, threshold, shrink, root, largest, beta, ahead, age
+                waiting, move, pull, threshold, shrink, root, largest, beta, ahead, age = (v[~done] for v in state)
     return result
 
 
