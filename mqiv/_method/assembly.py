@@ -58,16 +58,15 @@ class Assembly:
         data: Data,
         bounds: Bounds,
     ) -> None:
-        self._uptake = {name: fit.arm(*map(int, name[1:])) if name != "pi" else fit for name, fit in uptake.items()}
-        self._outcomes, self._bounds = [fits for _, fits in outcomes], bounds
-        cells = self._cells = self._uptake["p0"].cells
+        self._uptake, self._outcomes, self._bounds = uptake, [fits for _, fits in outcomes], bounds
+        cells = self._cells = uptake["p0"].arm(0).cells
         scored_of_row = cells.scored_of_row()
         self._groups = [Groups.of(replace(data, y=y), scored_of_row) for y, _ in outcomes]
-        self._rows_in_cell, self._tally = np.bincount(cells.of_row), _Tally()
+        self._rows_in_cell, self._tally = np.bincount(cells.of_row).astype(np.int32), _Tally()
         # A row of each scored cell, and of each cell.
         self._row_of_scored, self._row_of_cell = (
-            np.empty(scored_of_row.max() + 2, np.intp),
-            np.empty(len(cells), np.intp),
+            np.empty(scored_of_row.max() + 2, np.int32),
+            np.empty(len(cells), np.int32),
         )
         self._row_of_scored[scored_of_row] = self._row_of_cell[cells.of_row] = np.arange(len(data))
         self._known_pi, self._codes = known_pi, codes
@@ -88,14 +87,10 @@ class Assembly:
             part = np.searchsorted(cells.starts, cells.of_row[rows], side="right") - 1
             levels = FoldLevels(codes, part, train, tail.start)
 
-        def predicted(fit: CrossFit) -> Vector:
-            inner = fit.inner_ensemble(number)
-            # A linear learner extrapolates without limit, so one wild covariate value could carry the estimate.
-            seen = inner[train.cell]
-            return np.clip(np.append(inner, fit.cell_predictions[cells.held_out(number)]), seen.min(), seen.max())
-
-        pi = predicted(self._uptake["pi"]) if self._known_pi is None else self._known_pi[rows]
-        p0, p1 = (predicted(self._uptake[name]) for name in ("p0", "p1"))
+        uptake = _predicted(self._uptake, number, train)
+        pi = uptake["pi"][0] if self._known_pi is None else self._known_pi[rows]
+        p0, p1 = uptake["p0"][0], uptake["p1"][1]
+        del uptake
         first = FirstStage(pi, p0, p1, replace(train, absorbed=absorbed), self._bounds)
         pi, p0, p1, floored = first.pi, first.p0, first.p1, first.floored
         if levels is not None:
@@ -105,12 +100,7 @@ class Assembly:
 
         found, kept = [], []
         for fits, own in zip(self._outcomes, trains, strict=True):
-            values = {name: predicted(fit.arm(1, int(name[-1]))) for name, fit in fits.items()}
-            gap, share = np.zeros(len(pi)), first.share_of_treated()
-            for z, p in enumerate(first.unbounded):
-                untreated = predicted(fits[f"e{z}"].arm(0, z))
-                gap += (share if z else 1 - share) * (values[f"e{z}"] - untreated)
-                values[f"e{z}"] = p * values[f"e{z}"] + (1 - p) * untreated
+            values, gap = _means_and_gap(_predicted(fits, number, train), first)
             both = "e10" in values and "e11" in values
             means = OutcomeMeans(
                 values, first, replace(own, absorbed=absorbed), own.treated(treated) if both else None, gap
@@ -142,6 +132,30 @@ class Assembly:
 
         values = joined([each.values for each in folds])
         return Nuisances(values, levels([each.every for each in folds]), levels([each.treated for each in folds]))
+
+
+def _predicted(fits: Mapping[str, CrossFit], fold: int, train: Groups) -> dict[str, list[Vector]]:
+    """For each nuisance, its fit's predictions in every arm: of the fold's training cells, then of its own."""
+
+    def by_arm(fit: CrossFit) -> list[Vector]:
+        pieces = fit.inner_ensemble(fold), fit.cell_predictions[fit.cells.held_out(fold)]
+        arms = zip(*(each.reshape(-1, 1 << fit.cells.n_factors).T for each in pieces), strict=True)
+        # A linear learner extrapolates without limit, so one wild covariate value could carry the estimate.
+        return [np.clip(np.append(inner, own), inner[train.cell].min(), inner[train.cell].max()) for inner, own in arms]
+
+    found = {fit: by_arm(fit) for fit in dict.fromkeys(fits.values())}
+    return {name: found[fit] for name, fit in fits.items()}
+
+
+def _means_and_gap(arms: Mapping[str, list[Vector]], first: FirstStage) -> tuple[Columns, Vector]:
+    """The outcome's nuisances, from its means in the arms 2A + Z; and the treated's mean less the untreated's."""
+    values = {name: each[2 + int(name[-1])] for name, each in arms.items()}
+    gap, share = np.zeros(len(first.pi)), first.share_of_treated()
+    for z, p in enumerate(first.unbounded):
+        treated, untreated = values[f"e{z}"], arms[f"e{z}"][z]
+        gap += (share if z else 1 - share) * (treated - untreated)
+        values[f"e{z}"] = p * treated + (1 - p) * untreated
+    return values, gap
 
 
 def _level_means(levels: FoldLevels, v: Columns, train: Groups, treated_too: bool) -> tuple[LevelMeans, ...]:

@@ -36,7 +36,7 @@ class Groups:
     """Training rows that share a cell, A and Z. Every loss here depends on them only through these sums."""
 
     cell: NDArray[np.intp]
-    a: Vector
+    a: NDArray[np.bool_]
     z: NDArray[np.bool_]
     weight: Vector
     y: Vector  # the weighted mean
@@ -55,7 +55,7 @@ class Groups:
         mean = np.bincount(key, w * y) / np.where(weight > 0, weight, 1)
         scatter = np.bincount(key, w * (y - mean[key]) ** 2).astype(float)
         keys = np.flatnonzero(weight)
-        columns = keys // 4, (keys // 2 % 2).astype(float), keys % 2 == 1, weight[keys], mean[keys], scatter[keys]
+        columns = keys // 4, keys // 2 % 2 == 1, keys % 2 == 1, weight[keys], mean[keys], scatter[keys]
         return cls(*columns, sampled_share=float(sampled.mean()), design_effect=float(w @ w / w.sum()))
 
     def take(self, kept: NDArray[np.bool_]) -> "Groups":
@@ -269,8 +269,8 @@ class OutcomeMeans:
             lever = first.z_residual * stratum[train.cell]
             constant, _ = train.slope(response, lever * first.g[train.cell])
             centre = constant + self._along_gap(response - constant * first.a_residual, lever, y_factor)
-            regressor = lever * (contrast - centre * first.g)[train.cell]
-            calibration = train.slope(response - centre[train.cell] * first.a_residual, regressor, y_factor)
+            lever *= (contrast - centre * first.g)[train.cell]
+            calibration = train.slope(response - centre[train.cell] * first.a_residual, lever, y_factor)
             constants[stratum], shares[stratum] = centre[stratum], _believed_share(*calibration, _EFFECT_HURDLE)
         self.kept[name] = train.mean(shares)
         return shares * contrast + (1 - shares) * constants * first.g, constants

@@ -60,7 +60,7 @@ class Stabilizer:
         cells, weight = by_cell.sum(), sums["weight"].to_numpy()
         groups = Groups(
             cell=by_cell.ngroup().to_numpy(),
-            a=sums.index.get_level_values("a").to_numpy(dtype=float),
+            a=sums.index.get_level_values("a").to_numpy(dtype=bool),
             z=sums.index.get_level_values("z").to_numpy(dtype=bool),
             weight=weight,
             y=sums["y"].to_numpy() / weight,

@@ -1,6 +1,8 @@
 """Which device a fit runs on, and whether the resources asked for can be used."""
 
+import ctypes
 import re
+import sys
 from typing import Any
 
 from superlearner._devices.base import CPU, Device, DeviceError
@@ -82,3 +84,9 @@ def check_resources(device: str, n_jobs: int | None, client: Any = None) -> None
     if getattr(client, "asynchronous", False):
         raise ValueError("client must be a blocking Client. Connect without asynchronous=True.")
     choose_placement(device, 0, client)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what threads have freed, though the large arrays that come next cannot use it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -40,18 +40,19 @@ class Cells:
         else:
             found, keys = pd.factorize(unit_of_row.astype(np.int64) * plan.n_parts + self._part)
             unit, part = np.divmod(keys, plan.n_parts)
-        unscored = np.zeros(len(unit), dtype=bool)
-        if (share := max(SCORED_CELLS / len(unit), plan.least_scored_share)) < 1:
-            unscored = rng.random(len(unit)) > share
-        rank = 2 * part.astype(np.min_scalar_type(2 * plan.n_parts)) + unscored
+        rank = 3 * part.astype(np.min_scalar_type(3 * plan.n_parts))
+        if plan.nested and (enough := SCORED_CELLS / len(unit)) < 1:
+            draws = rng.random(len(unit))
+            rank = rank + (draws > enough) + (draws > max(enough, plan.least_scored_share))
         order = np.argsort(rank, kind="stable")
         number = np.empty(len(order), dtype=np.int32)
         number[order] = np.arange(len(order))
-        counts = np.bincount(rank, minlength=2 * plan.n_parts).reshape(-1, 2)
+        counts = np.bincount(rank, minlength=3 * plan.n_parts).reshape(-1, 3)
         self.of_row: Ints = number if found is None else number[found]
         self._unit: Ints = unit[order].astype(np.int32)
         self.starts: Ints = np.concatenate([[0], np.cumsum(counts.sum(axis=1))])
-        self.n_scored: Ints = counts[:, 0]
+        self.n_scored: Ints = counts[:, :2].sum(axis=1)
+        self.n_enough: Ints = counts[:, 0]  # the first of the scored cells, which would do for the weights
 
     def __len__(self) -> int:
         return len(self._unit)
@@ -60,6 +61,7 @@ class Cells:
         """The cells of a pooled target: each of these once for each arm, the arm in the lowest bits of its number."""
         pooled, n_arms = copy(self), 1 << n_factors
         pooled.n_factors, pooled.starts, pooled.n_scored = n_factors, self.starts * n_arms, self.n_scored * n_arms
+        pooled.n_enough = self.n_enough * n_arms
         pooled.unpooled, pooled.of_row = self, (self.of_row * n_arms + arm_of_row).astype(np.int32)
         pooled._unit = np.add.outer(self._unit * n_arms, np.arange(n_arms, dtype=np.int32)).ravel()
         return pooled
@@ -83,12 +85,15 @@ class Cells:
         """Which scored cells lie in the training data of a fold."""
         return np.repeat([part in self.plan.stages[fold].inner for part in range(self.plan.n_parts)], self.n_scored)
 
-    def scored_positions(self, cell_of_entry: Ints) -> list[Ints]:
-        """For each part, the positions in it of the cells that choose the weights of a target with these entries."""
+    def scored_positions(self, cell_of_entry: Ints, counts: Ints) -> list[Ints]:
+        """For each part, the positions in it of the cells that choose the weights of a target with these entries.
+
+        They are the part's first so many, and more if the target has few entries among those.
+        """
         present = np.zeros(len(self), dtype=bool)
         present[cell_of_entry] = True
         positions: list[Ints] = []
-        for cells, common in zip(np.split(present, self.starts[1:-1]), self.n_scored, strict=True):
+        for cells, common in zip(np.split(present, self.starts[1:-1]), counts, strict=True):
             lacking = _FEWEST_SCORED_OF_A_TARGET - int(np.count_nonzero(cells[:common]))
             further = common + np.flatnonzero(cells[common:]) if lacking > 0 else np.arange(0)
             positions.append(np.concatenate([np.arange(common), further[:: max(1, len(further) // max(lacking, 1))]]))

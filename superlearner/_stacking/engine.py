@@ -21,10 +21,15 @@ from superlearner._data.fixed_effects import numbered_levels
 from superlearner._devices.base import CPU, DeviceMemoryError, out_of_memory
 from superlearner._execution.checkpoint import Checkpoint
 from superlearner._execution.placement import Placement
-from superlearner._execution.resources import ResourceFallbackWarning, check_resources, choose_placement
+from superlearner._execution.resources import (
+    ResourceFallbackWarning,
+    check_resources,
+    choose_placement,
+    return_freed_memory,
+)
 from superlearner._execution.runner import Runner, each_warning_once
 from superlearner._execution.threads import single_threaded, thread_count
-from superlearner._stacking.cells import Cells
+from superlearner._stacking.cells import SCORED_CELLS, Cells
 from superlearner._stacking.ensemble import Ensemble, LearnerFailedWarning, SplitContext, fit_ensembles
 from superlearner._stacking.plan import Plan
 from superlearner._stacking.race import RacedEnsemble
@@ -84,7 +89,8 @@ class Engine:
         self._may_leave_gpu, self._is_remote = device == "auto", client is not None
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
             checkpoint = Checkpoint(checkpoint)
-        self._runner = Runner(self._design, thread_count(n_jobs), client, checkpoint, progress)
+        self._n_threads = thread_count(n_jobs)
+        self._runner = Runner(self._design, self._n_threads, client, checkpoint, progress)
         self._warned: set[Any] = set()
 
     def _run(
@@ -93,7 +99,10 @@ class Engine:
         """Fit the ensembles of all targets, and `collect` what is wanted of each while it is on the device."""
         cells = Cells(plan, folds, self._unit_of_row, self._groups, self._used, seed)
         try:
-            return self._run_on_device(targets, cells, seed, collect)
+            found = self._run_on_device(targets, cells, seed, collect)
+            if len(cells) > SCORED_CELLS:
+                return_freed_memory()
+            return found
         except DeviceMemoryError as error:
             if not self._may_leave_gpu:
                 raise
@@ -108,7 +117,7 @@ class Engine:
         self, targets: Mapping[str, Target], cells: Cells, seed: int, collect: Callable[[Ensemble], T]
     ) -> dict[str, T]:
         stack_device = CPU if self._is_remote else self._placement.device
-        context = SplitContext(self._design, cells, seed, self._placement, stack_device)
+        context = SplitContext(self._design, cells, seed, self._placement, stack_device, self._n_threads)
         ensembles = {name: self._ensemble(name, target, context) for name, target in targets.items()}
         try:
             with each_warning_once(self._warned), single_threaded(), context.stack_device.active():

@@ -38,6 +38,7 @@ class SplitContext:
     seed: int
     placement: Placement
     stack_device: Device  # the CPU when the fits run on a cluster
+    n_threads: int
 
 
 class Ensemble:
@@ -59,7 +60,7 @@ class Ensemble:
         self.cells, self.plan, self.device = context.cells, context.cells.plan, context.stack_device
         self.sample, self.cell_of_entry = sample, cell_of_entry
         self.fits_every_learner = fits_every_learner
-        self._scored = self.cells.scored_positions(cell_of_entry)
+        self._scored = self.cells.scored_positions(cell_of_entry, self._n_choosing)
         units = self.cells.units_by_part()
         scored_units = [each[positions] for each, positions in zip(units, self._scored, strict=True)]
         self._data = TargetData(sample, units, scored_units)
@@ -87,8 +88,18 @@ class Ensemble:
         return {name: "+".join(sorted(used)) or CPU.name for name, used in self._ran_on.items()}
 
     @property
+    def _n_choosing(self) -> Ints:
+        """For each part, how many of its cells the inner fits predict, to choose the weights."""
+        return self.cells.n_scored
+
+    @property
     def scores_every_cell(self) -> bool:
-        return bool(self.cells.n_scored.sum() == len(self.cells))
+        return bool(self._n_choosing.sum() == len(self.cells))
+
+    @property
+    def keeps_inner_models(self) -> bool:
+        """It does if they have further cells to predict later."""
+        return bool((self._n_choosing < self.cells.n_scored).any())
 
     def running(self, stage: int) -> list[str]:
         """The survivors that were not stopped in a stage."""
@@ -155,7 +166,8 @@ class Ensemble:
         return FitRequest(TrainingSet(stage.final, hints=tuple(hints)), stage.held_out, keeps)
 
     def _inner_fit(self, name: str, parts: Parts) -> FitRequest:
-        keeps = self.keeps_models and not self.plan.nested  # an inner fit is then a final one too
+        # Without nesting, an inner fit is a final one too.
+        keeps = self.keeps_inner_models if self.plan.nested else self.keeps_models
         return FitRequest(TrainingSet(parts, only_for_weights=self.plan.nested), self.plan.inner_fits()[parts], keeps)
 
     def _inner_orders(self, name: str) -> list[Order]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from superlearner._stacking.ensemble import Ensemble
+from superlearner._stacking.inner_models import InnerModels
 from superlearner._stacking.whole_sample import FoldModel
 from superlearner._types import Floats, Ints
 
@@ -40,6 +41,8 @@ class CrossFit:
 
     stopped: Mapping[str, float] = MappingProxyType({})  # for a pickle from before it existed
     models: tuple[FoldModel, ...] = ()
+    _inner_models: InnerModels | None = None
+    _arm = slice(None)  # of a pooled fit's cells
 
     def __init__(self, ensemble: Ensemble) -> None:
         self.cells, self.learners = ensemble.cells, ensemble.survivors
@@ -55,6 +58,8 @@ class CrossFit:
         self.stopped = ensemble.stopped_shares()
         if ensemble.keeps_models:
             self.models = tuple(FoldModel.of(ensemble, fold) for fold in range(len(stages)))
+        if ensemble.keeps_inner_models:
+            self._inner_models = InnerModels(ensemble)
         self._by_learner: dict[Any, list[Floats | None]] = {}
         for number, stage in enumerate(stages):
             held_out = [(part, stage.final) for part in stage.held_out if ensemble.fits_every_learner]
@@ -115,7 +120,7 @@ class CrossFit:
         view._by_learner = {
             key: [None if each is None else each[chosen] for each in values] for key, values in self._by_learner.items()
         }
-        view._losses = self._losses[chosen]
+        view._arm, view._losses = chosen, self._losses[chosen]
         view.loss = _mean_loss(view._losses)
         return view
 
@@ -164,6 +169,9 @@ class CrossFit:
             One value for each of ``cells.scored_for(fold)``.
         """
         weights = self.learner_weights(fold)
+        if self._inner_models is not None:
+            used = {self.learners[number]: weights[number] for number in np.flatnonzero(weights)}
+            return self._inner_models.predict(fold, used)[self._arm]
         return np.asarray(sum(weights[number] * self._inner(fold, number) for number in np.flatnonzero(weights)))
 
     def _inner(self, fold: int, learner: Any) -> Any:
@@ -171,6 +179,8 @@ class CrossFit:
         pieces: dict[int, Any] = {part: self._by_learner[parts, part][learner] for part, parts in inner.items()}
         if any(each is None for each in pieces.values()):
             return None
+        if self._inner_models is not None:
+            return self._inner_models.predict(fold, {self.learners[learner]: 1.0})[self._arm]
         return np.concatenate([each[: n_scored[part]] for part, each in pieces.items()])
 
     def held_out_predictions(self, fold: int) -> Floats:

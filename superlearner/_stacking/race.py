@@ -15,7 +15,7 @@ from superlearner._execution.tasks import FitRequest, TargetData, TaskResult
 from superlearner._stacking.ensemble import Ensemble, Order
 from superlearner._stacking.meta import Stack, convex_weights
 from superlearner._stacking.plan import Plan, Stage
-from superlearner._types import Array, Floats, Parts
+from superlearner._types import Array, Floats, Ints, Parts
 from superlearner.learners._base import TrainingSet
 from superlearner.learners._library import MAINSTAYS, SCOUT
 
@@ -75,6 +75,10 @@ class Rules:
 
 class RacedEnsemble(Ensemble):
     """The ensembles of the default library. On large data, a final model is the average of its stage's inner fits."""
+
+    @property
+    def _n_choosing(self) -> Ints:
+        return self.cells.n_enough
 
     @cached_property
     def _n_columns(self) -> int:

@@ -94,3 +94,21 @@ def test_idle_threads_change_no_digit(monkeypatch):
     target = {"y": Target(y > 0, learners=["elastic_net", "gam"], pool_over=[X[:, 2] > 0])}
     one, many = (CrossFitter(X, n_jobs=n_jobs).fit(target)["y"].predictions for n_jobs in (1, 6))
     np.testing.assert_array_equal(one, many)
+
+
+def test_inner_predictions_made_on_demand_are_those_that_chose_the_weights(monkeypatch):
+    monkeypatch.setattr("superlearner._stacking.cells.SCORED_CELLS", 1500)
+    rng = np.random.default_rng(5)
+    X, arm = rng.normal(size=(3000, 3)), rng.random(3000) < 0.5
+    target = {"y": Target(X[:, 0] * X[:, 1] + 2 * arm + 0.3 * rng.normal(size=3000), pool_over=[arm])}
+    stored, whole = (CrossFitter(X).fit(target, 3, least_selection_share=share)["y"].arm(1) for share in (0, 1))
+    np.testing.assert_allclose(whole.predictions, stored.predictions, atol=1e-8)
+    for fold in range(3):
+        inner, parts = whole.inner_ensemble(fold), [part for part in range(3) if part != fold]
+        assert len(inner) == np.count_nonzero(whole.folds != fold)
+        chose = np.concatenate([np.arange(whole.cells.n_scored[part]) < stored.cells.n_scored[part] for part in parts])
+        np.testing.assert_allclose(inner[chose], stored.inner_ensemble(fold), atol=1e-8)
+        np.testing.assert_allclose(whole.learner_weights(fold) @ whole.inner_predictions(fold), inner, atol=1e-8)
+        rows = np.argsort(whole.cells.of_row)
+        rows = rows[whole.folds[rows] != fold][~chose]
+        assert np.mean((inner[~chose] - X[rows, 0] * X[rows, 1] - 2) ** 2) < 0.15
