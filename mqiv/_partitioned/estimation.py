@@ -17,6 +17,7 @@ from mqiv._method.few_clusters import FEWEST_DF, FEWEST_IN_ARM, FEWEST_TREATED_I
 from mqiv._method.fit import installed_versions
 from mqiv._method.identification import choose_estimands
 from mqiv._method.warnings import FEW_CLIPPED_SHARE, MOST_BORROWED_SHARE, weak_overall
+from mqiv._partitioned.balancing import Balance
 from mqiv._partitioned.grouping import Rescoring
 from mqiv._partitioned.learning import learn
 from mqiv._partitioned.levels import LevelTerms, Offsets
@@ -112,7 +113,10 @@ def estimate_partitioned(
     if (name := learned.fixed_effect) is not None:
         offsets = Offsets.fit(partitions, predict, name, knows_pi=learned.known_pi is not None)
         predict, levels = _then(predict, offsets), {str(name): offsets.n_levels}
-    predict = _then(predict, Stabilizer.fit(partitions, predict, predictions, fitting.bounds))
+    # Where the instrument is set by cluster or level, a few regressors could fit a fold's exactly.
+    balances = len(sample) < n_rows and learned.known_pi is None and layout.cluster is None and not levels
+    balance = Balance.unfitted(predictions, learned.folds.n_folds) if balances else None
+    predict = _then(predict, Stabilizer.fit(partitions, predict, predictions, fitting.bounds, balance))
     if levels:
         predict = _then(predict, LevelTerms.fit(partitions, predict))
     ratios = _ratios(estimands)

@@ -14,8 +14,9 @@ import pandas as pd
 from mqiv._method.bounds import PROBABILITIES, Bounds
 from mqiv._method.scores import Vector
 from mqiv._method.stabilize import FirstStage, Groups, OutcomeMeans
+from mqiv._partitioned.balancing import Balance
 from mqiv._partitioned.learning import Columns, Predicted
-from mqiv._partitioned.passes import Partitions, summed
+from mqiv._partitioned.passes import Partitions, added, summed
 
 Predict = Callable[[pd.DataFrame, int], Predicted]
 FLAGS = (*(f"clipped {name}" for name in PROBABILITIES), "floored")
@@ -50,12 +51,22 @@ class Stabilizer:
     cells: Columns  # the mean predictions of each cell
     fold_of_cell: Vector
     bounds: Bounds
+    balance: Balance | None
 
     @classmethod
-    def fit(cls, partitions: Partitions, predict: Predict, sample: Columns, bounds: Bounds) -> "Stabilizer":
-        """`sample` has the predictions for the sample, which place the bins."""
+    def fit(
+        cls, partitions: Partitions, predict: Predict, sample: Columns, bounds: Bounds, balance: Balance | None
+    ) -> "Stabilizer":
+        """`sample` has the predictions for the sample, which place the bins. The same pass fits `balance`."""
         edges = [np.quantile(axis, np.arange(1, n) / n) for axis, n in zip(_axes(sample), _BINS, strict=True)]
-        sums = partitions.reduce(lambda *partition: _sums(predict(*partition), edges))
+
+        def of_partition(partition: pd.DataFrame, number: int) -> tuple[pd.DataFrame, Any]:
+            rows = predict(partition, number)
+            return _sums(rows, edges), balance.sums(rows) if balance else 0
+
+        sums, products = partitions.reduce(
+            of_partition, lambda found: (added([each[0] for each in found]), sum(each[1] for each in found))
+        )
         by_cell = sums.groupby(level=["fold", "bin", "z"])
         cells, weight = by_cell.sum(), sums["weight"].to_numpy()
         groups = Groups(
@@ -69,21 +80,24 @@ class Stabilizer:
             design_effect=float(sums["w"].sum() / weight.sum()),
         )
         means = {name: (cells[name] / cells["weight"]).to_numpy() for name in sample}
-        return cls(groups, means, cells.index.get_level_values("fold").to_numpy(), bounds)
+        folds, balance = cells.index.get_level_values("fold").to_numpy(), balance and balance.fitted(products)
+        return cls(groups, balance.apply(means, folds) if balance else means, folds, bounds, balance)
 
     def apply(self, rows: Predicted) -> Predicted:
         """The rows with the nuisances as the scores take them, and with `FLAGS` for what was done to each."""
         names = ["pi", "p0", "p1", "e0", "e1", *(name for name in ("e10", "e11") if name in self.cells), *FLAGS]
         found = {name: np.empty(len(rows.y), dtype=bool if name in FLAGS else float) for name in names}
+        values = self.balance.apply(rows.values, rows.fold) if self.balance else rows.values
         for fold in np.unique(rows.fold):
             own, training = rows.fold == fold, self.fold_of_cell != fold
             train = self.groups.within(training)
-            v = {name: np.append(cells[training], rows.values[name][own]) for name, cells in self.cells.items()}
+            v = {name: np.append(cells[training], values[name][own]) for name, cells in self.cells.items()}
             first = FirstStage(v["pi"], v["p0"], v["p1"], train, self.bounds)
             means: Columns = {name: v[name] for name in ("e10", "e11") if name in v}
             treated = train.treated(None) if len(means) == 2 else None
             means |= {f"e{z}": p * v[f"t{z}"] + (1 - p) * v[f"u{z}"] for z, p in enumerate(first.unbounded)}
-            done = OutcomeMeans(means, first, train, treated).at_uptake(first.p0, first.p1)
+            gap = v["t0"] - v["u0"] + first.share_of_treated() * (v["t1"] - v["u1"] - v["t0"] + v["u0"])
+            done = OutcomeMeans(means, first, train, treated, gap).at_uptake(first.p0, first.p1)
             done |= {"pi": first.pi, "p0": first.p0, "p1": first.p1}
             flags = dict(zip(FLAGS, [*(first.clipped[name] for name in PROBABILITIES), first.floored], strict=True))
             for name, column in (done | flags).items():
