@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from benchmarks.studies.intervals.designs import Law
 
 
 class Case(NamedTuple):
-    """Sizes that are run together, so that the ratio of the last two comes from one invocation."""
+    """Sizes that are run together, so that their ratios come from one invocation."""
 
     label: str
     draw: Callable[[int], tuple[Study, Any]]
@@ -36,8 +37,8 @@ _CONTINUOUS = partial(simulated, "paper", noise_covariates=NOISE_COVARIATES)
 CASES = {
     "small": Case("the paper's design", partial(simulated, "paper"), (600,)),
     "fertility_like": Case("fertility-like", partial(simulated, "fertility_like"), (FERTILITY_ROWS, 10_000_000)),
-    "continuous": Case("continuous", _CONTINUOUS, (20_913, FERTILITY_ROWS, 10 * FERTILITY_ROWS)),
-    "weak": Case("continuous, weak instrument", weak_instrument, (10 * FERTILITY_ROWS,)),
+    "continuous": Case("continuous", _CONTINUOUS, (20_913, FERTILITY_ROWS, 10 * FERTILITY_ROWS, 10_000_000)),
+    "weak": Case("continuous, weak instrument", weak_instrument, (10_000_000,)),
 }
 
 
@@ -49,12 +50,12 @@ def series(results: Results) -> list[tuple[Case, list[Results]]]:
 def tables(results: Results) -> str:
     rows = [[case.label, *contest.solo_cells(run)] for case, runs in series(results) for run in runs]
     growth = [
-        f"{case.label}, {runs[-1]['seconds'] / runs[-2]['seconds']:.1f}× the time for "
-        f"{runs[-1]['rows'] / runs[-2]['rows']:.0f}× the rows"
+        f"{case.label}, {large['seconds'] / small['seconds']:.1f}× the time for "
+        f"{large['rows'] / small['rows']:.0f}× the rows"
         for case, runs in series(results)
-        if len(runs) > 1
+        for small, large in pairwise(runs)
     ]
-    note = f"\n\nBetween the two largest sizes: {'; '.join(growth)}." if growth else ""
+    note = f"\n\nFrom each size to the next: {'; '.join(growth)}." if growth else ""
     return table(["data", *contest.SOLO_HEADER], rows) + note
 
 

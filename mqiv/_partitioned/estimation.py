@@ -17,11 +17,11 @@ from mqiv._method.few_clusters import FEWEST_DF, FEWEST_IN_ARM, FEWEST_TREATED_I
 from mqiv._method.fit import installed_versions
 from mqiv._method.identification import choose_estimands
 from mqiv._method.warnings import FEW_CLIPPED_SHARE, MOST_BORROWED_SHARE, weak_overall
-from mqiv._partitioned.balancing import Balance
 from mqiv._partitioned.grouping import Rescoring
 from mqiv._partitioned.learning import learn
 from mqiv._partitioned.levels import LevelTerms, Offsets
 from mqiv._partitioned.passes import Partitions
+from mqiv._partitioned.pi_step import PiStep
 from mqiv._partitioned.result import PartitionedResult
 from mqiv._partitioned.rows import Layout
 from mqiv._partitioned.sample import draw_sample, take_census
@@ -114,9 +114,9 @@ def estimate_partitioned(
         offsets = Offsets.fit(partitions, predict, name, knows_pi=learned.known_pi is not None)
         predict, levels = _then(predict, offsets), {str(name): offsets.n_levels}
     # Where the instrument is set by cluster or level, a few regressors could fit a fold's exactly.
-    balances = len(sample) < n_rows and learned.known_pi is None and layout.cluster is None and not levels
-    balance = Balance.unfitted(predictions, learned.folds.n_folds) if balances else None
-    predict = _then(predict, Stabilizer.fit(partitions, predict, predictions, fitting.bounds, balance))
+    refits_pi = len(sample) < n_rows and learned.known_pi is None and layout.cluster is None and not levels
+    pi_step = PiStep.unfitted(predictions, learned.folds.n_folds) if refits_pi else None
+    predict = _then(predict, Stabilizer.fit(partitions, predict, predictions, fitting.bounds, pi_step))
     if levels:
         predict = _then(predict, LevelTerms.fit(partitions, predict))
     ratios = _ratios(estimands)

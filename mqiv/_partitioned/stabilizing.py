@@ -14,9 +14,9 @@ import pandas as pd
 from mqiv._method.bounds import PROBABILITIES, Bounds
 from mqiv._method.scores import Vector
 from mqiv._method.stabilize import FirstStage, Groups, OutcomeMeans
-from mqiv._partitioned.balancing import Balance
 from mqiv._partitioned.learning import Columns, Predicted
 from mqiv._partitioned.passes import Partitions, added, summed
+from mqiv._partitioned.pi_step import PiStep
 
 Predict = Callable[[pd.DataFrame, int], Predicted]
 FLAGS = (*(f"clipped {name}" for name in PROBABILITIES), "floored")
@@ -51,18 +51,18 @@ class Stabilizer:
     cells: Columns  # the mean predictions of each cell
     fold_of_cell: Vector
     bounds: Bounds
-    balance: Balance | None
+    pi_step: PiStep | None
 
     @classmethod
     def fit(
-        cls, partitions: Partitions, predict: Predict, sample: Columns, bounds: Bounds, balance: Balance | None
+        cls, partitions: Partitions, predict: Predict, sample: Columns, bounds: Bounds, pi_step: PiStep | None
     ) -> "Stabilizer":
-        """`sample` has the predictions for the sample, which place the bins. The same pass fits `balance`."""
+        """`sample` has the predictions for the sample, which place the bins. The same pass fits `pi_step`."""
         edges = [np.quantile(axis, np.arange(1, n) / n) for axis, n in zip(_axes(sample), _BINS, strict=True)]
 
         def of_partition(partition: pd.DataFrame, number: int) -> tuple[pd.DataFrame, Any]:
             rows = predict(partition, number)
-            return _sums(rows, edges), balance.sums(rows) if balance else 0
+            return _sums(rows, edges), pi_step.sums(rows) if pi_step else 0
 
         sums, products = partitions.reduce(
             of_partition, lambda found: (added([each[0] for each in found]), sum(each[1] for each in found))
@@ -80,14 +80,14 @@ class Stabilizer:
             design_effect=float(sums["w"].sum() / weight.sum()),
         )
         means = {name: (cells[name] / cells["weight"]).to_numpy() for name in sample}
-        folds, balance = cells.index.get_level_values("fold").to_numpy(), balance and balance.fitted(products)
-        return cls(groups, balance.apply(means, folds) if balance else means, folds, bounds, balance)
+        folds, pi_step = cells.index.get_level_values("fold").to_numpy(), pi_step and pi_step.fitted(products)
+        return cls(groups, pi_step.apply(means, folds) if pi_step else means, folds, bounds, pi_step)
 
     def apply(self, rows: Predicted) -> Predicted:
         """The rows with the nuisances as the scores take them, and with `FLAGS` for what was done to each."""
         names = ["pi", "p0", "p1", "e0", "e1", *(name for name in ("e10", "e11") if name in self.cells), *FLAGS]
         found = {name: np.empty(len(rows.y), dtype=bool if name in FLAGS else float) for name in names}
-        values = self.balance.apply(rows.values, rows.fold) if self.balance else rows.values
+        values = self.pi_step.apply(rows.values, rows.fold) if self.pi_step else rows.values
         for fold in np.unique(rows.fold):
             own, training = rows.fold == fold, self.fold_of_cell != fold
             train = self.groups.within(training)

@@ -2,16 +2,20 @@
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from threading import Event
 from typing import Any
 
+import numpy as np
+
 from superlearner._data.design import Design
 from superlearner._data.sample import Sample
-from superlearner._devices.base import Device, DeviceError, device_fault, out_of_memory
+from superlearner._devices.base import CPU, Device, DeviceError, device_fault, out_of_memory
 from superlearner._extras import MissingExtraError
 from superlearner._types import Array, Ints, Parts
 from superlearner.learners._base import Learner, Model, Problem, Stopped, TrainingSet, fit_sets, predict_together
-from superlearner.learners._glm import LinearModel
+
+_SHARED_BLOCK = 1 << 17  # units that an idle thread may predict
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,15 +86,22 @@ def _fit_and_predict(task: Task, problem: Problem, data: TargetData) -> TaskResu
             everything = not fit.training.only_for_weights or len(data.scored_units[part]) == len(data.units[part])
             requests.setdefault((part, everything), []).append(number)
 
-    def predict(request: tuple[int, bool]) -> list[Array]:
-        problem.check_stop()
-        units = (data.units if request[1] else data.scored_units)[request[0]]
-        return predict_together([models[number] for number in requests[request]], problem.design, units, device)
+    is_shared = device == CPU and all(model._is_thread_safe for model in models)
 
-    # Only the linear models are known to bear being used by several threads at once.
-    spread = problem.spread if all(isinstance(model, LinearModel) for model in models) else map
-    for ((part, _), numbers), predicted in zip(requests.items(), spread(predict, requests), strict=True):
-        for number, values in zip(numbers, predicted, strict=True):
+    def blocks(part: int, everything: bool) -> list[Ints]:
+        units = (data.units if everything else data.scored_units)[part]
+        return np.split(units, range(_SHARED_BLOCK, len(units), _SHARED_BLOCK)) if is_shared else [units]
+
+    def predict(piece: tuple[tuple[int, bool], Ints]) -> list[Array]:
+        problem.check_stop()
+        return predict_together([models[number] for number in requests[piece[0]]], problem.design, piece[1], device)
+
+    pieces = [(request, units) for request in requests for units in blocks(*request)]
+    predicted = zip(pieces, (problem.spread if is_shared else map)(predict, pieces), strict=True)
+    for request, found in groupby(predicted, lambda each: each[0][0]):
+        part, by_model = request[0], zip(*(values for _, values in found), strict=True)
+        for number, by_block in zip(requests[request], by_model, strict=True):
+            values = by_block[0] if len(by_block) == 1 else xp.concat(by_block)
             if not bool(device.get(xp.all(xp.isfinite(values)))):
                 raise FloatingPointError("it predicted missing (NaN) or infinite values")
             if problem.sample.nonnegative:

@@ -113,6 +113,8 @@ class Model:
 
     parameters: dict[str, Any] = field(default_factory=dict, kw_only=True)
 
+    _is_thread_safe = False  # whether several threads may predict with it at once
+
     def predict(self, design: Design, units: Ints, device: Device) -> Array:
         """Predict the mean of the target. Override this or `predict_many`.
 

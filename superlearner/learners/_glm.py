@@ -61,6 +61,8 @@ class LinearModel(Model):
     binary: bool
     level_effects: list[tuple[int, Floats]] = field(default_factory=list)
 
+    _is_thread_safe = True
+
     @classmethod
     def predict_many(cls, models: Sequence[Any], design: Design, units: Ints, device: Device) -> list[Array]:
         links = cls.links(models, design, units, device)
@@ -126,18 +128,22 @@ class _Passes:
         scaled = matrix * self.device.xp.sqrt(weight)[:, None]
         return scaled.T @ scaled
 
-    def least_squares(self, part: int) -> tuple[Floats, Floats]:
-        """XᵀWX and XᵀW(y − ȳ), about the part's own mean."""
-        terms, mean = self.terms, float(self.problem.sample.part_moments[1][part])
-        gram, moment = np.zeros((len(terms.column),) * 2), np.zeros(len(terms.column))
-        for arm in (arm for own, arm in self._columns if own == part):
-            arm_gram, arm_moment = 0.0, 0.0
-            for matrix, weight, y in self._blocks((part, arm)):
-                arm_gram = arm_gram + self._gram(matrix, weight)
-                arm_moment = arm_moment + (weight * (y - mean)) @ matrix
-            gram += terms.joint_gram(self.device.get(arm_gram), arm)
-            moment += terms.joint(self.device.get(arm_moment), arm)
-        return gram, moment
+    def least_squares(self, parts: Sequence[int]) -> dict[int, list[Floats]]:
+        """For each part, XᵀWX and XᵀW(y − ȳ), about its own mean."""
+        terms, means = self.terms, self.problem.sample.part_moments[1]
+
+        def sums(piece: tuple[int, int]) -> tuple[Floats, Floats]:
+            gram, moment = 0.0, 0.0
+            for matrix, weight, y in self._blocks(piece):
+                gram = gram + self._gram(matrix, weight)
+                moment = moment + (weight * (y - float(means[piece[0]]))) @ matrix
+            return self.device.get(gram), self.device.get(moment)
+
+        totals = {part: [np.zeros((len(terms.column),) * 2), np.zeros(len(terms.column))] for part in parts}
+        for (part, arm), (gram, moment) in zip(self._columns, self.problem.spread(sums, self._columns), strict=True):
+            totals[part][0] += terms.joint_gram(gram, arm)
+            totals[part][1] += terms.joint(moment, arm)
+        return totals
 
     def between_levels(self, effects: FixedEffects) -> Floats:
         """The part of XᵀWX that fixed effects explain."""
@@ -258,7 +264,7 @@ def fit_glm(
     sample, n_arms = problem.sample, terms.n_arms
     parts = sorted({part for training in sets for part in training.parts})
     passes = _Passes(problem, terms, parts)
-    by_part = dict(zip(parts, problem.spread(passes.least_squares, parts), strict=True))
+    by_part = passes.least_squares(parts)
     part_means = sample.part_moments[1]
     models = []
     batch_size = max(1, _MOST_BATCH_ELEMENTS // len(terms.column) ** 2)

@@ -85,6 +85,8 @@ class _KernelModel(Model):
     line: Floats
     terms: Floats  # landmarks by arms
 
+    _is_thread_safe = True
+
     def blocks(self, design: Design, units: Ints, device: Device) -> Iterator[tuple[slice, Array, Array]]:
         """For unpooled units: some of their places, their kernel with the landmarks, and the additive model by arm."""
         xp, landmarks, additive = device.xp, device.put(self.landmarks), self.coordinates.additive

@@ -3,8 +3,8 @@ import pytest
 from scipy.special import expit, logit
 from sklearn.linear_model import LogisticRegression
 
-from mqiv._partitioned.balancing import Balance
 from mqiv._partitioned.learning import Predicted
+from mqiv._partitioned.pi_step import PiStep
 
 
 def rows_with_a_poor_pi(n):
@@ -17,14 +17,16 @@ def rows_with_a_poor_pi(n):
 
 
 def balanced(rows):
-    balance = Balance.unfitted(rows.values, 2)
-    return balance.fitted(balance.sums(rows)).apply(rows.values, rows.fold)["pi"]
+    pi_step = PiStep.unfitted(rows.values, 2)
+    return pi_step.fitted(pi_step.sums(rows)).apply(rows.values, rows.fold)["pi"]
 
 
 def test_each_folds_pi_nears_its_own_weighted_logistic_regression():
     x, rows = rows_with_a_poor_pi(40_000)
     for own in (rows.fold == 0, rows.fold == 1):
-        expected = LogisticRegression(C=1e9).fit(x.T[own], rows.z[own], rows.weight[own]).decision_function(x.T[own])
+        X = np.column_stack([*x, rows.values["pi"]])[own]
+        model = LogisticRegression(C=1e9, solver="newton-cholesky").fit(X, rows.z[own], rows.weight[own])
+        expected = model.decision_function(X)
         assert np.std(logit(rows.values["pi"][own]) - expected) == pytest.approx(0.2, abs=0.04)
         assert np.std(logit(balanced(rows)[own]) - expected) < 0.02
 

@@ -20,13 +20,13 @@ _LARGEST_STEP = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Balance:
+class PiStep:
     centre: Vector
     scale: Vector
     slopes: Vector  # folds by regressors, the intercept first
 
     @classmethod
-    def unfitted(cls, sample: Columns, n_folds: int) -> "Balance":
+    def unfitted(cls, sample: Columns, n_folds: int) -> "PiStep":
         """It changes nothing. `sample` has the predictions for the sample."""
         centre, scale = np.array([(sample[name].mean(), sample[name].std()) for name in _REGRESSORS]).T
         varies = scale > 1e-9 * np.abs(centre)
@@ -45,10 +45,10 @@ class Balance:
             found.append((x.T * weight) @ np.column_stack([x * (pi * (1 - pi))[:, None], rows.z[own] - pi]))
         return np.array(found)
 
-    def fitted(self, sums: Vector) -> "Balance":
+    def fitted(self, sums: Vector) -> "PiStep":
         # A ridge of one row settles regressors that are nearly collinear.
         slopes = np.linalg.solve(sums[:, :, :-1] + np.eye(sums.shape[1]) / 4, sums[:, :, -1:])[:, :, 0]
-        return Balance(self.centre, self.scale, slopes * (sums[:, :1, 0] >= _LEAST_INFORMATION))
+        return PiStep(self.centre, self.scale, slopes * (sums[:, :1, 0] >= _LEAST_INFORMATION))
 
     def apply(self, values: Columns, folds: NDArray[np.intp]) -> Columns:
         pi = values["pi"].copy()
