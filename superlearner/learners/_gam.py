@@ -15,6 +15,8 @@ from superlearner.learners._glm import LinearModel, Quadratic, fit_glm
 from superlearner.learners._solving import inverse_root
 
 _FIRST_UPDATES, _LATER_UPDATES = 10, 3
+# Updates are most of the cost of a wide pooled fit, and the last ones change little.
+_MOST_COLUMNS_FULLY_TUNED, _FIRST_UPDATES_IF_WIDE = 350, 6
 
 
 class Smoothness:
@@ -25,6 +27,7 @@ class Smoothness:
     """
 
     tolerance = 1e-1
+    first_updates = _FIRST_UPDATES
 
     def __init__(self, n_sets: int, term_widths: Sequence[int], n_unpenalised: int = 0) -> None:
         self.n_unpenalised = n_unpenalised  # of the first terms
@@ -37,7 +40,7 @@ class Smoothness:
         H, c, n = quadratic.H, quadratic.c, quadratic.n[:, None]
         penalty, updates = self.penalty[sets], _LATER_UPDATES * retune
         if np.isnan(penalty).any():
-            penalty, updates = np.full(penalty.shape, 1.0 + len(self.widths)), _FIRST_UPDATES
+            penalty, updates = np.full(penalty.shape, 1.0 + len(self.widths)), self.first_updates
         diagonal, penalised = np.arange(c.shape[1]), H.copy()
         for update in range(updates + 1):
             penalty[:, : self.n_unpenalised] = 1e-11 * n + 1e-6
@@ -113,4 +116,6 @@ def fit_additive(
 ) -> list[LinearModel]:
     terms = Terms.of(Basis.of(problem.design, n_splines or _default_splines(problem.design)), problem.sample)
     penalty = Smoothness(len(sets), terms.basis.term_widths + terms.deviation_widths)
+    if terms.deviation_widths and len(terms.column) > _MOST_COLUMNS_FULLY_TUNED:
+        penalty.first_updates = _FIRST_UPDATES_IF_WIDE
     return fit_glm(problem, terms, penalty, sets, absorbed)

@@ -14,6 +14,8 @@ from superlearner.learners._glm import Quadratic, fit_glm
 
 _PATH = np.geomspace(1, 1e-4, 24)
 _MOST_EXACT_SLOPES = 50
+# The smallest penalties take the most steps, so with many slopes they are tried only while the fit still improves.
+_MOST_SLOPES_OF_A_WHOLE_PATH, _HEAD_OF_A_WIDE_PATH = 200, 15
 
 
 class _TinyRidge:
@@ -102,8 +104,13 @@ class _ElasticPenalty:
             alphas = np.abs(c).max(axis=1, keepdims=True) / max(self.l1_ratio, 1e-2) * _PATH * (1 + 1e-9)
         else:
             alphas = self.alpha[sets, None]
-        path = _proximal_gradient(H, c, alphas * l1_share, alphas * (1 - self.l1_ratio), *self.precision)
-        best = _corrected_aic(quadratic, path, alphas * (1 - self.l1_ratio)).argmin(axis=1)
+        l1, l2, path = alphas * l1_share, alphas * (1 - self.l1_ratio), np.zeros((*c.shape, alphas.shape[1]))
+        head = _HEAD_OF_A_WIDE_PATH if c.shape[1] > _MOST_SLOPES_OF_A_WHOLE_PATH else len(_PATH)
+        path[:, :, :head] = _proximal_gradient(H, c, l1[:, :head], l2[:, :head], *self.precision)
+        best = _corrected_aic(quadratic, path, l2).argmin(axis=1)
+        if head < alphas.shape[1] and (on := best >= head - 2).any():
+            path[on, :, head:] = _proximal_gradient(H[on], c[on], l1[on, head:], l2[on, head:], *self.precision)
+            best = _corrected_aic(quadratic, path, l2).argmin(axis=1)
         self.alpha[sets] = alphas[np.arange(len(n)), best]
         return path[np.arange(len(n)), :, best]
 
