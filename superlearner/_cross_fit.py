@@ -82,7 +82,8 @@ class CrossFitter(Engine):
         stacking : str, default "nested"
             "nested", or "short": one fit for each learner and fold, and one weight vector that has seen every row.
         least_selection_share : float, default 0.0
-            On large data, nested weights are chosen on a sample, of at least this share of the rows.
+            On large data, inner predictions are made for a sample, of at least this share of the rows. They choose the
+            nested weights; the default library takes 400,000 of them for that.
         random_state : int, NumPy generator or None, default 0
             Fixes the folds and every learner, also a user's estimator that has no seed of its own. None draws a fresh
             seed.

@@ -45,7 +45,11 @@ def tables(results: Results) -> str:
     losses = [f"{NAMES[side]}'s loss over CatBoost's" for side in counts if side != "catboost"]
     splits = ", ".join(f"{count} for {NAMES[side]}" for side, count in counts.items())
     header = ["table", "training rows", *losses, *(f"{NAMES[side]}'s time" for side in counts)]
-    return f"{table(header, rows)}\n\nSplits of each table: {splits}."
+    note = f"Splits of each table: {splits}."
+    if 0 < (shared := counts.get("autogluon", 0)) < counts["ours"]:
+        alike = loss_ratios({"tables": {name: each[:shared] for name, each in results["tables"].items()}}, "ours")
+        note += f" On AutoGluon's alone, mqiv's geometric mean is {geometric_mean(list(alike.values())):.3f}."
+    return f"{table(header, rows)}\n\n{note}"
 
 
 def main() -> None:
