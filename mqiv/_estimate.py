@@ -269,4 +269,6 @@ def estimate_from_predictions(
         frame, adjustments = bounded(named_predictions(table, needed, rows), rows, bounds)
         splits.append(Split(frame, None, {}, adjustments))
     settings = {"learners": "supplied predictions", "n_repeats": len(splits), "clip": clip, "missing": missing}
+    levels = {"treatment_level": treatment_level, "instrument_level": instrument_level}
+    settings |= {name: str(level) for name, level in levels.items() if level is not None}
     return finish(rows, splits, chosen, settings)

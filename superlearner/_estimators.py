@@ -15,6 +15,7 @@ from superlearner._stacking.corrections import Calibration
 from superlearner._stacking.targets import ClassTarget, Target
 from superlearner._stacking.whole_sample import Member
 from superlearner._types import Floats
+from superlearner.learners._settings import with_coded_classes
 
 _Member = Member  # as released pickles name it
 
@@ -223,8 +224,12 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
             # A 0/1 target may be constant in one arm of a study; the caller still needs both columns.
             classes, codes = np.array([0, 1], dtype=classes.dtype), labels.astype(int)
         self.classes_ = classes
-        shared: dict[str, Any] = {"learners": self.learners, "binary": True, "meta": self.meta}
         names = classes.tolist()
+        shared: dict[str, Any] = {
+            "learners": with_coded_classes(self.learners, names),
+            "binary": True,
+            "meta": self.meta,
+        }
         if len(classes) <= 2:
             fits = self._fit(X, codes, {"y": Target(codes, **shared)}, sample_weight, groups) * len(classes)
         else:

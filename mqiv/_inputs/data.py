@@ -249,8 +249,17 @@ def _refuse_recoded_roles(data: Data) -> None:
     for name, placebo in () if data.placebos is None else data.placebos.items():
         others = [("outcome", data.y), ("treatment", data.a), ("instrument", data.z)]
         others += [(f"covariate {key!r}", column) for key, column in data.covariates.items() if is_number(column)]
-        if role := next((role for role, values in others if np.array_equal(placebo, values)), ""):
+        if role := next((role for role, values in others if _in_one_order(placebo, values)), ""):
             raise DataError(f"The placebo {name!r} is the {role} over again, so it can test nothing. Leave it out.")
+
+
+def _in_one_order(first: Any, second: Any) -> bool:
+    """Whether each is an increasing function of the other. The first rows nearly always settle it."""
+
+    def ranks(values: Any, n: int | None) -> NDArray[np.intp]:
+        return np.unique(np.asarray(values)[:n], return_inverse=True)[1]
+
+    return all(np.array_equal(ranks(first, n), ranks(second, n)) for n in (100, None))
 
 
 def _usable_rows(

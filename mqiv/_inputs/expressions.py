@@ -81,13 +81,13 @@ class Scope:
             )
         return values
 
-    def doubts(self, nodes: list[Node], but: Collection[str] = ()) -> list[str]:
-        """Of the columns behind these expressions, a sentence for each with codes that may mean missing."""
-        found = []
+    def doubts(self, nodes: list[Node], but: Collection[str] = (), measured: Collection[str] = ()) -> list[str]:
+        """A sentence for each column behind these expressions whose codes may mean missing, or may be no quantity."""
+        found, averaged = [], {name for node in nodes for name in _quantities(node)} - set(measured)
         for name in dict.fromkeys(name for node in nodes for name in node.columns):
             if name not in but and is_number(column := self.columns[name]):
                 values = column.to_numpy(dtype=float, na_value=np.nan)
-                if doubt := doubt_about(name, values, self.labels.get(name, {}), is_averaged=False):
+                if doubt := doubt_about(name, values, self.labels.get(name, {}), is_averaged=name in averaged):
                     found.append(f"The column {name!r} {doubt}")
         return found
 
@@ -254,3 +254,10 @@ def _as_floats(column: pd.Series) -> Vector:
     values, known = np.full(len(column), np.nan), column.notna().to_numpy()
     values[known] = as_numbers(column[known], "column")
     return values
+
+
+def _quantities(node: Node) -> list[str]:
+    """The columns whose values arithmetic carries into the expression's own, with no comparison between."""
+    if node.operation not in _ARITHMETIC:
+        return []
+    return [name for part in node.parts for name in ([part.text] if part.operation == "column" else _quantities(part))]

@@ -9,6 +9,7 @@ from mqiv._inputs.data import Data
 from mqiv._method.bounds import PROBABILITIES, Bounds
 from mqiv._method.fit import Adjustments
 from mqiv._method.level_effects import Codes, FoldLevels, LevelMeans, with_level_terms
+from mqiv._method.level_slopes import LevelSlopes
 from mqiv._method.scores import Vector
 from mqiv._method.stabilize import FirstStage, Groups, OutcomeMeans
 from superlearner import CrossFit, FixedEffects
@@ -36,10 +37,13 @@ class _Tally:
     floored: int = 0
     floors: list[float] = field(default_factory=list)
     kept: list[dict[str, float]] = field(default_factory=list)
+    level_spread: float = 0.0
+    effect_unmeasured: float = 0.0
 
     def adjustments(self) -> Adjustments:
         shares = {name: float(np.mean([each[name] for each in self.kept])) for name in self.kept[0]}
-        return Adjustments(self.clipped, self.floored, float(np.mean(self.floors)), shares)
+        floor = float(np.mean(self.floors))
+        return Adjustments(self.clipped, self.floored, floor, shares, 1, self.level_spread, self.effect_unmeasured)
 
 
 class Assembly:
@@ -95,17 +99,24 @@ class Assembly:
         pi, p0, p1, floored = first.pi, first.p0, first.p1, first.floored
         if levels is not None:
             pi = levels.instrument(pi, self._bounds) if self._known_pi is None else pi
-            p0, p1, floored_in_level = levels.uptake(pi, first)
+            slopes = levels.first_stages(first)
+            p0, p1, floored_in_level = levels.uptake(pi, first, slopes)
+            spread = np.linalg.norm([each.unexplained for each in slopes]) / train.mean(np.abs(first.p1 - first.p0))
+            self._tally.level_spread += float(spread) / cells.plan.n_folds
             floored = floored | floored_in_level
 
-        found, kept = [], []
+        found: list[Nuisances] = []
+        kept, unmeasured = [], []
         for fits, own in zip(self._outcomes, trains, strict=True):
             values, gap = _means_and_gap(_predicted(fits, number, train), first)
             both = "e10" in values and "e11" in values
-            means = OutcomeMeans(
-                values, first, replace(own, absorbed=absorbed), own.treated(treated) if both else None, gap
-            )
+            groups = replace(own, absorbed=absorbed), own.treated(treated) if both else None
+            means = OutcomeMeans(values, first, *groups, gap)
             values = {"pi": pi, "p0": p0, "p1": p1, **means.at_uptake(p0, p1)}
+            if levels is not None:
+                effects = LevelSlopes(levels, first, *groups)
+                values = effects.added_to(values)
+                unmeasured.append(effects.unmeasured)
             by_level = () if levels is None else _level_means(levels, values, own, both)
             found.append(Nuisances({name: column[tail].copy() for name, column in values.items()}, *by_level))
             kept.append(means.kept)
@@ -114,6 +125,7 @@ class Assembly:
             tally.clipped[name] += int(counts[flags[tail]].sum())
         tally.floored += int(counts[floored[tail]].sum())
         tally.floors.append(first.floor)
+        tally.effect_unmeasured += sum(unmeasured[:1]) / cells.plan.n_folds
         tally.kept.append({"first_stage": first.kept, **kept[0]})
         return found
 
@@ -208,4 +220,6 @@ def mean_adjustments(draws: Sequence[Adjustments]) -> Adjustments:
         mean([each.floor for each in draws]),
         {name: mean([each.variation_kept[name] for each in draws]) for name in draws[0].variation_kept},
         len(draws),
+        mean([each.level_spread for each in draws]),
+        mean([each.effect_unmeasured for each in draws]),
     )

@@ -42,6 +42,9 @@ class Adjustments:
     floor: float = 0.0  # mean over the folds
     variation_kept: dict[str, float] = field(default_factory=dict)  # 0: constant in X; 1: as fitted
     draws_of_folds: int = 1  # over which the nuisances were averaged
+    # How much the first stage differs between levels beyond what their rows show: a standard deviation over its mean.
+    level_spread: float = 0.0
+    effect_unmeasured: float = 0.0  # the share of the effect's variation over levels that their rows cannot show
 
 
 @dataclass(frozen=True, eq=False)

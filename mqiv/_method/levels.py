@@ -93,16 +93,31 @@ def with_fixed_effects(data: Data) -> Data:
         is_many = not _is_quantity(column) and np.count_nonzero(counts.sum(axis=(1, 2))) > most
         if name in data.fixed_effects or is_many or any(_lies_in_clusters(data, codes, c) for c in _clusterings(data)):
             chosen[name] = codes
-    if len(chosen) > 1:
-        z, weight = data.z.astype(float), np.ones(len(data)) if data.weights is None else data.weights
-        if data.mean((z - FixedEffects(np.column_stack(list(chosen.values())), weight).fitted(z)) ** 2) < 1e-12:
-            raise DataError(
-                f"The instrument {data.roles['instrument']!r} never varies within the levels of "
-                f"{' and '.join(map(repr, chosen))} together, so nothing is left to compare. Leave one of them out."
-            )
+    if len(chosen) > 1 or (chosen and data.placebos is not None):
+        _refuse_absorbed(data, chosen)
     finest = sorted(chosen.values(), key=lambda codes: -codes.max())[:2]
     small = [groups for codes in finest if (groups := _small_levels(data, codes)) is not None]
     return replace(data, fixed_effects=tuple(chosen), groupings=coarsest([*(data.groupings or ()), *small]))
+
+
+def _refuse_absorbed(data: Data, chosen: dict[Any, Codes]) -> None:
+    weight, names = np.ones(len(data)) if data.weights is None else data.weights, " and ".join(map(repr, chosen))
+    effects = FixedEffects(np.column_stack(list(chosen.values())), weight)
+
+    def is_absorbed(values: NDArray[Any]) -> bool:
+        centred = values - data.mean(values)
+        return data.mean((centred - effects.fitted(centred)) ** 2) <= 1e-12 * data.mean(centred**2)
+
+    if is_absorbed(data.z):
+        raise DataError(
+            f"The instrument {data.roles['instrument']!r} never varies within the levels of {names} together, so "
+            "nothing is left to compare. Leave one of them out."
+        )
+    for name, placebo in () if data.placebos is None else data.placebos.items():
+        if is_absorbed(placebo.to_numpy()):
+            raise DataError(
+                f"The placebo {name!r} never varies within the levels of {names}, so it can test nothing. Leave it out."
+            )
 
 
 def _small_levels(data: Data, codes: Codes) -> Codes | None:

@@ -167,6 +167,11 @@ def kappa(r: Rows) -> Vector:
     return r.a / r.g - r.rho / r.g**2 * r.h * r.uptake_residual
 
 
+def instrument_excess(r: Rows) -> Vector:
+    """Z − π, whose plain mean is 0 if π is right."""
+    return r.z - r.pi
+
+
 def reduced_form(r: Rows) -> Vector:
     """e₁ − e₀ + h(Y − e_Z), whose plain mean estimates E(gδ)."""
     return r.e1 - r.e0 + r.h * r.outcome_residual

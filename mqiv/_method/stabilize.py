@@ -19,7 +19,7 @@ from superlearner import FixedEffects
 # The squared t statistic that a fitted variation in X must pass before any of it is kept.
 _FIRST_STAGE_HURDLE, _EFFECT_HURDLE, _GAP_HURDLE = 1.0, 2.0, 4.0
 # The t statistic that a group of rows must show for its own first stage to be believed.
-_CLEAR_T = 3.0
+CLEAR_T = 3.0
 _SHARE_TIMES_T = 10
 
 
@@ -92,7 +92,7 @@ class Groups:
         return float(slope), float(np.sqrt(self.design_effect * squares @ regressor**2) / information)
 
 
-def _believed_share(slope: float, std_error: float, hurdle: float) -> float:
+def believed_share(slope: float, std_error: float, hurdle: float) -> float:
     """How much of a fitted variation to keep, given the slope of out-of-fold responses on it (1 if it is all real).
 
     None, unless the slope stands out from its noise. Then the share tends to the slope as the data grow, erring high:
@@ -148,7 +148,7 @@ class FirstStage:
         lever, contrast = self.z_residual * shape[train.cell], p1 - p0
         variation = contrast - shape * train.slope(self.z_residual * contrast[train.cell], lever)[0]
         calibration = train.slope(self.a_residual - constant * lever, self.z_residual * variation[train.cell])
-        self.kept = _believed_share(*calibration, _FIRST_STAGE_HURDLE) if np.abs(variation).max() > 1e-9 else 0.0
+        self.kept = believed_share(*calibration, _FIRST_STAGE_HURDLE) if np.abs(variation).max() > 1e-9 else 0.0
         self.g = constant * shape + self.kept * variation
         pair = base0 + self.kept * (p0 - base0), base1 + self.kept * (p1 - base1)
         self._floor_first_stage(*pair)
@@ -163,7 +163,7 @@ class FirstStage:
 
     def _is_clear(self, pattern: Vector) -> bool:
         slope, std_error = self._uptake_slope(pattern)
-        return slope > _CLEAR_T * std_error
+        return slope > CLEAR_T * std_error
 
     def _floor_first_stage(self, p0: Vector, p1: Vector) -> None:
         train, pivot = self.train, self.bounds.pivot(self.pi, p0, p1)
@@ -196,7 +196,7 @@ class FirstStage:
         while (lower := first_stage_floor(size, std_error * np.sqrt(self.train.sampled_share))) < floor:
             floor = lower
             size, std_error = self._uptake_slope(pattern * (direction * self.g < floor * self._unit))
-            if size <= _CLEAR_T * std_error:
+            if size <= CLEAR_T * std_error:
                 break
         return floor
 
@@ -271,7 +271,7 @@ class OutcomeMeans:
             centre = constant + self._along_gap(response - constant * first.a_residual, lever, y_factor)
             lever *= (contrast - centre * first.g)[train.cell]
             calibration = train.slope(response - centre[train.cell] * first.a_residual, lever, y_factor)
-            constants[stratum], shares[stratum] = centre[stratum], _believed_share(*calibration, _EFFECT_HURDLE)
+            constants[stratum], shares[stratum] = centre[stratum], believed_share(*calibration, _EFFECT_HURDLE)
         self.kept[name] = train.mean(shares)
         return shares * contrast + (1 - shares) * constants * first.g, constants
 
@@ -285,7 +285,7 @@ class OutcomeMeans:
             return np.zeros(len(g))
         lever = lever * g[train.cell]
         variation = self.gap - train.slope(lever * self.gap[train.cell], lever)[0]
-        return variation * _believed_share(*train.slope(rest, lever * variation[train.cell], y_factor), _GAP_HURDLE)
+        return variation * believed_share(*train.slope(rest, lever * variation[train.cell], y_factor), _GAP_HURDLE)
 
     def _set_contrast(self, arm0: str, arm1: str, contrast: Vector, arm1_share: Vector) -> None:
         v = self.values

@@ -1,4 +1,4 @@
-"""Warnings of a weak first stage, of poor overlap, and of categories that separate fits cannot adjust for."""
+"""Warnings of a weak first stage, of poor overlap, and of choices that the data do not bear."""
 
 import warnings
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from mqiv._errors import OverlapWarning, WeakFirstStageWarning
 from mqiv._method import scores
+from mqiv._method.bounds import NUMERICALLY_ZERO
 from mqiv._method.fit import Fit, Split
 from mqiv._method.inference import Estimate, evaluate, ratio
 
@@ -13,13 +14,17 @@ _WEAK_F = 10
 _EXTREME_PI = 0.02
 MOST_BORROWED_SHARE = 0.05
 FEW_CLIPPED_SHARE = 0.005
+_MOST_LEVEL_SPREAD, _MOST_EFFECT_UNMEASURED = 0.5, 0.25
+_BEYOND_CHANCE = 1e-4
 
 
 def warn_of_weaknesses(fit: Fit) -> None:
     for message, category in (
-        (weak_overall(fit.first_stage_strength) or _weak_in_part(fit), WeakFirstStageWarning),
+        (weak_overall(fit.first_stage_strength) or _weak_in_part(fit) or _uneven_in_levels(fit), WeakFirstStageWarning),
         (_poor_overlap(fit), OverlapWarning),
+        (_unmeasured_effects(fit), UserWarning),
         (_shrunken_levels(fit), UserWarning),
+        (_contradicted_probability(fit), UserWarning),
     ):
         if message:
             warnings.warn(message, category, stacklevel=4)
@@ -62,6 +67,30 @@ def _weak_in_part(fit: Fit) -> str | None:
     )
 
 
+def _uneven_in_levels(fit: Fit) -> str | None:
+    spread = float(np.median([split.adjustments.level_spread for split in fit.splits]))
+    if spread <= _MOST_LEVEL_SPREAD:
+        return None
+    return (
+        "Weak first stage in part of the sample: it differs between the levels of "
+        f"{', '.join(map(repr, fit.data.fixed_effects))} by {spread:.0%} of its mean more than their rows can show, so "
+        "in some it is near 0 or reversed. If the effect differs between them too, the estimate is biased, and the "
+        "intervals do not allow for that. Add covariates that tell such levels apart, or report result.robust_set() "
+        "(--robust-set on the command line), which weights the levels by their first stage."
+    )
+
+
+def _unmeasured_effects(fit: Fit) -> str | None:
+    if np.median([split.adjustments.effect_unmeasured for split in fit.splits]) <= _MOST_EFFECT_UNMEASURED:
+        return None
+    return (
+        f"The effect differs between the levels of {', '.join(map(repr, fit.data.fixed_effects))}, many of which have "
+        "too few treated or untreated rows to show their own. The estimate may lean toward the levels in which the "
+        "instrument varies most, or moves uptake most, and the intervals do not allow for that. Add covariates that "
+        "tell such levels apart, or use coarser levels if the instrument is random within them."
+    )
+
+
 def _poor_overlap(fit: Fit) -> str | None:
     worst = max(fit.splits, key=lambda split: sum(split.adjustments.clipped.values()))
     clipped, counts, n_rows = worst.adjustments.clipped, fit.data.cell_counts, len(fit.data)
@@ -87,6 +116,31 @@ def _poor_overlap(fit: Fit) -> str | None:
         f"Poor overlap: {'; '.join(causes)}. Look at result.diagnostics() (--diagnostics on the command line), and "
         "consider keeping only covariate values at which both arms and both treatments occur."
     )
+
+
+def contradicted_probability(excess: Estimate, where: str = "") -> str | None:
+    """`excess` is the mean of Z − π, for a π that the user gave."""
+    if not excess.p_value < _BEYOND_CHANCE:
+        return None
+    return (
+        f"The data contradict instrument_probability (--instrument-probability): {where}the share with the instrument "
+        f"at 1 is {abs(excess.estimate):.3f} {'above' if excess.estimate > 0 else 'below'} it (standard error "
+        f"{excess.std_error:.3f}). The standard errors are then wrong, and the estimates may be. Correct it, check "
+        "which level counts as 1, or leave it out so that it is fitted."
+    )
+
+
+def _contradicted_probability(fit: Fit) -> str | None:
+    if not fit.settings.get("known_instrument_probability"):
+        return None
+    data, nuisances = fit.data, fit.splits[0].nuisances
+    excess, pi = evaluate(scores.instrument_excess, data, nuisances), nuisances["pi"].to_numpy()
+    if message := contradicted_probability(ratio(excess, 1.0, data)):
+        return message
+    high = pi > data.mean(pi) + NUMERICALLY_ZERO
+    if not data.mean(high):
+        return None
+    return contradicted_probability(ratio(high * excess, high, data), "where it is above its mean, ")
 
 
 def _shrunken_levels(fit: Fit) -> str | None:

@@ -66,6 +66,13 @@ def logged_column(data: Data) -> str | None:
     return match and match[1]
 
 
+def with_chosen_level(name: str, role: str, data: Data, settings: dict[str, Any]) -> str:
+    """The name of a role's column, with the level that counts as 1 if the user chose it."""
+    if settings.get(f"{role}_level") is None or role not in data.source.levels:
+        return name
+    return f"{name} = {data.source.levels[role][1]}"
+
+
 def subset_of(data: Data, settings: dict[str, Any]) -> str:
     """The conditions that chose the rows, or empty text. Version 1 of the saved file has them among the settings."""
     return " and ".join(data.source.subset or settings.get("subset", ()))

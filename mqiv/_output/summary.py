@@ -15,7 +15,7 @@ from mqiv._method.fit import Fit, NuisanceReport, devices, first_stage_f
 from mqiv._method.inference import tidy_table
 from mqiv._method.levels import level_codes, uninformative_levels
 from mqiv._method.warnings import warn_of_weaknesses
-from mqiv._output.names import subset_of
+from mqiv._output.names import subset_of, with_chosen_level
 from mqiv._output.tables import Table, Text, figure, percent, plain
 
 
@@ -119,7 +119,8 @@ def summary_text(fit: Fit, level: float, findings: Sequence[str] = ()) -> str:
 
 def _title(fit: Fit) -> str:
     roles = fit.data.roles
-    return f"MQIV: effect of {roles['treatment']} on {roles['outcome']}, with quasi-instrument {roles['instrument']}"
+    a, z = (with_chosen_level(str(roles[role]), role, fit.data, fit.settings) for role in ("treatment", "instrument"))
+    return f"MQIV: effect of {a} on {roles['outcome']}, with quasi-instrument {z}"
 
 
 def _facts(fit: Fit) -> str:

@@ -16,7 +16,7 @@ from mqiv._method.cross_fitting import CrossFitting, Options, Resources
 from mqiv._method.few_clusters import FEWEST_DF, FEWEST_IN_ARM, FEWEST_TREATED_IN_ARM
 from mqiv._method.fit import installed_versions
 from mqiv._method.identification import choose_estimands
-from mqiv._method.warnings import FEW_CLIPPED_SHARE, MOST_BORROWED_SHARE, weak_overall
+from mqiv._method.warnings import FEW_CLIPPED_SHARE, MOST_BORROWED_SHARE, contradicted_probability, weak_overall
 from mqiv._partitioned.grouping import Rescoring
 from mqiv._partitioned.learning import learn
 from mqiv._partitioned.levels import LevelTerms, Offsets
@@ -57,7 +57,8 @@ def _refuse_unsupported(roles: Roles, options: Options, resources: Resources, sa
 def _ratios(estimands: tuple[str, ...]) -> dict[str, Ratio]:
     """The estimands, and all that the analyses without groups need, so that those take no further pass."""
     found = {name: of_rows(scores.ESTIMANDS[name].score) for name in estimands}
-    plain = [scores.first_stage, scores.first_stage_strength, *[scores.reduced_form] * ("wald" in estimands)]
+    plain = [scores.first_stage, scores.first_stage_strength, scores.instrument_excess]
+    plain += [scores.reduced_form] * ("wald" in estimands)
     if "att" in estimands:
         found |= {each.__name__: of_rows(each) for each in (scores.direct_effect, scores.att_minus_wald, scores.kappa)}
         plain.append(scores.net_reduced_form)
@@ -194,6 +195,9 @@ def _cautions(result: PartitionedResult, totals: Totals) -> list[tuple[type[Warn
             f"The learners saw {facts['n_sampled']:,} of {n_rows:,} rows, so their errors may bias the estimate by "
             f"more than its interval allows for. Raise sample_rows (--sample-rows) well above {least:,.0f}."
         )
+        found.append((UserWarning, message))
+    (excess,) = result._joint_of("instrument_excess").estimates
+    if result.settings["known_instrument_probability"] and (message := contradicted_probability(excess)):
         found.append((UserWarning, message))
     if facts["n_dropped"] and result.settings["missing"] == "keep":
         message = f"{facts['n_dropped']:,} rows were dropped: only covariates and fixed effects may be missing."

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from mqiv._errors import DataError
+from mqiv._method.bounds import PROBABILITIES
 from mqiv._method.scores import Vector
 from mqiv._method.variance import share
 from mqiv._partitioned.learning import Columns, Predicted
@@ -56,6 +57,19 @@ def _shrunken(weight: Vector, seen: Vector, expected: Vector) -> Vector:
     return np.asarray(effect * variance * information / (1 + variance * information))
 
 
+def _direct_effects(s: Columns) -> Vector:
+    """Each level's contrast of the arms' residuals, given the treatment: about the common one, and shrunk."""
+    means = {cell: share(s[f"{cell} residual"], s[cell]) for cell in ("t0", "t1", "u0", "u1")}
+    by_group = {each: share(s[f"{each}0"] * s[f"{each}1"], s[each]) for each in ("t", "u")}
+    information = by_group["t"] + by_group["u"]
+    total = np.sum([weight * (means[f"{each}1"] - means[f"{each}0"]) for each, weight in by_group.items()], axis=0)
+    total -= information * share(total.sum(), information.sum())
+    within = s["square"].sum() - sum((s[cell] * mean**2).sum() for cell, mean in means.items())
+    noise = max(within, 0.0) / s["pi"].sum()
+    variance = max(float(share(np.sum(total**2 - noise * information), np.sum(information**2))), 0.0)
+    return np.asarray(share(variance * total, variance * information + noise))
+
+
 @dataclass(frozen=True, eq=False)
 class Offsets:
     """What each level adds to the learners' predictions, before they are stabilised."""
@@ -69,8 +83,10 @@ class Offsets:
         columns = {"pi": 1.0, "pi seen": rows.z, "pi expected": v["pi"]}
         for name, arm in (("p0", ~rows.z), ("p1", rows.z)):
             columns |= {name: arm, f"{name} seen": arm & rows.a, f"{name} expected": arm * v[name]}
-        columns |= {"t": rows.a, "t residual": rows.a * residual, "u": ~rows.a, "u residual": ~rows.a * residual}
-        return _by_level(rows, columns)
+        for name, group in (("t", rows.a), ("u", ~rows.a)):
+            for key, cell in ((name, group), (f"{name}1", group & rows.z), (f"{name}0", group & ~rows.z)):
+                columns |= {key: cell, f"{key} residual": cell * residual}
+        return _by_level(rows, columns | {"square": residual**2})
 
     @classmethod
     def fit(cls, partitions: Partitions, predict: Predict, name: Any, knows_pi: bool) -> "Offsets":
@@ -87,15 +103,18 @@ class Offsets:
         both = share(s["t residual"] + s["u residual"], s["pi"])
         overall = sums[["t residual", "u residual"]].to_numpy().sum() / sums["pi"].sum()
         both = np.where(s["pi"] > 0, both, overall)
-        found |= {each: np.where(s[each] > 0, share(s[f"{each} residual"], s[each]), both) for each in ("t", "u")}
+        direct = _direct_effects(s)
+        for each in ("t", "u"):
+            mean = np.where(s[each] > 0, share(s[f"{each} residual"], s[each]), both)
+            found |= {f"{each}{z}": mean + direct * (z - share(s[f"{each}1"], s[each])) for z in (0, 1)}
         return cls(pd.DataFrame(found, sums.index), len(sizes))
 
     def apply(self, rows: Predicted) -> Predicted:
         offsets = _looked_up(self.table, rows)
         values = {
             name: expit(logit(column) + offsets[name])
-            if name in offsets
-            else column + offsets["u" if name[0] == "u" else "t"]
+            if name in PROBABILITIES
+            else column + offsets[name.replace("e1", "t")]
             for name, column in rows.values.items()
         }
         return replace(rows, values=values)

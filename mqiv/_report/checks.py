@@ -30,7 +30,7 @@ class Check(NamedTuple):
 def run_checks(study: Study) -> list[Check]:
     """The checks that apply: doubts first, and what could not be checked last."""
     every = (_strength, _placebos, _balance, _overlap, _influence, _clusters, _range, _dropped, _codes, _learners)
-    found = [check for each in (*every, _sensitivity) if (check := each(study))]
+    found = [check for each in (*every, _design, _sensitivity) if (check := each(study))]
     return sorted(found, key=lambda check: (not check.doubt, not check.is_test))
 
 
@@ -132,6 +132,14 @@ def _influence(study: Study) -> Check | None:
     text = f"Leaving out the most influential row would move the estimate by {study.amount(change)}"
     text += f", against a standard error of {study.amount(error)}."
     return Check("Single rows", text, "one row sways the estimate" if change > _MOST_INFLUENCE * error else None)
+
+
+def _design(study: Study) -> Check | None:
+    """The estimate's warnings that have no check of their own."""
+    messages = [message for kind, message in study.cautions if kind is UserWarning]
+    if not messages:
+        return None
+    return Check("The design", " ".join(messages), "the data do not suit the way in which the analysis was set up")
 
 
 def _clusters(study: Study) -> Check | None:

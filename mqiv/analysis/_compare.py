@@ -11,7 +11,7 @@ from mqiv._errors import FewClustersWarning, OverlapWarning, WeakFirstStageWarni
 from mqiv._method.fit import Fit, first_stage_f
 from mqiv._method.inference import Estimate, critical_value, tidy_records, tidy_table
 from mqiv._method.scores import ESTIMANDS
-from mqiv._output.names import ESTIMAND_NAMES, Names, subset_of
+from mqiv._output.names import ESTIMAND_NAMES, Names, subset_of, with_chosen_level
 from mqiv._output.summary import cautions, n_second_clusters
 from mqiv._output.tables import Table, cell, check_digits, percent, plain
 from mqiv.analysis._base import Analysis
@@ -59,7 +59,10 @@ class Column:
         clusters = [f"{count:,}" for count in (data.n_clusters, n_second_clusters(data)) if count]
         libraries = fit.settings["learners"].values() if fit.splits[0].reports else ()
         facts = {
-            **{role: names.role(role) for role in ("outcome", "treatment", "instrument")},
+            **{
+                role: with_chosen_level(names.role(role), role, data, fit.settings)
+                for role in ("outcome", "treatment", "instrument")
+            },
             "subset": subset_of(data, fit.settings) or None,
             "fixed_effects": ", ".join(map(names.column, data.fixed_effects)) or None,
             "weights": roles["weights"],

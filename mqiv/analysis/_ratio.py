@@ -1,5 +1,6 @@
 """The effect on the treated as a ratio, for an outcome that is never negative."""
 
+import re
 from dataclasses import asdict, dataclass
 from math import nan
 from typing import Any
@@ -9,7 +10,6 @@ import pandas as pd
 from mqiv._method.fit import Fit
 from mqiv._method.inference import Estimate, critical_value
 from mqiv._method.scores import Rows, Vector
-from mqiv._output.names import logged_column
 from mqiv._output.tables import Table, figure, percent, plain
 from mqiv.analysis._base import Analysis, score_of
 from mqiv.analysis._effects import freedom_note
@@ -17,6 +17,7 @@ from mqiv.analysis._joint import Joint, joint_ratios
 from mqiv.analysis._sets import ConfidenceSet, ratio_set
 
 _EFFECTS = ("att", "wald", "single_arm")
+_LOGARITHM = re.compile(r"\b(ln|log|log2|log10|log1p|asinh)\s*\(")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +104,7 @@ class EffectRatio(Analysis):
 
 def has_ratio(fit: Fit) -> bool:
     """Whether the ATT is worth giving as a ratio. One of two mean logarithms would depend on the units."""
-    return "att" in fit.estimands and _lowest(fit) >= 0 and not logged_column(fit.data)
+    return "att" in fit.estimands and _lowest(fit) >= 0 and not _LOGARITHM.search(str(fit.data.roles["outcome"]))
 
 
 def effect_ratio(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> EffectRatio:

@@ -137,7 +137,7 @@ def load(settings: Settings, shares_options: bool = True) -> pd.DataFrame:
         inputs = file.frame(kinds, coded=kinds, is_last=False)
         if not shares_options:
             _warn_of_idle_columns(file, plan.roles())
-        table = file.frame(plan.roles(), plan.coded())
+        table, measured = file.frame(plan.roles(), plan.coded()), file.loaded(options.continuous)
     index = pd.RangeIndex(1, max(len(table), len(inputs)) + 1)
     labels, attrs = Source.of(inputs).value_labels, table.attrs
     attrs = attrs | {VARIABLE_LABELS[0]: Source.of(inputs).variable_labels | Source.of(table).variable_labels}
@@ -153,7 +153,7 @@ def load(settings: Settings, shares_options: bool = True) -> pd.DataFrame:
     if expressions:
         table = pd.concat([table, *(scope.column(node, missing).rename(k) for k, node in expressions.items())], axis=1)
     # The estimator looks at the outcome's codes itself.
-    doubts = scope.doubts([*plan.conditions, *expressions.values()], plan.named("outcome"))
+    doubts = scope.doubts([*plan.conditions, *expressions.values()], plan.named("outcome"), measured)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     subset, n_outside = tuple(settings.get("subset", ())), len(index) - len(table) - n_undecided

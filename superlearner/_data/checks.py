@@ -46,9 +46,20 @@ def refuse_misaligned(**inputs: Any) -> None:
             )
 
 
+def in_days(times: Any) -> Floats:
+    """Durations, or dates counted from 1970 in UTC."""
+    series = pd.Series(times)
+    ticks = (series.dt.tz_convert(None) if getattr(series.dtype, "tz", None) else series).to_numpy()
+    unit: Any = np.datetime_data(ticks.dtype)[0]
+    per_day = np.timedelta64(1, "D") / np.timedelta64(1, unit)
+    return np.where(np.isnat(ticks), np.nan, ticks.view(np.int64) / per_day)
+
+
 def one_per_row(values: Any, n_rows: int, name: str, dtype: type | None = None) -> NDArray[Any]:
     try:
-        array: NDArray[Any] = np.asarray(to_host(values), dtype=dtype)
+        values = to_host(values)
+        is_time = dtype is float and getattr(getattr(values, "dtype", None), "kind", "") in ("m", "M")
+        array: NDArray[Any] = in_days(values) if is_time else np.asarray(values, dtype=dtype)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers ({error}).") from error
     if array.shape != (n_rows,):

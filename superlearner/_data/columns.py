@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
 
+from superlearner._data.checks import in_days
 from superlearner._types import Floats, Ints
 
 NUMBER, DATE, ZONED, DURATION = "numbers", "dates", "dates with a time zone", "durations"
@@ -84,11 +85,7 @@ class Column:
             return np.where(positions < 0, np.nan, positions)
         if self.kind == NUMBER:
             return _numbers(column)
-        times = self._times(column)
-        ticks = (times.dt.tz_convert(None) if self.kind == ZONED else times).to_numpy()
-        unit: Any = np.datetime_data(ticks.dtype)[0]
-        per_day = np.timedelta64(1, "D") / np.timedelta64(1, unit)
-        return np.where(np.isnat(ticks), np.nan, ticks.view(np.int64) / per_day)
+        return in_days(self._times(column))
 
     def codes(self, column: pd.Series) -> Ints:
         """From 0. A missing value is the last level if training had one, and an unseen level comes after that."""

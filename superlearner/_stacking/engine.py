@@ -35,7 +35,7 @@ from superlearner._stacking.plan import Plan
 from superlearner._stacking.race import RacedEnsemble
 from superlearner._stacking.targets import ClassTarget, Target, resolve_library
 from superlearner._types import Floats, Ints
-from superlearner.learners._library import reads_numbers
+from superlearner.learners._library import gets_log_link, reads_numbers
 from superlearner.learners._poisson import Poisson
 from superlearner.learners._pooling import BY_ARM, pooled_library
 
@@ -147,7 +147,7 @@ class Engine:
         library = resolve_library(target.learners, binary=binary, weighted=self._weight is not None, meta=target.meta)
         preset = target.learners if isinstance(target.learners, str) else None
         nonnegative = self._is_nonnegative(name, target, y[rows]) and not binary
-        if nonnegative and preset in ("default", "fast") and y[rows].std() > _LEAST_SPREAD_FOR_A_LOG * y[rows].mean():
+        if nonnegative and gets_log_link(target.learners) and y[rows].std() > _LEAST_SPREAD_FOR_A_LOG * y[rows].mean():
             library[Poisson.name] = Poisson()
         if self._design.frame is None and any(learner.needs_frame for learner in library.values()):
             self._design.frame = frame_of_units(self._frame, self._unit_of_row)

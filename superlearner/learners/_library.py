@@ -42,6 +42,14 @@ PRESETS: dict[str, tuple[Any, ...]] = {
 _BY_NAME = BUILT_IN | {Poisson.name: Poisson}
 
 
+class ChangedPreset(list[Any]):
+    """The learners of a preset that gets a log link, after some were given other settings. It still gets one."""
+
+
+def gets_log_link(learners: Any) -> bool:
+    return isinstance(learners, ChangedPreset) or (isinstance(learners, str) and learners in ("default", "fast"))
+
+
 def reads_numbers(learner: Learner) -> bool:
     """Whether it needs a sparse X to be made dense."""
     inner = None if hasattr(learner, "screen") else getattr(learner, "learner", None)

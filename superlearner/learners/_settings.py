@@ -6,7 +6,7 @@ from typing import Any
 
 from superlearner.learners._base import Learner
 from superlearner.learners._inputs import settings
-from superlearner.learners._library import PRESETS, as_learner, named_learners
+from superlearner.learners._library import PRESETS, ChangedPreset, as_learner, gets_log_link, named_learners
 from superlearner.learners._sklearn import Sklearn, fresh
 
 
@@ -80,4 +80,18 @@ def with_settings(learners: Any, changes: Mapping[str, Any]) -> Any:
     if unknown := sorted({*direct, *nested} - set(entries)):
         raise ValueError(f"Invalid parameter {unknown[0]!r}: it is no argument and no learner ({', '.join(entries)}).")
     entries |= direct
-    return [(name, _changed(entry, nested[name]) if name in nested else entry) for name, entry in entries.items()]
+    changed = [(name, _changed(entry, nested[name]) if name in nested else entry) for name, entry in entries.items()]
+    return ChangedPreset(changed) if gets_log_link(learners) else changed
+
+
+def with_coded_classes(learners: Any, classes: list[Any]) -> Any:
+    """The library with the labels in any `class_weight` replaced by their places, which is what the learners see."""
+    places = {label: place for place, label in enumerate(classes)}
+    changes = {
+        key: {places[label]: weight for label, weight in value.items()}
+        for key, value in library_settings(learners).items()
+        if key.endswith(("__class_weight", "__class_weights"))
+        and isinstance(value, Mapping)
+        and value.keys() <= places.keys()
+    }
+    return with_settings(learners, changes)

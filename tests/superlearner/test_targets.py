@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import softmax
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import GridSearchCV
 from xgboost import XGBClassifier
 
 from superlearner import CrossFitter, SuperLearnerClassifier, SuperLearnerRegressor, Target, compare_learners, cross_fit
@@ -142,3 +144,28 @@ def test_the_error_of_an_auc_is_that_of_the_bootstrap():
     assert row["std_error"] == pytest.approx(np.std(draws), rel=0.12)
     with pytest.raises(ValueError, match='"auc" needs a binary target'):
         cross_fit(X, X[:, 0], meta="auc")
+
+
+@pytest.mark.parametrize("labels", [[1, 2], [1, 2, 3], ["no", "yes"]])
+def test_the_keys_of_class_weight_are_the_users_labels(labels):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(300, 2)), rng.choice(labels, 300)
+    model = LogisticRegression(class_weight={labels[0]: 9})
+    found = SuperLearnerClassifier([model], 3, n_jobs=1).fit(X, y).predict_proba(X)
+    assert model.class_weight == {labels[0]: 9}
+    np.testing.assert_allclose(found, model.fit(X, y).predict_proba(X), atol=1e-6)
+
+
+def test_a_preset_keeps_its_log_link_through_a_search():
+    X, y, _ = counts()
+    search = GridSearchCV(regressor("fast"), {"gam__n_splines": [6]}, cv=2).fit(X, y)
+    assert clone(search.best_estimator_).set_params(gam__n_splines=7).fit(X, y).weights_["poisson"] > 0.5
+
+
+@pytest.mark.parametrize("unit", ["s", "ns"])
+def test_a_duration_is_predicted_in_days_however_it_is_stored(unit):
+    X, y, _ = counts()
+    durations = pd.Series(pd.to_timedelta(y, unit="D")).astype(f"m8[{unit}]")
+    np.testing.assert_allclose(
+        regressor("linear").fit(X, durations).predict(X), regressor("linear").fit(X, y).predict(X)
+    )

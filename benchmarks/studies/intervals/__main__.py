@@ -8,7 +8,7 @@ from typing import Any
 
 from platformdirs import user_cache_path
 
-from benchmarks.kit.record import environment, write_results
+from benchmarks.kit.record import environment, read_results, write_results
 from benchmarks.kit.tables import Results
 from benchmarks.kit.trials import trials
 from benchmarks.studies.intervals import measures, tables
@@ -40,11 +40,15 @@ def main() -> None:
     )
     parser.add_argument("--times", type=float, default=1, help="multiplies the numbers of trials")
     parser.add_argument("--jobs", type=int, default=-1, help="processes (default: one a core)")
+    parser.add_argument("--cases", nargs="+", help="run only these designs or samples, and keep the others' figures")
     args = parser.parse_args()
     results: Results = {"environment": environment()}
     for part, counts in COUNTS.items():
         results[part] = {}
         for (case, library), count in ({(list(counts)[-1][0], "smooth"): 2} if args.quick else counts).items():
+            if args.cases and case not in args.cases and not args.quick:
+                results[part][f"{case}, {library}"] = (read_results("intervals") or {})[part][f"{case}, {library}"]
+                continue
             record = None if args.quick else args.raw / f"{part}-{case}-{library}.jsonl"
             outcomes = trials(
                 partial(_TRIALS[part], case, library), max(round(count * args.times), 2), record, args.jobs

@@ -133,6 +133,23 @@ def lopsided_sites(rng: Generator) -> Sample:
     return law.draw(rng, {"site": pd.Categorical(site), "x": x})
 
 
+def uneven_sites(rng: Generator) -> Sample:
+    """200 sites of 30 rows; in half, the effect is 3 and the first stage 0.16, against 1 and 0.38."""
+    site, x = np.arange(6000) // 30, rng.normal(size=6000)
+    odd, level = site % 2, rng.normal(size=200)[site]
+    law = Law(0.5, 0.3, 0.68 - 0.22 * odd, 1.5 * level + x, effect=1 + 2 * odd, gain=0, noise=0.5)
+    return law.draw(rng, {"site": pd.Categorical(site), "x": x})
+
+
+def sites_with_direct_effects(rng: Generator) -> Sample:
+    """150 sites of 40 rows, of which a quarter have a direct effect and 40% of the others' uptake."""
+    site, x = np.arange(6000) // 40, rng.normal(size=6000)
+    few, level = site % 4 == 0, rng.normal(size=150)[site]
+    p0 = np.where(few, 0.11, 0.275)
+    law = Law(0.5, p0, 2.4 * p0, 1.5 * level + x, direct=1.5 * few, gain=0, noise=0.5)
+    return law.draw(rng, {"site": pd.Categorical(site), "x": x})
+
+
 def confounded(rng: Generator) -> Sample:
     """3,000 rows whose four confounders are seen only through Kang and Schafer's transformations; a direct effect."""
     s1, s2, s3, s4 = rng.normal(size=(4, 3000))
@@ -178,6 +195,8 @@ DESIGNS: dict[str, Callable[[Generator], Sample]] = {
     "classes_in_schools": classes_in_schools,
     "paired_villages": paired_villages,
     "lopsided_sites": lopsided_sites,
+    "uneven_sites": uneven_sites,
+    "sites_with_direct_effects": sites_with_direct_effects,
     "confounded": confounded,
     "thin_arm": thin_arm,
     "fading_first_stage": fading_first_stage,

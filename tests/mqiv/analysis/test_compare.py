@@ -124,3 +124,9 @@ def test_the_latex_compiles_and_fits_the_page(three, awkward, tmp_path):
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert run.returncode == 0, run.stdout
     assert "Overfull" not in run.stdout and "too large" not in run.stdout
+
+
+def test_a_chosen_level_is_named():
+    chosen = result(ROWS.assign(z=np.where(ROWS.z, "letter", "none")), instrument_level="letter")
+    assert ["Instrument", "z", "z = letter"] in markdown_rows(mqiv.compare(result(), chosen).to_markdown())
+    assert "with quasi-instrument z = letter" in chosen.summary()

@@ -206,3 +206,18 @@ def test_an_ordered_category_is_fitted_as_its_ranks(fit, data):
     ordered = fit(data.assign(x1=pd.Categorical.from_codes(ranks, names, ordered=True)), **halves)
     assert_allclose(ordered.tidy(), fit(data.assign(x1=ranks), **halves).tidy(), rtol=1e-6)
     assert list(ordered.data.covariates["x1"].cat.categories) == list(names)
+
+
+def test_arithmetic_on_labelled_codes_is_warned_of_and_a_comparison_is_not(score, data, truth):
+    frame = data.assign(employed=1 + (data.y > data.y.median()))
+    frame.attrs = {"variable_value_labels": {"employed": {1: "Yes", 2: "No"}}}
+    with pytest.warns(UserWarning, match="'employed' is read as its numeric codes"):
+        score(frame, truth, outcome="100 * employed")
+    with warnings.catch_warnings(action="error"):
+        score(frame, truth, outcome="100 * (employed == Yes)")
+
+
+def test_no_ratio_is_given_for_any_logarithm(score, data, truth):
+    frame = data.assign(wage=np.exp(data.y + 20))
+    assert "ratio" not in score(frame, truth, outcome="100 * log(wage)").summary().lower()
+    assert "ratio" in score(frame, truth, outcome="y + 20").summary().lower()

@@ -94,3 +94,11 @@ def test_folds_are_drawn_again_for_a_thin_arm_but_not_when_supplied(fit):
     assert results[0].splits[0].adjustments.draws_of_folds == 10
     assert 0 < np.std([each.coef for each in results], ddof=1) < 0.15 * results[0].se
     assert fit(data, covariates=["x"], folds=np.arange(3000) % 3).splits[0].adjustments.draws_of_folds == 1
+
+
+def test_a_placebo_that_the_levels_or_the_outcome_determine_is_refused(fit, in_sites):
+    data = in_sites.assign(baseline=1e6 + np.sin(in_sites["site"]), wage=np.exp(in_sites["y"]))
+    with pytest.raises(mqiv.DataError, match="'baseline' never varies within the levels of 'site'"):
+        fit(data, covariates=["x"], fixed_effects=["site"], placebos=["baseline"])
+    with pytest.raises(mqiv.DataError, match="'wage' is the outcome over again"):
+        fit(data, covariates=["x"], placebos=["wage"])
