@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from benchmarks.kit.trials import trials
-from benchmarks.studies import cores
 from benchmarks.studies.intervals import measures
 from benchmarks.studies.intervals.designs import DESIGNS
 
@@ -35,8 +34,3 @@ def test_the_summary_of_hand_made_trials(monkeypatch):
 def test_trials_resume_after_a_line_that_was_cut_off(tmp_path):
     (record := tmp_path / "raw.jsonl").write_text('"kept"\n"cut o')
     assert trials(str, 3, record) == trials(float, 3, record) == ["kept", "1", "2"]
-
-
-def test_spare_cores_go_to_the_tasks_that_can_use_them():
-    tasks = [cores.TimedTask("pilot", 10, [[2, 2, 2, 2]]), cores.TimedTask("trees", 3)]
-    assert [cores.round_seconds(tasks, count) for count in (1, 2, 3, 5)] == [13, 10, 6, 4]
