@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from catboost import CatBoostRegressor
 from lightgbm import LGBMRegressor
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import TransformedTargetRegressor
@@ -26,7 +27,7 @@ def towns(n=300, levels=("a", "b", "c", "d"), dtype="category"):
 
 
 def catboost(**settings):
-    return pytest.importorskip("catboost").CatBoostRegressor(iterations=10, cat_features=["town"], **settings)
+    return CatBoostRegressor(iterations=10, cat_features=["town"], **settings)
 
 
 def held_out(estimator, X, y, **options):
