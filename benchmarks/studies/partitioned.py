@@ -19,12 +19,14 @@ from benchmarks.kit.trials import trials
 
 N_WORKERS, PART_ROWS = 2, 500_000
 ROLES: dict[str, Any] = {"outcome": "y", "treatment": "a", "instrument": "z", "covariates": ["x1", "x2"]}
-SMALL_ROWS, SMALL_SAMPLE, SMALL_LIBRARY = 20_000, 2_000, ["mean", "linear"]
+SMALL_ROWS, SMALL_LIBRARY = 20_000, ["mean", "linear"]
 DESIGNS = {
     "paper": "the paper's design, sorted by the instrument",
     "weak": "a first stage of 0.06, for a t of about 3 in the sample",
     "sites": "fixed effects of 20 sites, weights, and 2,000 clusters that span partitions",
 }
+# Designs with their samples. 4,000 is the share that the default takes of five million rows; 2,000 draws a warning.
+CASES = (("paper", 4_000), ("paper", 2_000), ("weak", 2_000), ("sites", 2_000))
 
 
 def _cost() -> tuple[float, float]:
@@ -90,13 +92,13 @@ def drawn(design: str, seed: int) -> tuple[pd.DataFrame, dict[str, Any], float]:
     return rows, {"fixed_effects": ["site"], "cluster": "cluster", "weights": "w"} if has_sites else {}, 1.0
 
 
-def replicate(design: str, seed: int) -> list[float]:
+def replicate(design: str, sample: int, seed: int) -> list[float]:
     """The ATT's error, its standard error, and whether its interval holds the truth."""
     import dask
     import dask.dataframe
 
     rows, roles, truth = drawn(design, seed)
-    limits: dict[str, Any] = {"learners": SMALL_LIBRARY, "sample_rows": SMALL_SAMPLE, "n_jobs": 1, "random_state": seed}
+    limits: dict[str, Any] = {"learners": SMALL_LIBRARY, "sample_rows": sample, "n_jobs": 1, "random_state": seed}
     with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(action="ignore"):
         result = mqiv.estimate(dask.dataframe.from_pandas(rows, npartitions=2), **ROLES, **roles, **limits)
     lower, upper = result.confint()
@@ -145,13 +147,12 @@ def agreement(results: Results) -> str:
 
 def coverage(results: Results) -> str:
     rows = []
-    for design, each in results["coverage"].items():
+    for each in results["coverage"]:
         share, count = each["coverage"], each["replications"]
         figures = f"{each['bias'] / each['sd']:+.2f}", f"{each['se'] / each['sd']:.2f}"
-        rows.append(
-            [DESIGNS[design], str(count), f"{share:.3f} ± {np.sqrt(share * (1 - share) / count):.3f}", *figures]
-        )
-    return table(["design", "replications", "coverage of the ATT", "bias / SD", "standard error / SD"], rows)
+        covered = f"{share:.3f} ± {np.sqrt(share * (1 - share) / count):.3f}"
+        rows.append([DESIGNS[each["design"]], f"{each['sample']:,}", str(count), covered, *figures])
+    return table(["design", "sample", "replications", "coverage of the ATT", "bias / SD", "standard error / SD"], rows)
 
 
 def tables(results: Results) -> str:
@@ -163,11 +164,12 @@ def main() -> None:
     flags.add_argument("--rows", type=int, nargs="+", default=[5_000_000, 50_000_000], help="for time and memory")
     flags.add_argument("--learners", nargs="+", default=["default"], help="at those sizes")
     flags.add_argument("--compared-learners", nargs="+", default=["default"], help="beside the estimate in memory")
-    flags.add_argument("--replications", type=int, nargs=3, default=[1000] * 3, help="of each design of the coverage")
+    counts = [1000] * len(CASES)
+    flags.add_argument("--replications", type=int, nargs=len(CASES), default=counts, help="of each row of the coverage")
     flags.add_argument("--record", type=Path, metavar="FOLDER", help="keep finished runs here, and resume from them")
     args = flags.parse_args()
     if args.quick:
-        args.rows, args.replications, args.record = [20_000], [2] * 3, None
+        args.rows, args.replications, args.record = [20_000], [2] * len(CASES), None
         args.learners = args.compared_learners = SMALL_LIBRARY
 
     def record(*words: Any) -> Path | None:
@@ -181,10 +183,11 @@ def main() -> None:
 
     results: Results = {"sizes": [sized(each, False, args.learners) for each in args.rows]}
     results["sizes"].append(sized(min(args.rows), True, args.compared_learners))
-    results["coverage"] = {
-        name: _summarised(trials(partial(replicate, name), count, record(name)))
-        for name, count in zip(DESIGNS, args.replications, strict=True)
-    }
+    results["coverage"] = [
+        {"design": name, "sample": sample}
+        | _summarised(trials(partial(replicate, name, sample), count, record(name, sample)))
+        for (name, sample), count in zip(CASES, args.replications, strict=True)
+    ]
     finish("partitioned", results, args, tables)
 
 
