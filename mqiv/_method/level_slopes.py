@@ -20,6 +20,11 @@ _HURDLE = 1.0
 _LEAST_STRENGTH = 0.25
 
 
+def borne_out(slope: float, std_error: float) -> float:
+    """The multiple of the levels' gaps to take for effect: above 1 only if the instrument clearly shows that."""
+    return max(believed_share(slope, std_error, _HURDLE), slope - std_error if slope > 1 + std_error else 0.0)
+
+
 @dataclass(eq=False)
 class LevelSlopes:
     """One fold's slopes of one outcome. `treated` is None if the treated are too few to tell the direct effect."""
@@ -49,7 +54,7 @@ class LevelSlopes:
         strength = max(train.slope(first.a_residual * (gaps.expected - centre), lever)[0], _LEAST_STRENGTH)
         response, y_factor = self._net_residual(v)
         slope, std_error = train.slope(response, lever, y_factor)
-        if not (share := believed_share(slope / strength, std_error / strength, _HURDLE)):
+        if not (share := borne_out(slope / strength, std_error / strength)):
             return v
         v, self.unmeasured = _with_effect(v, share * gaps.own), max(self.unmeasured, share * (1 - gaps.unshrunk))
         return _with_effect(v, train.slope(self._net_residual(v)[0], common)[0])

@@ -16,6 +16,7 @@ from mqiv._method.bounds import PROBABILITIES
 from mqiv._method.scores import Vector
 from mqiv._method.variance import share
 from mqiv._partitioned.learning import Columns, Predicted
+from mqiv._partitioned.level_slopes import level_effects, slope_columns, within
 from mqiv._partitioned.passes import Partitions, added, summed
 from mqiv._partitioned.stabilizing import Predict
 
@@ -104,9 +105,7 @@ class Offsets:
         overall = sums[["t residual", "u residual"]].to_numpy().sum() / sums["pi"].sum()
         both = np.where(s["pi"] > 0, both, overall)
         direct = _direct_effects(s)
-        for each in ("t", "u"):
-            mean = np.where(s[each] > 0, share(s[f"{each} residual"], s[each]), both)
-            found |= {f"{each}{z}": mean + direct * (z - share(s[f"{each}1"], s[each])) for z in (0, 1)}
+        found |= {f"{each}{z}": both + direct * (z - share(s["pi seen"], s["pi"])) for each in "tu" for z in (0, 1)}
         return cls(pd.DataFrame(found, sums.index), len(sizes))
 
     def apply(self, rows: Predicted) -> Predicted:
@@ -122,7 +121,7 @@ class Offsets:
 
 @dataclass(frozen=True, eq=False)
 class LevelTerms:
-    """The means of the stabilised residuals, and their scales: `with_level_terms`, from sums."""
+    """The levels' own effects, then the means of the stabilised residuals and their scales, as `with_level_terms`."""
 
     table: pd.DataFrame
 
@@ -130,12 +129,12 @@ class LevelTerms:
     def _sums(rows: Predicted) -> pd.DataFrame:
         v, y, a, z = rows.values, rows.y, rows.a, rows.z
         h = 1 / (v["pi"] - ~z)
-        columns = {"w": 1.0, "z": z, "h": h, "hz": h * z, "y": y - rows.own("e"), "a": a - rows.own("p")}
+        columns = {"w": 1.0, "z": z, "h": h, "hz": h * z, "y": y - rows.own("e"), "p": rows.own("p")}
         if "e10" in v and "e11" in v:
             h = h * a / rows.own("p")
             treated = {"w": a, "z": a & z, "h": h, "hz": h * z, "y": a * (y - rows.own("e1"))}
             columns |= {f"treated {name}": column for name, column in treated.items()}
-        return _by_level(rows, columns)
+        return _by_level(rows, columns | slope_columns(rows))
 
     @classmethod
     def fit(cls, partitions: Partitions, predict: Predict) -> "LevelTerms":
@@ -152,14 +151,18 @@ class LevelTerms:
                 )
             return np.asarray(known / sensitivity)
 
-        found = {"outcome": share(s["y"], s["w"]), "uptake_level": share(s["a"], s["w"]), "scale": scale("")}
+        own, treated = within(sums), share(s["treated y"], s["treated w"]) if "treated w" in s else 0.0
+        effect = level_effects(own, _other_folds(sums[["rows"]].assign(**own)), treated)
+        outcome = share(s["y"] - effect * s["p"], s["w"])
+        found = {"effect": effect, "outcome": outcome, "uptake_level": share(s["x"], s["w"]), "scale": scale("")}
         if "treated w" in s:
-            found |= {"treated": share(s["treated y"], s["treated w"]), "treated_scale": scale("treated ")}
+            treated = np.where(s["treated w"] > 0, treated, outcome + effect)
+            found |= {"treated": treated, "treated_scale": scale("treated ")}
         return cls(pd.DataFrame(found, sums.index))
 
     def apply(self, rows: Predicted) -> Predicted:
         terms, v = _looked_up(self.table, rows), rows.values
-        outcome = terms.pop("outcome")
-        treated = terms.pop("treated", outcome)
-        moved = {"e0": outcome, "e1": outcome, "e10": treated, "e11": treated}
+        outcome, effect = terms.pop("outcome"), terms.pop("effect")
+        treated = terms.pop("treated", outcome + effect)
+        moved = {"e0": outcome + effect * v["p0"], "e1": outcome + effect * v["p1"], "e10": treated, "e11": treated}
         return replace(rows, values=v | terms | {name: v[name] + by for name, by in moved.items() if name in v})

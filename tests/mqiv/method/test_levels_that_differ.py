@@ -44,11 +44,28 @@ def test_the_att_is_near_that_with_true_nuisances(fit, score, size, law):
     assert abs(np.mean(errors)) < 0.75
 
 
-def test_partitioned_data_follow_the_direct_effects_of_levels(fit, score):
-    sample = in_sites(100, n=30_000, p0=(0.275, 0.11), p1=(0.66, 0.264), direct=(0, 2))
+@pytest.mark.parametrize(
+    ("size", "law"),
+    [
+        (100, {"p0": (0.275, 0.11), "p1": (0.66, 0.264), "direct": (0, 2)}),
+        (50, {"p1": (0.66, 0.42), "effect": (1, 4)}),
+        (50, {"pi": (0.5, 0.1), "effect": (1, 4)}),
+        (50, {"p1": (0.66, 0.42), "confounding": (1, 8)}),
+    ],
+    ids=["direct effect", "first stage and effect", "share encouraged and effect", "only the gap"],
+)
+def test_partitioned_data_follow_the_effects_of_levels(fit, score, size, law):
+    sample = in_sites(size, n=30_000, **law)
     with dask.config.set(scheduler="synchronous"):
         found = fit(dd.from_pandas(sample.data, npartitions=2), covariates=["x", "site"])
     assert abs(found.coef - score(sample.data, sample.nuisances).coef) < found.se
+
+
+def test_effects_are_followed_where_confounding_hides_part_of_the_gap(fit):
+    data = in_sites(100, n=30_000, effect=(1, 4), confounding=(0, -6)).data
+    v, fourth = fit(data, covariates=["x", "site"]).nuisances, data["site"].astype(int) % 4 == 0
+    effect = (v["e1"] - v["e0"] - v["e11"] + v["e10"]) / (v["p1"] - v["p0"])
+    assert effect[fourth].mean() - effect[~fourth].mean() == pytest.approx(3, abs=0.5)
 
 
 def test_small_levels_with_opposite_first_stages_are_warned_of_also_after_saving(fit, tmp_path):
