@@ -1,6 +1,7 @@
 """Warnings of a weak first stage, of poor overlap, and of choices that the data do not bear."""
 
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -69,11 +70,16 @@ def _weak_in_part(fit: Fit) -> str | None:
 
 def _uneven_in_levels(fit: Fit) -> str | None:
     spread = float(np.median([split.adjustments.level_spread for split in fit.splits]))
+    return uneven_in_levels(spread, fit.data.fixed_effects)
+
+
+def uneven_in_levels(spread: float, names: Iterable[str]) -> str | None:
+    """`spread` is the standard deviation of the levels' first stages that their rows do not show, over their mean."""
     if spread <= _MOST_LEVEL_SPREAD:
         return None
     return (
         "Weak first stage in part of the sample: it differs between the levels of "
-        f"{', '.join(map(repr, fit.data.fixed_effects))} by {spread:.0%} of its mean more than their rows can show, so "
+        f"{', '.join(map(repr, names))} by {spread:.0%} of its mean more than their rows can show, so "
         "in some it is near 0 or reversed. If the effect differs between them too, the estimate is biased, and the "
         "intervals do not allow for that. Add covariates that tell such levels apart, or report result.robust_set() "
         "(--robust-set on the command line), which weights the levels by their first stage."

@@ -16,7 +16,13 @@ from mqiv._method.cross_fitting import CrossFitting, Options, Resources
 from mqiv._method.few_clusters import FEWEST_DF, FEWEST_IN_ARM, FEWEST_TREATED_IN_ARM
 from mqiv._method.fit import installed_versions
 from mqiv._method.identification import choose_estimands
-from mqiv._method.warnings import FEW_CLIPPED_SHARE, MOST_BORROWED_SHARE, contradicted_probability, weak_overall
+from mqiv._method.warnings import (
+    FEW_CLIPPED_SHARE,
+    MOST_BORROWED_SHARE,
+    contradicted_probability,
+    uneven_in_levels,
+    weak_overall,
+)
 from mqiv._partitioned.grouping import Rescoring
 from mqiv._partitioned.learning import learn
 from mqiv._partitioned.levels import LevelTerms, Offsets
@@ -110,10 +116,11 @@ def estimate_partitioned(
     learned, predictions, reports = learn(fitting, sample.index, layout, ones, census.weight / n_rows)
 
     predict: Predict = learned.predict
-    levels = {}
+    levels, spread = {}, 0.0
     if (name := learned.fixed_effect) is not None:
         offsets = Offsets.fit(partitions, predict, name, knows_pi=learned.known_pi is not None)
         predict, levels = _then(predict, offsets), {str(name): offsets.n_levels}
+        spread = offsets.first_stage_spread
     # Where the instrument is set by cluster or level, a few regressors could fit a fold's exactly.
     refits_pi = len(sample) < n_rows and learned.known_pi is None and layout.cluster is None and not levels
     pi_step = PiStep.unfitted(predictions, learned.folds.n_folds) if refits_pi else None
@@ -150,13 +157,13 @@ def estimate_partitioned(
         totals.joint,
         _rescoring=Rescoring(partitions, layout, scoring, n_rows),
     )
-    cautions = _cautions(result, totals)
+    cautions = _cautions(result, totals, spread)
     for category, message in cautions:
         warnings.warn(message, category, stacklevel=3)
     return replace(result, cautions=(*fitting.data.source.doubts, *(message for _, message in cautions)))
 
 
-def _cautions(result: PartitionedResult, totals: Totals) -> list[tuple[type[Warning], str]]:
+def _cautions(result: PartitionedResult, totals: Totals, level_spread: float) -> list[tuple[type[Warning], str]]:
     """The warnings that the result calls for, after refusing one that cannot stand."""
     for name, each in result.estimates.items():
         if not isfinite(each.estimate + each.std_error):
@@ -175,6 +182,8 @@ def _cautions(result: PartitionedResult, totals: Totals) -> list[tuple[type[Warn
             f"{n_rows:,} rows. Their effect is largely taken from the other rows, and the intervals do not allow for "
             "that. Estimate without them, or report result.robust_set() (--robust-set on the command line)."
         )
+        found.append((WeakFirstStageWarning, message))
+    elif message := uneven_in_levels(level_spread, facts["fixed_effects"]):
         found.append((WeakFirstStageWarning, message))
     # An arm that treats no one, or everyone, is part of the design and no lack of overlap.
     few = {"pi": 0} | {f"p{z}": FEW_CLIPPED_SHARE * n_rows for z in (0, 1) if totals.rows[0, [z, 2 + z]].all()}

@@ -25,7 +25,7 @@ def slope_columns(rows: Predicted) -> dict[str, Any]:
     rest = rows.y - rows.own("e") - x * (v["e1"] - v["e0"] - (v["e11"] - v["e10"] if both else 0)) / g
     factor = rows.a / rows.own("p") if both else np.zeros(len(x))
     net = rest - factor * (rows.y - rows.own("e1")) if both else rest
-    columns = {"g": g, "x": x, "zr": z, "rest": rest, "net": net, "factor": factor, "uptake": rows.a}
+    columns: dict[str, Any] = {"g": g, "x": x, "zr": z, "rest": rest, "net": net, "factor": factor, "uptake": rows.a}
     pairs = ("x", "x"), ("x", "rest"), ("zr", "net"), ("zr", "factor"), ("zr", "uptake")
     return columns | {f"{left} {right}": columns[left] * columns[right] for left, right in pairs}
 
@@ -42,7 +42,8 @@ def within(sums: Any) -> Columns:
         "first stage": about_means("zr", "uptake"),
         "response": about_means("zr", "net"),
         "by treated": about_means("zr", "factor"),
-        "lever": share(sums["g"], sums["w"]),
+        # Not its size, whose noise is that of the other folds' first stage.
+        "lever": np.sign(sums["g"].to_numpy()),
     }
 
 
@@ -51,7 +52,7 @@ def level_effects(own: Columns, others: Columns, treated_mean: Vector | float) -
     common, information = share(own["gap"].sum(), own["information"].sum()), others["information"] + _RIDGE
     gap, own_gap = ((each["gap"] - common * each["information"]) for each in (others, own))
     gap = gap / information
-    reliability, std_error = _instrumented(own_gap, gap * own["information"], gap)
+    reliability, std_error = instrumented(own_gap, gap * own["information"], gap)
     if reliability <= CLEAR_T * std_error:
         return np.zeros(len(gap))
     response, lever, first_stage = own["response"] + treated_mean * own["by treated"], own["lever"], own["first stage"]
@@ -62,11 +63,11 @@ def level_effects(own: Columns, others: Columns, treated_mean: Vector | float) -
         return share(lever @ values, lever @ first_stage)
 
     about = [each - constant(each) * first_stage for each in (response, expected)]
-    kept = borne_out(*_instrumented(about[0], about[1], lever * (gap - constant(gap * first_stage))))
+    kept = borne_out(*instrumented(about[0], about[1], lever * (gap - constant(gap * first_stage))))
     return kept * gap + constant(response - kept * expected) if kept else np.zeros(len(gap))
 
 
-def _instrumented(response: Vector, regressor: Vector, instrument: Vector) -> tuple[float, float]:
+def instrumented(response: Vector, regressor: Vector, instrument: Vector) -> tuple[float, float]:
     """The slope through the origin, and its standard error."""
     if (strength := instrument @ regressor) <= 0:
         return 0.0, np.inf

@@ -14,9 +14,10 @@ from scipy.special import expit, logit
 from mqiv._errors import DataError
 from mqiv._method.bounds import PROBABILITIES
 from mqiv._method.scores import Vector
+from mqiv._method.stabilize import CLEAR_T
 from mqiv._method.variance import share
 from mqiv._partitioned.learning import Columns, Predicted
-from mqiv._partitioned.level_slopes import level_effects, slope_columns, within
+from mqiv._partitioned.level_slopes import instrumented, level_effects, slope_columns, within
 from mqiv._partitioned.passes import Partitions, added, summed
 from mqiv._partitioned.stabilizing import Predict
 
@@ -71,12 +72,31 @@ def _direct_effects(s: Columns) -> Vector:
     return np.asarray(share(variance * total, variance * information + noise))
 
 
+def _first_stage_spread(sums: pd.DataFrame) -> float:
+    """How much of the levels' first stages the other folds' rows do not show, as `Adjustments.level_spread`."""
+
+    def residual(s: Columns) -> tuple[Vector, Vector]:
+        means = [share(s[f"p{z} seen"] - s[f"p{z} expected"], s[f"p{z}"]) for z in (0, 1)]
+        return means[1] - means[0], share(s["p0"] * s["p1"], s["pi"])
+
+    own = {name: column.to_numpy() for name, column in sums.items()}
+    (slope, information), (others, seen) = residual(own), residual(_other_folds(sums))
+    common = share(information @ slope, information.sum())
+    others, weight = (seen > 0) * (others - common), information * seen
+    reliability, std_error = instrumented(slope - common, others, weight * others)
+    if reliability <= CLEAR_T * std_error:
+        return 0.0
+    variance = reliability * max(1 - reliability, 0) * np.average(others**2, weights=weight)
+    return float(share(variance**0.5, own["strength"].sum() / own["pi"].sum()))
+
+
 @dataclass(frozen=True, eq=False)
 class Offsets:
     """What each level adds to the learners' predictions, before they are stabilised."""
 
     table: pd.DataFrame
     n_levels: int
+    first_stage_spread: float
 
     @staticmethod
     def _sums(rows: Predicted) -> pd.DataFrame:
@@ -87,7 +107,7 @@ class Offsets:
         for name, group in (("t", rows.a), ("u", ~rows.a)):
             for key, cell in ((name, group), (f"{name}1", group & rows.z), (f"{name}0", group & ~rows.z)):
                 columns |= {key: cell, f"{key} residual": cell * residual}
-        return _by_level(rows, columns | {"square": residual**2})
+        return _by_level(rows, columns | {"square": residual**2, "strength": np.abs(v["p1"] - v["p0"])})
 
     @classmethod
     def fit(cls, partitions: Partitions, predict: Predict, name: Any, knows_pi: bool) -> "Offsets":
@@ -106,7 +126,7 @@ class Offsets:
         both = np.where(s["pi"] > 0, both, overall)
         direct = _direct_effects(s)
         found |= {f"{each}{z}": both + direct * (z - share(s["pi seen"], s["pi"])) for each in "tu" for z in (0, 1)}
-        return cls(pd.DataFrame(found, sums.index), len(sizes))
+        return cls(pd.DataFrame(found, sums.index), len(sizes), _first_stage_spread(sums))
 
     def apply(self, rows: Predicted) -> Predicted:
         offsets = _looked_up(self.table, rows)

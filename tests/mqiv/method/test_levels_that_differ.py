@@ -78,6 +78,17 @@ def test_small_levels_with_opposite_first_stages_are_warned_of_also_after_saving
         fit(in_sites(30, n=6000).data, covariates=["x", "site"])
 
 
+def test_small_levels_with_opposite_first_stages_are_warned_of_on_partitioned_data(fit):
+    def estimate(**law):
+        with dask.config.set(scheduler="synchronous"):
+            fit(dd.from_pandas(in_sites(40, n=12_000, **law).data, npartitions=2), covariates=["x", "site"])
+
+    with pytest.warns(mqiv.WeakFirstStageWarning, match="differs between the levels of 'site'"):
+        estimate(p0=(0.275, 0.66), p1=(0.66, 0.275))
+    with warnings.catch_warnings(action="error", category=mqiv.WeakFirstStageWarning):
+        estimate(p1=(0.66, 0.42))
+
+
 def test_effects_that_differ_between_tiny_levels_are_warned_of(fit):
     with pytest.warns(UserWarning, match="effect differs between the levels of 'site'"):
         fit(in_sites(5, effect=(1, 4)).data, covariates=["x", "site"])
