@@ -17,12 +17,13 @@ from mqiv._method.stabilize import FirstStage, Groups, believed_share
 Columns = dict[str, Vector]
 # The squared t statistic that the instrument must show. It is low, since the levels are by then known to differ.
 _HURDLE = 1.0
-_LEAST_STRENGTH = 0.25
+_LEAST_STRENGTH, _USUAL_EXCESS = 0.25, 0.25
 
 
 def borne_out(slope: float, std_error: float) -> float:
-    """The multiple of the levels' gaps to take for effect: above 1 only if the instrument clearly shows that."""
-    return max(believed_share(slope, std_error, _HURDLE), slope - std_error if slope > 1 + std_error else 0.0)
+    """The multiple of the levels' gaps to take for effect: above 1 where confounding hides part of the effect."""
+    excess = max(slope - 1, 0.0) / (1 + (std_error / _USUAL_EXCESS) ** 2)
+    return believed_share(slope, std_error, _HURDLE) * (1 + excess)
 
 
 @dataclass(eq=False)
