@@ -72,7 +72,7 @@ def _direct_effects(s: Columns) -> Vector:
     return np.asarray(share(variance * total, variance * information + noise))
 
 
-def _first_stage_spread(sums: pd.DataFrame) -> float:
+def _first_stage_spread(sums: pd.DataFrame, other_folds: Columns) -> float:
     """How much of the levels' first stages the other folds' rows do not show, as `Adjustments.level_spread`."""
 
     def residual(s: Columns) -> tuple[Vector, Vector]:
@@ -80,7 +80,7 @@ def _first_stage_spread(sums: pd.DataFrame) -> float:
         return means[1] - means[0], share(s["p0"] * s["p1"], s["pi"])
 
     own = {name: column.to_numpy() for name, column in sums.items()}
-    (slope, information), (others, seen) = residual(own), residual(_other_folds(sums))
+    (slope, information), (others, seen) = residual(own), residual(other_folds)
     common = share(information @ slope, information.sum())
     others, weight = (seen > 0) * (others - common), information * seen
     reliability, std_error = instrumented(slope - common, others, weight * others)
@@ -125,15 +125,15 @@ class Offsets:
         overall = sums[["t residual", "u residual"]].to_numpy().sum() / sums["pi"].sum()
         both = np.where(s["pi"] > 0, both, overall)
         direct = _direct_effects(s)
-        found |= {f"{each}{z}": both + direct * (z - share(s["pi seen"], s["pi"])) for each in "tu" for z in (0, 1)}
-        return cls(pd.DataFrame(found, sums.index), len(sizes), _first_stage_spread(sums))
+        found |= {f"outcome{z}": both + direct * (z - share(s["pi seen"], s["pi"])) for z in (0, 1)}
+        return cls(pd.DataFrame(found, sums.index), len(sizes), _first_stage_spread(sums, s))
 
     def apply(self, rows: Predicted) -> Predicted:
         offsets = _looked_up(self.table, rows)
         values = {
             name: expit(logit(column) + offsets[name])
             if name in PROBABILITIES
-            else column + offsets[name.replace("e1", "t")]
+            else column + offsets[f"outcome{name[-1]}"]  # the name of each mean of the outcome ends in its arm
             for name, column in rows.values.items()
         }
         return replace(rows, values=values)
