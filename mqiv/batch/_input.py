@@ -17,10 +17,10 @@ from mqiv._method.scores import NUISANCES
 from mqiv.batch import _subset, _values
 from mqiv.batch._options import OPTIONS, READING, ROLES, Settings, given
 from mqiv.files import ReadOptions
-from mqiv.files._figures import Role
+from mqiv.files._loaded_file import LoadedFile
 from mqiv.files._names import match_columns
-from mqiv.files._read import opened
-from mqiv.files._reading import Reading
+from mqiv.files._read_table import opened
+from mqiv.files._text_to_numbers import Role
 
 _SINGLE = ("outcome", "treatment", "instrument", "weights", "cluster")
 # Under this key of a table's `attrs` are its roles, with every wildcard and range written out.
@@ -112,7 +112,7 @@ class _Plan:
         return self.named("outcome", "weights", *levelled)
 
 
-def _warn_of_idle_columns(file: Reading, kinds: dict[str, Role]) -> None:
+def _warn_of_idle_columns(file: LoadedFile, kinds: dict[str, Role]) -> None:
     for option in ("categorical", "continuous", "join_spellings"):
         for name in getattr(file.options, option):
             loaded, flag = file.loaded([name]), OPTIONS[option].flag

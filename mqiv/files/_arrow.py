@@ -9,7 +9,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from mqiv._errors import DataError
-from mqiv.files._raw import Cells, RawTable, Request, from_arrow
+from mqiv.files._untyped_columns import Cells, RawTable, Request, from_arrow
 
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 

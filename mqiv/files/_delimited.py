@@ -20,8 +20,8 @@ from mqiv.files._layout import Layout, find_layout
 from mqiv.files._missing import Missing
 from mqiv.files._names import extent, folded, is_blank
 from mqiv.files._notation import chosen_mark, proven_mark, proven_marks
-from mqiv.files._raw import Numbers, Raw, RawTable, Request, encoded
 from mqiv.files._text import Record, TextFile, as_utf8, lines, long_cells, records, without_footer
+from mqiv.files._untyped_columns import Numbers, Raw, RawTable, Request, encoded
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 _BLOCK = 1 << 22

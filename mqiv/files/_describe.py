@@ -14,9 +14,9 @@ from mqiv._inputs.codes import code_text, doubt_about, suspect_codes
 from mqiv._inputs.dates import is_time, time_text
 from mqiv._inputs.selection import select
 from mqiv._inputs.syntax import Names, words_of
+from mqiv.files._loaded_file import LoadedFile
 from mqiv.files._options import ReadOptions
-from mqiv.files._read import opened
-from mqiv.files._reading import Reading
+from mqiv.files._read_table import opened
 
 
 def describe(path: Path, wanted: Sequence[str], options: ReadOptions) -> dict[str, Any]:
@@ -46,7 +46,7 @@ def _blank(name: str, label: str | None) -> dict[str, Any]:
     return {"name": name, "label": label, **facts, "value_labels": [], "suspect_codes": [], "notes": []}
 
 
-def _column(file: Reading, name: str) -> dict[str, Any]:
+def _column(file: LoadedFile, name: str) -> dict[str, Any]:
     found: dict[str, Any] = _blank(name, file.table.variable_labels.get(name)) | {"n_rows": 0}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

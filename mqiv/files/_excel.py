@@ -12,7 +12,7 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 from mqiv._errors import DataError, suggestion
 from mqiv.files._names import HEADER_SEARCH_ROWS, check_header, choose_table, extent, find_header, folded, is_blank
 from mqiv.files._notation import proven_marks
-from mqiv.files._raw import Cells, Numbers, RawTable, Request, spelled
+from mqiv.files._untyped_columns import Cells, Numbers, RawTable, Request, spelled
 
 # The first and the last cell of some that are merged, each as its row and column.
 Range = tuple[tuple[int, int], tuple[int, int]]

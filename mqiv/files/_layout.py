@@ -18,9 +18,9 @@ from mqiv.files._names import (
     is_blank,
 )
 from mqiv.files._options import FileWarning
-from mqiv.files._raw import Request
 from mqiv.files._spaced import split_words, with_tabs
 from mqiv.files._text import Record, TextFile, lines, records
+from mqiv.files._untyped_columns import Request
 
 _DELIMITERS = ",;\t|"
 _SAMPLE_CHARACTERS = 1 << 20

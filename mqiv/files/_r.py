@@ -19,7 +19,7 @@ from mqiv._errors import DataError, suggestion
 from mqiv._inputs.dates import DAY, Clock
 from mqiv.files._names import choose_table
 from mqiv.files._r_parser import parse
-from mqiv.files._raw import Cells, Numbers, Raw, RawTable, Request, Unreadable, from_arrow
+from mqiv.files._untyped_columns import Cells, Numbers, Raw, RawTable, Request, Unreadable, from_arrow
 
 _NUMBERS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL)
 

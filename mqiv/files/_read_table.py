@@ -18,9 +18,9 @@ from mqiv.files._options import FileWarning, ReadOptions
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mqiv.files._figures import Role
-    from mqiv.files._raw import RawTable, Request
-    from mqiv.files._reading import Reading
+    from mqiv.files._loaded_file import LoadedFile
+    from mqiv.files._text_to_numbers import Role
+    from mqiv.files._untyped_columns import RawTable, Request
 
 _SYSTEM_REMEDIES = {
     errno.EACCES: "Check the file's permissions, and close any program that has it open.",
@@ -110,16 +110,16 @@ def opened(
     options: ReadOptions,
     identifiers: Sequence[str] = (),
     choose: Callable[[Sequence[str]], Sequence[str]] | None = None,
-) -> Iterator[Reading]:
+) -> Iterator[LoadedFile]:
     """The file's columns, ready to be typed. An error meanwhile names the file. See `Request` for `choose`."""
+    from mqiv.files._loaded_file import LoadedFile
     from mqiv.files._names import folded
-    from mqiv.files._raw import Request
-    from mqiv.files._reading import Reading
+    from mqiv.files._untyped_columns import Request
 
     request = Request(columns, options, frozenset(map(folded, [*identifiers, *options.categorical])), choose)
     try:
         with tempfile.TemporaryDirectory(prefix="mqiv-") as scratch:
-            file = Reading(_load(Path(path).expanduser(), request, Path(scratch)), options)
+            file = LoadedFile(_load(Path(path).expanduser(), request, Path(scratch)), options)
             yield file
             file.missing.report()
     except DataError as error:
@@ -156,7 +156,7 @@ def _load(path: Path, request: Request, scratch: Path) -> RawTable:
             from mqiv.files._r import read_r
 
             return read_r(path, request)
-        from mqiv.files._readstat import read_labelled
+        from mqiv.files._stata_spss_sas import read_labelled
 
         return read_labelled(path, request, kind)
     except (DataError, ImportError, Warning):

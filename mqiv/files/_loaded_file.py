@@ -10,15 +10,15 @@ from mqiv._errors import DataError
 from mqiv._inputs.codes import suspect_codes
 from mqiv._inputs.dates import Clock
 from mqiv._inputs.source import VALUE_LABELS, VARIABLE_LABELS
-from mqiv.files._figures import Column, Role
+from mqiv.files._column_types import Typed, typed
 from mqiv.files._missing import Missing
 from mqiv.files._names import folded, match_columns
 from mqiv.files._options import ReadOptions
-from mqiv.files._raw import RawTable
-from mqiv.files._typing import Typed, typed
+from mqiv.files._text_to_numbers import Column, Role
+from mqiv.files._untyped_columns import RawTable
 
 
-class Reading:
+class LoadedFile:
     def __init__(self, table: RawTable, options: ReadOptions) -> None:
         self.table, self.options = table, options
         self.names = list(table.columns)

@@ -13,7 +13,7 @@ from mqiv._errors import DataError
 from mqiv.files import _notation as notation
 from mqiv.files._missing import Missing
 from mqiv.files._options import FileWarning, ReadOptions
-from mqiv.files._raw import Cells, RawTable
+from mqiv.files._untyped_columns import Cells, RawTable
 
 Role = Literal["numeric", "binary", "identifier", "categorical", "other"]
 

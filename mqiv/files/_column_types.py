@@ -15,8 +15,8 @@ from mqiv._errors import DataError
 from mqiv._inputs.codes import doubt_about, telling, truth_values
 from mqiv._inputs.dates import Clock, in_days, read_times, time_text
 from mqiv.files import _notation as notation
-from mqiv.files._figures import EXACT_LIMIT, Column, as_numbers, first_cell
-from mqiv.files._raw import Cells, Numbers, Raw, Unreadable, from_arrow, spelled
+from mqiv.files._text_to_numbers import EXACT_LIMIT, Column, as_numbers, first_cell
+from mqiv.files._untyped_columns import Cells, Numbers, Raw, Unreadable, from_arrow, spelled
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import pyreadstat
 
 from mqiv._errors import DataError
 from mqiv._inputs.dates import DAY, Clock
-from mqiv.files._raw import Cells, Numbers, Raw, RawTable, Request, from_arrow
+from mqiv.files._untyped_columns import Cells, Numbers, Raw, RawTable, Request, from_arrow
 
 _READERS: dict[str, Any] = {
     "stata": pyreadstat.read_dta,
