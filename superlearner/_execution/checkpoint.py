@@ -52,14 +52,16 @@ class Checkpoint:
     True
     """
 
-    _has_missed = False  # on the class, since a checkpoint pickled by version 0.1.0 lacks it
-
     def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
         self.folder = None if folder is None else Path(folder)
         self.reused = self.saved = 0
         self._memory: dict[str, TaskResult] = {}
+        self._has_missed = False
         if self.folder is not None:
             _prepare(self.folder)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _has_missed=False)  # another version may be loading it, which must then say so
 
     def load(self, key: str) -> TaskResult | None:
         """The fit stored under `key`, or None. The engine calls this.

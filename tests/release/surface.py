@@ -92,7 +92,10 @@ def _members(name, kind):
 
 
 def _arguments(name, function):
-    for position, each in enumerate(inspect.signature(function).parameters.values()):
+    parameters = inspect.signature(function).parameters.values()
+    if any(each.name.startswith("_") and each.default is each.empty for each in parameters):
+        return  # no program can call it with public names alone
+    for position, each in enumerate(parameters):
         facts = {"is": each.kind.description}
         if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD):
             facts["position"] = position

@@ -1,4 +1,4 @@
-"""The released manual's examples still run."""
+"""The released manuals' examples still run."""
 
 import os
 import sys
@@ -8,18 +8,25 @@ from types import ModuleType
 import matplotlib
 import pytest
 
-from tests.release.released import examples, recorded
-
-CURRENT = {example for page in examples(Path(__file__).parents[2]).values() for example in page}
+from tests.release.released import RELEASES, examples
 
 
-def still_to_run(page):
-    """tests/test_manual.py runs those that the manual still has, but an example needs the ones before it."""
-    gone = [number for number, example in enumerate(page, start=1) if example not in CURRENT]
-    return page[: max(gone, default=0)]
+def still_to_run():
+    """Each page up to its last example that no later manual has, since an example needs the ones before it.
+
+    tests/test_manual.py runs those of today's manual.
+    """
+    later = {example for page in examples(Path(__file__).parents[2]).values() for example in page}
+    pages = {}
+    for release in reversed(RELEASES):
+        for name, page in release.recorded("manual.json").items():
+            if gone := [number for number, example in enumerate(page, start=1) if example not in later]:
+                pages[f"{release}-{name}"] = page[: max(gone)]
+            later.update(page)
+    return pages
 
 
-PAGES = {name: needed for name, page in recorded("manual.json").items() if (needed := still_to_run(page))}
+PAGES = still_to_run()
 
 
 # A learner that the engine broke would only be dropped, and its example would run on.

@@ -2,19 +2,26 @@
 
 import pytest
 
-from tests.release.released import recorded
+from tests.release.released import RELEASES
 from tests.release.surface import breaks, command_surface, python_surface
 
 # Defaults changed on purpose, such as "mqiv.estimate(n_folds)". Each needs a line in the changelog.
 CHANGED_DEFAULTS = ()
 
 
-def test_the_python_interface_has_only_grown():
-    assert breaks(recorded("python_surface.json"), python_surface(), CHANGED_DEFAULTS) == []
+@pytest.fixture(scope="module")
+def current():
+    return python_surface()
 
 
-def test_the_command_line_has_only_grown():
-    assert breaks(recorded("command_surface.json"), command_surface(), CHANGED_DEFAULTS) == []
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+def test_the_python_interface_has_only_grown(release, current):
+    assert breaks(release.recorded("python_surface.json"), current, CHANGED_DEFAULTS) == []
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+def test_the_command_line_has_only_grown(release):
+    assert breaks(release.recorded("command_surface.json"), command_surface(), CHANGED_DEFAULTS) == []
 
 
 ARGUMENT = {"is": "positional or keyword", "position": 0, "default": "1"}
