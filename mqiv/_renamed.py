@@ -18,7 +18,6 @@ RENAMED = {
         "NuisanceReport": "mqiv._method.fit:NuisanceReport",
         "Split": "mqiv._method.fit:Split",
     },
-    "mqiv.files._read": {"read_table": "mqiv.files._read_table:read_table"},
 }
 
 

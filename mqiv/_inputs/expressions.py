@@ -23,8 +23,9 @@ from mqiv._inputs.codes import (
     typed_number,
 )
 from mqiv._inputs.columns import as_numbers, is_number, times_of, unusable
+from mqiv._inputs.crossing import EXACT_LIMIT, crossed
 from mqiv._inputs.dates import Clock, in_days, is_time, time_text, typed_time
-from mqiv._inputs.syntax import Node, Typed
+from mqiv._inputs.syntax import OPERATORS, Node, Typed
 
 Vector = NDArray[np.float64]
 
@@ -47,15 +48,28 @@ _A_DATE = pd.Series([], dtype="M8[us]")
 
 @dataclass(frozen=True)
 class Scope:
-    """The columns that expressions may name, which share one index, as the user's own program holds them."""
+    """The columns that expressions may name, which share one index, as the user's own program holds them.
+
+    `identifiers` has those of a file that are crossed, read so that every spelling stays apart.
+    """
 
     columns: Mapping[str, pd.Series] | pd.DataFrame
     index: pd.Index
     labels: Mapping[str, Labels] = field(default_factory=dict)
     clocks: Mapping[str, Clock] = field(default_factory=dict)
+    identifiers: Mapping[str, pd.Series] | pd.DataFrame = field(default_factory=dict)
 
     def column(self, node: Node, missing: str) -> pd.Series:
         """The values of a role. A row that the arithmetic itself loses, as by log(0), is never lost in silence."""
+        if node.operation == "crossed":
+            return self._series(crossed([self._label(part, missing) for part in node.parts]), node)
+        if node.operation == "code":
+            return self._label(node.parts[0], missing)
+        if node.operation == "sum":
+            try:
+                return self.column(node.parts[0], missing)
+            except DataError as error:
+                raise DataError(f"{error} {_meant_as_list(node)}") from None
         values = self._value(node).rename(node.text)
         if node.operation == "column" or not (lost := unusable(values)).any():
             return values
@@ -73,6 +87,19 @@ class Scope:
             warnings.warn(f"{problem} They count as missing.", stacklevel=2)
         return values.where(~unusable(values))
 
+    def _label(self, node: Node, missing: str) -> pd.Series:
+        if node.operation == "column":
+            return (self.identifiers if node.text in self.identifiers else self.columns)[node.text].rename(node.text)
+        values = self.column(node, missing)
+        # Arithmetic is done in floats. Long codes in a file may have been read as text.
+        for each in (*(self._value(Node("column", name)) for name in _quantities(node)), values):
+            if not is_time(each) and (np.abs(_as_floats(each)) >= EXACT_LIMIT).any():
+                raise DataError(
+                    f"{node.text!r} calculates with codes of 16 or more digits, which would merge some of them. To "
+                    "cross labels, join their names with ^; or else make the column beforehand."
+                )
+        return values
+
     def truth(self, node: Node) -> Vector:
         values = self._numbers(node)
         if not np.isin(values[~np.isnan(values)], (0, 1)).all():
@@ -82,14 +109,36 @@ class Scope:
         return values
 
     def doubts(self, nodes: list[Node], but: Collection[str] = (), measured: Collection[str] = ()) -> list[str]:
-        """A sentence for each column behind these expressions whose codes may mean missing, or may be no quantity."""
-        found, averaged = [], {name for node in nodes for name in _quantities(node)} - set(measured)
+        """A sentence for each expression that may not say what was meant, and for each column behind them whose codes
+        may mean missing, or may be no quantity."""
+        found = [_meant_as_list(node) for node in nodes if node.operation == "sum"]
+        found += [doubt for node in nodes if node.operation == "code" and (doubt := self._merging(node.parts[0]))]
+        nodes = [part for node in nodes for part in node.computed]
+        averaged = {name for node in nodes for name in _quantities(node)} - set(measured)
         for name in dict.fromkeys(name for node in nodes for name in node.columns):
             if name not in but and is_number(column := self.columns[name]):
                 values = column.to_numpy(dtype=float, na_value=np.nan)
                 if doubt := doubt_about(name, values, self.labels.get(name, {}), is_averaged=name in averaged):
                     found.append(f"The column {name!r} {doubt}")
         return found
+
+    def _merging(self, code: Node) -> str | None:
+        """What to say of a code such as `100*state + county` if it fails to keep their cells apart."""
+        operands = [each for each in code.operands() if each.columns]
+        # A difference, such as the years since an event, is meant to bring cells together.
+        if len({each.text for each in operands}) < 2 or all(
+            len(each.columns) < 2 or each.operation not in OPERATORS for each in code.operands(("-",))
+        ):
+            return None
+        values = self._value(code)
+        cells = pd.DataFrame({each.text: self._value(each) for each in operands})[~unusable(values)]
+        n_cells, n_codes = len(cells.drop_duplicates()), values[~unusable(values)].nunique()
+        if n_codes == n_cells:
+            return None
+        return (
+            f"{code.text!r} is taken as arithmetic, which merges the {n_cells:,} cells of its columns into {n_codes:,} "
+            f"labels. For the cells write {'^'.join(cells)!r}, and for each column by itself {' + '.join(cells)!r}."
+        )
 
     def _series(self, values: Any, node: Node) -> pd.Series:
         return pd.Series(values, self.index, name=node.text)
@@ -239,6 +288,14 @@ class Scope:
         if node.operation in _ORDERINGS:
             raise DataError(f"{name!r} cannot be compared with {text!r}. {remedy}")
         raise DataError(f"{node.text!r} names {text!r}, but no row of {name!r} has it. {remedy}")
+
+
+def _meant_as_list(node: Node) -> str:
+    terms = [term.text for term in node.parts[0].operands(("+",)) if term.columns]
+    return (
+        f"{node.text!r} is taken as one column, the sum. To use each term, list them: {terms!r}, or "
+        f"{','.join(terms)} on the command line. If the sum is meant, put it in brackets."
+    )
 
 
 def _stored(column: pd.Series) -> NDArray[Any]:

@@ -91,7 +91,7 @@ class RoleColumns:
         self.inputs: dict[str, pd.Series] = {}  # the columns that expressions name
 
     def written_out(self, roles: Roles, reserved: Iterable[Any]) -> Roles:
-        """The roles with wildcards and ranges as the names that they stand for. Expressions are now known by text."""
+        """The roles with formulas, wildcards and ranges as their names. Expressions are now known by text."""
         if self.table is None:
             return roles
         given = {role: self._items(getattr(roles, role), role in LISTS) for role in (*_SINGLE, *LISTS)}
@@ -106,6 +106,10 @@ class RoleColumns:
             scope = Scope({k: v.set_axis(index) for k, v in self.inputs.items()}, index, self.source.value_labels)
             self.computed = {text: scope.column(node, roles.missing).array for text, node in self.expressions.items()}
         changes: dict[str, Any] = {role: selection.items[role] for role in LISTS if given[role]}
+        if (clusters := selection.items["cluster"]) and isinstance(roles.cluster, str):
+            changes["cluster"] = clusters if len(clusters) > 1 else clusters[0]
+        elif clusters:
+            changes["cluster"] = clusters
         return replace(roles, **changes)
 
     def _items(self, given: Any, takes_many: bool) -> list[Any]:
@@ -124,7 +128,8 @@ class RoleColumns:
     def doubts(self, kept: NDArray[np.bool_] | None) -> list[str]:
         """About the codes behind the expressions, in the rows that stay."""
         columns = {name: column if kept is None else column[kept] for name, column in self.inputs.items()}
-        return Scope(columns, pd.Index([]), self.source.value_labels).doubts(list(self.expressions.values()))
+        index = next((column.index for column in columns.values()), pd.Index([]))
+        return Scope(columns, index, self.source.value_labels).doubts(list(self.expressions.values()))
 
     def column(self, given: Any, role: str, name: Any = None) -> pd.Series:
         if _is_name(given):

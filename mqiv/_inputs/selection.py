@@ -1,23 +1,25 @@
-"""What the texts given for the roles stand for: columns, expressions, wildcards and ranges."""
+"""What the texts given for the roles stand for: columns, expressions, formulas of labels, wildcards and ranges."""
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 from mqiv._errors import DataError, suggestion
-from mqiv._inputs.syntax import Names, Node, parse
+from mqiv._inputs.syntax import FUNCTIONS, Names, Node, formula_terms, parse
 
 # In this order, each takes its matches before the next.
 LISTS = ("placebos", "fixed_effects", "covariates")
+# Their values only tell rows apart.
+LABELS = ("fixed_effects", "cluster")
 _CORE = ("outcome", "treatment", "instrument")
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Each role's items with wildcards and ranges written out, and the trees of those that are expressions."""
+    """Each role's items with formulas, wildcards and ranges written out, and the trees of its expressions."""
 
     items: dict[str, list[Any]]
     expressions: dict[str, Node]
@@ -28,17 +30,20 @@ def select(given: Mapping[str, list[Any]], names: Names, reserved: Iterable[Any]
 
     A plain word that is no column is left for the caller, whose message knows more about the table.
     """
-    expressions: dict[str, Node] = {}
+    given, expressions = _without_formulas(given, names)
     patterns: dict[tuple[str, str], list[str]] = {}
     used: dict[str, list[str]] = {role: [] for role in given}
     for role, items in given.items():
         for text in (each for each in items if isinstance(each, str)):
             if name := names.find(text):
                 used[role].append(name)
+            elif text in expressions:
+                used[role] += expressions[text].columns
             elif role in LISTS and (matches := _matches(text, names)) is not None:
                 patterns[role, text] = matches
             elif not re.fullmatch(r"[\w.]*", text):
-                expressions[text] = _parsed(text, role, names)
+                with _understanding(text, role, names):
+                    expressions[text] = _for_role(parse(text, names), text, role)
                 used[role] += expressions[text].columns
     taken = {name for each in reserved if isinstance(each, str) for name in _columns_of(each, names)}
     written = dict(given)
@@ -51,15 +56,82 @@ def select(given: Mapping[str, list[Any]], names: Names, reserved: Iterable[Any]
     return Selection(written, expressions)
 
 
+def _without_formulas(given: Mapping[str, list[Any]], names: Names) -> tuple[dict[str, list[Any]], dict[str, Node]]:
+    """The items with each formula of labels as its terms, and the trees of the terms that are no plain column."""
+    written, trees = dict(given), {}
+    quantities = {each for role in given if role not in LABELS for each in given[role] if isinstance(each, str)}
+    for role in (role for role in LABELS if role in given):
+        written[role] = []
+        for item in given[role]:
+            terms = _terms(item, role, names) if isinstance(item, str) and not names.find(item) else []
+            if not terms:
+                written[role].append(item)
+            for term in terms:
+                text = term.text
+                if term.operation == "crossed" and text in quantities:  # there it is a product or a power
+                    text = _crossing_text(term.parts, ":")
+                written[role].append(text)
+                if term.operation != "column":
+                    trees[text] = term
+    return written, trees
+
+
+def _terms(text: str, role: str, names: Names) -> list[Node]:
+    """The labels of a formula, or none if the text is something else."""
+    matches = _fitting(text, names) if role in LISTS and _may_be_wildcard(text) else []
+    try:
+        with _understanding(text, role, names):
+            terms = formula_terms(text, names) or []
+    except DataError:
+        if matches or not re.search(r"[+^:#~]", text):
+            return []  # a wildcard or a plain name, which have messages of their own
+        raise
+    if terms and matches:
+        raise DataError(
+            f"{text!r} could be crossed labels, or a wildcard for {_some(matches)}. Cross them with ^, or list the "
+            "columns."
+        )
+    nodes = []
+    for parts in dict.fromkeys(terms):
+        if len(parts) > 1:
+            nodes.append(Node("crossed", text if len(terms) == 1 else _crossing_text(parts, "^"), parts))
+        elif parts[0].operation == "column":
+            nodes.append(parts[0])
+        else:
+            nodes.append(Node("code", text if len(terms) == 1 else parts[0].text, parts))
+    return nodes
+
+
+def _crossing_text(parts: Iterable[Node], sign: str) -> str:
+    is_whole = ("column", *FUNCTIONS)
+    return sign.join(part.text if part.operation in is_whole else f"({part.text})" for part in parts)
+
+
+def _for_role(node: Node, text: str, role: str) -> Node:
+    """The tree, marked if its arithmetic may not be what the user meant."""
+    if role in LABELS:
+        if node.operation == "/" and all(part.operation == "column" for part in node.parts):
+            raise DataError(f"Labels cannot be divided. For their cells, write {_crossing_text(node.parts, '^')!r}.")
+        return Node("code", node.text, (node,))
+    terms = [term for term in node.operands(("+",)) if term.columns]
+    # Brackets around the whole, or weights on its terms, show that a sum is meant.
+    is_weighted = any(not each.columns for term in terms for each in term.operands(("*", "/")))
+    if role in LISTS and len(terms) > 1 and node.text == text.strip() and not is_weighted:
+        return Node("sum", node.text, (node,))
+    return node
+
+
 def _columns_of(text: str, names: Names) -> list[str]:
     with suppress(DataError):
         return [name] if (name := names.find(text)) else parse(text, names).columns
     return []
 
 
-def _parsed(text: str, role: str, names: Names) -> Node:
+@contextmanager
+def _understanding(text: str, role: str, names: Names) -> Iterator[None]:
+    """Makes an error of the grammar say whose text it is."""
     try:
-        return parse(text, names)
+        yield
     except DataError as error:
         subject = f"The {role.removesuffix('s' if role in LISTS else '').replace('_', ' ')} {text!r} is not a column"
         hint = suggestion(text, names.all)
@@ -75,12 +147,9 @@ def _matches(text: str, names: Names) -> list[str] | None:
         first, last = names.find(text[: dash.start()]), names.find(text[dash.end() :])
         if first and last:
             return _range(text, first, last, names.all)
-    if not re.search(r"[*?]", text) or re.search(r"\s\*\s", text):
+    if not _may_be_wildcard(text):
         return None
-    pattern = ".*".join(".".join(map(re.escape, part.split("?"))) for part in re.split(r"\*+", text))
-    found = [name for name in names.all if re.fullmatch(pattern, name.strip(), re.DOTALL)]
-    if not found and names.loosely:
-        found = [name for name in names.all if re.fullmatch(pattern, name.strip(), re.DOTALL | re.IGNORECASE)]
+    found = _fitting(text, names)
     is_product = bool(_columns_of(text, names))
     if found and is_product:
         raise DataError(
@@ -90,6 +159,18 @@ def _matches(text: str, names: Names) -> list[str] | None:
     if not found and not is_product and not re.search(r"[()<>=]", text):
         raise DataError(f"No column matches {text!r}. {suggestion(re.sub(r'[*?]', '', text), names.all)}")
     return found or None
+
+
+def _may_be_wildcard(text: str) -> bool:
+    return bool(re.search(r"[*?]", text)) and not re.search(r"\s\*\s", text)
+
+
+def _fitting(wildcard: str, names: Names) -> list[str]:
+    pattern = ".*".join(".".join(map(re.escape, part.split("?"))) for part in re.split(r"\*+", wildcard))
+    found = [name for name in names.all if re.fullmatch(pattern, name.strip(), re.DOTALL)]
+    if not found and names.loosely:
+        found = [name for name in names.all if re.fullmatch(pattern, name.strip(), re.DOTALL | re.IGNORECASE)]
+    return found
 
 
 def _range(text: str, first: str, last: str, columns: list[str]) -> list[str]:

@@ -13,7 +13,7 @@ VARIABLE_LABELS = ("column_names_to_labels", "variable_labels")
 VALUE_LABELS = ("variable_value_labels", "value_labels")
 # Under this key, the command line tells of the file and the subset.
 SOURCE = "mqiv_source"
-_OPERATOR = re.compile(r"[-+*/^<>=(]| in ")
+_OPERATOR = re.compile(r"[-+*/^:#<>=(]| in ")
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,11 @@ A text becomes a tree of the few operations below. Nothing in it is ever run as 
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import combinations
+from typing import Any, NamedTuple, TypeVar
 
 from mqiv._errors import DataError, suggestion
 
@@ -23,12 +24,17 @@ _SIGNS = {"=": "in", "==": "in", "in": "in", "!=": "not in", "~=": "not in", "<>
 }
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _JOINTS = {"or": ("or", "|", "||"), "and": ("and", "&", "&&")}
+_NEGATIONS = ("not", "!", "~")
 _TOKEN = re.compile(
     r"""(?P<quoted>"[^"]*"|(?<!\w)'[^']*'|`[^`]*`)|(?P<date>\d{4}-\d\d?-\d\d?(?![\w.]))"""
     r"""|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.]))|(?P<sign>(?:not\s+in|and|or|not|in)(?![\w.']))"""
-    r"""|(?P<word>[\w.][\w.']*)|(?P<mark>[<>=!~]=|<>|\*\*|&&|\|\||\S)"""
+    r"""|(?P<word>[\w.][\w.']*)|(?P<mark>[<>=!~]=|<>|\*\*|##|&&|\|\||\S)"""
 )
 _MOST_TOKENS = 500
+# How the formulas of fixest, R, patsy and Stata cross two labels, and say that a column is one.
+_CROSSINGS = ("^", "**", "*", ":", "#", "##")
+_AS_LABEL = ("factor", "as.factor", "C", "i")
+OPERATORS = ("+", "-", "*", "/", "^")
 
 
 def folded(name: str) -> str:
@@ -70,6 +76,8 @@ class Node:
     """An operation on `parts`. The leaves "column", "number" and "text" have only their `text`.
 
     A comparison has its right side as `values`, and also as a second part if that side reads as arithmetic.
+    Three operations come of the role and not of the text: "crossed" gives the cells of its parts, while "code" and
+    "sum" mark arithmetic that stands for a label, or that may have been meant as a list.
     """
 
     operation: str
@@ -82,6 +90,24 @@ class Node:
         own = [self.text] if self.operation == "column" else []
         return list(dict.fromkeys([*own, *(name for part in self.parts for name in part.columns)]))
 
+    @property
+    def computed(self) -> list["Node"]:
+        """The expressions within a role's tree. A column that is only crossed is a label, and no part of any."""
+        if self.operation not in ("crossed", "code", "sum"):
+            return [self]
+        return [part for part in self.parts if part.operation != "column"]
+
+    def operands(self, operators: Sequence[str] = OPERATORS) -> list["Node"]:
+        """What these operators join, from left to right."""
+        if self.operation not in operators:
+            return [self]
+        return [operand for part in self.parts for operand in part.operands(operators)]
+
+
+# The terms of a formula, each as the labels that it crosses.
+Terms = list[tuple[Node, ...]]
+_Tree = TypeVar("_Tree")
+
 
 class _Token(NamedTuple):
     kind: str
@@ -92,15 +118,27 @@ class _Token(NamedTuple):
 
 def parse(text: str, names: Names) -> Node:
     """The tree of `text`. A DataError says what is wrong with it, but not where the text came from."""
-    node = _Parser(text, names).whole()
+    parser = _Parser(text, names)
+    node = parser.whole(parser.logic)
     if not node.columns:
         raise DataError(f"It names no column. {suggestion(text, names.all)}")
     return node
 
 
+def formula_terms(text: str, names: Names) -> Terms | None:
+    """The terms of labels that are listed with + and crossed, as in `~ firm + site^wave`.
+
+    None for arithmetic, which is told by a number, a - or a / among the terms, as in `100*state + county`.
+    """
+    parser = _Parser(text.strip().removeprefix("~"), names)
+    if text.strip().startswith("~") and parser.is_condition(parser.tokens):
+        return None  # there the ~ means "not"
+    return parser.whole(parser.terms)
+
+
 def words_of(text: str) -> list[str]:
     """What may be names in a text, before the columns are known."""
-    pieces = re.split(r"\b(?:and|or|not|in)\b|[-+*/^(),<>=!~&|]", text)
+    pieces = re.split(r"\b(?:and|or|not|in)\b|\bi\.|[-+*/^:#(),<>=!~&|]", text)
     return [text, *(piece.strip(" \"'`") for piece in pieces if re.search(r"[^\W\d]", piece))]
 
 
@@ -111,10 +149,10 @@ class _Parser:
         self.text, self.names = text, names
         self.tokens = list(self._scan())
 
-    def whole(self) -> Node:
+    def whole(self, rule: Callable[[list[_Token]], _Tree]) -> _Tree:
         try:
             if len(self.tokens) <= _MOST_TOKENS:
-                return self._logic(self.tokens)
+                return rule(self.tokens)
         except RecursionError:
             pass
         raise DataError("It is too long. Compute it beforehand, as a column.")
@@ -151,16 +189,55 @@ class _Parser:
     def _is_bracketed(self, tokens: list[_Token], pair: str = "()") -> bool:
         return len(tokens) > 1 and tokens[0].text == pair[0] and self._outer(tokens, pair[1:]) == [len(tokens) - 1]
 
-    def _logic(self, tokens: list[_Token]) -> Node:
+    def is_condition(self, tokens: list[_Token]) -> bool:
+        return bool(self._outer(tokens, (*_SIGNS, *_JOINTS["or"], *_JOINTS["and"], *_NEGATIONS)))
+
+    def terms(self, tokens: list[_Token]) -> Terms | None:
+        if not tokens or (len(tokens) == 1 and tokens[0].kind == "number"):
+            return None
+        text = self._source(tokens)
+        if name := self.names.find(text) or self.names.find(text.removeprefix("i.")):
+            return [(Node("column", name),)]
+        if self.is_condition(tokens):
+            return [(self.logic(tokens),)]
+        if len(pieces := self._split(tokens, ("+",))) > 1:
+            listed = [self.terms(piece) for piece in pieces]
+            return [term for terms in listed for term in terms or ()] if all(listed) else None
+        if self._outer(tokens, ("-", "/")):
+            return None
+        if len(pieces := self._split(tokens, _CROSSINGS)) > 1:
+            return self._crossing(pieces)
+        if self._is_bracketed(tokens):
+            return self.terms(tokens[1:-1])
+        if tokens[0].text in _AS_LABEL and self._is_bracketed(tokens[1:]):
+            return self.terms(tokens[2:-1])
+        node = self._arithmetic(tokens)
+        return [(node,)] if node.columns else None
+
+    def _crossing(self, pieces: list[list[_Token]]) -> Terms | None:
+        """As in a formula, `(a + b)^c` is `a^c + b^c`."""
+        product: Terms = [()]
+        for piece in pieces:
+            factor = self.terms(piece)
+            if factor is None and self._is_bracketed(piece) and (node := self.logic(piece)).columns:
+                factor = [(node,)]  # site^(year - cohort)
+            if factor is None:
+                return None
+            if len(product) * len(factor) > _MOST_TOKENS:
+                raise DataError("It has too many terms.")
+            product = [left + right for left in product for right in factor]
+        return product
+
+    def logic(self, tokens: list[_Token]) -> Node:
         for operation, signs in _JOINTS.items():
             if len(parts := self._split(tokens, signs)) > 1:
                 try:
-                    return Node(operation, self._source(tokens), tuple(map(self._logic, parts)))
+                    return _joined(operation, self._source(tokens), tuple(map(self.logic, parts)))
                 except DataError:
                     if not self._is_in_a_value(tokens, signs):
                         raise
-        if tokens and tokens[0].kind == "sign" and tokens[0].text in ("not", "!", "~"):
-            return Node("not", self._source(tokens), (self._logic(tokens[1:]),))
+        if tokens and tokens[0].kind == "sign" and tokens[0].text in _NEGATIONS:
+            return _joined("not", self._source(tokens), (self.logic(tokens[1:]),))
         places = self._outer(tokens, _SIGNS)
         if len(places) > 1:
             raise DataError("Join comparisons with 'and' or 'or', and quote a name or value that holds a sign or 'in'.")
@@ -224,7 +301,7 @@ class _Parser:
         if powers := self._outer(tokens, ("^", "**")):
             return self._binary(tokens, powers[0])
         if self._is_bracketed(tokens):
-            return self._logic(tokens[1:-1])
+            return self.logic(tokens[1:-1])
         if tokens[0].kind == "word" and self._is_bracketed(tokens[1:]):
             return self._call(tokens[0].text, self._split(tokens[2:-1], ","), text)
         return self._leaf(tokens)
@@ -238,7 +315,7 @@ class _Parser:
             raise DataError(f"There is no function {function!r}. Choose from {', '.join(sorted(FUNCTIONS))}.")
         if (len(arguments) == 1) != (FUNCTIONS[name] == 1):
             raise DataError(f"{name} takes {'one argument' if FUNCTIONS[name] else 'two or more arguments'}.")
-        return Node(name, text, tuple(map(self._logic, arguments)))
+        return Node(name, text, tuple(map(self.logic, arguments)))
 
     def _leaf(self, tokens: list[_Token]) -> Node:
         kind, text = tokens[0].kind if len(tokens) == 1 else "word", self._source(tokens)
@@ -250,6 +327,22 @@ class _Parser:
         if kind == "date" or (kind == "quoted" and text[:1].isdigit()):
             return Node("text", text)
         raise DataError(f"There is no column {text!r}. {suggestion(text, self.names.all)}")
+
+
+def _joined(operation: str, text: str, parts: tuple[Node, ...]) -> Node:
+    """Conditions joined by logic. The slips of everyday speech are refused, since they hold in every row."""
+    for part in parts:
+        if not part.columns:
+            raise DataError(
+                f"{part.text!r} names no column, so it is no condition. For one of several values, write a list, as in "
+                "'site in 1,2'."
+            )
+    if operation == "or":
+        for first, second in combinations((part for part in parts if part.operation == "not in"), 2):
+            is_of_values = not any(side.columns for side in (*first.parts[1:], *second.parts[1:]))
+            if is_of_values and first.parts[0] == second.parts[0] and set(first.values).isdisjoint(second.values):
+                raise DataError(f"Every row has {first.text} or {second.text}. To leave out both, join them by 'and'.")
+    return Node(operation, text, parts)
 
 
 def _is_one_token(name: str) -> bool:

@@ -67,7 +67,7 @@ class _Plan:
 
     def identifiers(self) -> list[str]:
         texts = [*self.given.get("cluster", ()), *self.given.get("fixed_effects", ()), *self.folds]
-        return [word for text in texts for word in (text, *text.split(","))]
+        return [word for text in texts for word in (*text.split(","), *words_of(text))]
 
     def choose(self, header: Sequence[str]) -> list[str]:
         """The columns to load. One that a role names keeps that spelling."""
@@ -85,11 +85,16 @@ class _Plan:
         reserved = [*self.supplied, *self.folds, *self.settings.get("other_outcomes", ())]
         self.selection = select(self.given, names, reserved)
         self.conditions = _subset.conditions(self.settings.get("subset", ()), names)
-        return list(dict.fromkeys([*self.roles(), *self.inputs()]))
+        return list(dict.fromkeys([*self.roles(), *self.inputs(), *self.crossed()]))
 
     def inputs(self) -> list[str]:
-        nodes = (*self.conditions, *self.selection.expressions.values())
-        return list(dict.fromkeys(name for node in nodes for name in node.columns))
+        """The columns that conditions and expressions calculate with."""
+        nodes = [part for node in self.selection.expressions.values() for part in node.computed]
+        return list(dict.fromkeys(name for node in (*self.conditions, *nodes) for name in node.columns))
+
+    def crossed(self) -> list[str]:
+        crossings = (node for node in self.selection.expressions.values() if node.operation == "crossed")
+        return [part.text for node in crossings for part in node.parts if part.operation == "column"]
 
     def named(self, *roles: str) -> list[str]:
         items = (each for role in roles for each in self.selection.items.get(role, ()))
@@ -135,20 +140,24 @@ def load(settings: Settings, shares_options: bool = True) -> pd.DataFrame:
         kept_apart = [*plan.named("cluster"), *plan.folds]
         kinds: dict[str, Role] = {name: "identifier" if name in kept_apart else "other" for name in plan.inputs()}
         inputs = file.frame(kinds, coded=kinds, is_last=False)
+        crossed = file.frame(dict.fromkeys(plan.crossed(), "identifier"), is_last=False)
         if not shares_options:
             _warn_of_idle_columns(file, plan.roles())
         table, measured = file.frame(plan.roles(), plan.coded()), file.loaded(options.continuous)
     index = pd.RangeIndex(1, max(len(table), len(inputs)) + 1)
     labels, attrs = Source.of(inputs).value_labels, table.attrs
-    attrs = attrs | {VARIABLE_LABELS[0]: Source.of(inputs).variable_labels | Source.of(table).variable_labels}
-    inputs.attrs = table.attrs = {}  # pandas copies them at every step
-    table, inputs = (each.set_axis(index) if len(each) else pd.DataFrame(index=index) for each in (table, inputs))
-    scope = Scope(inputs, index, labels, file.clocks)
+    titles = Source.of(crossed).variable_labels | Source.of(inputs).variable_labels | Source.of(table).variable_labels
+    attrs = attrs | {VARIABLE_LABELS[0]: titles}
+    inputs.attrs = table.attrs = crossed.attrs = {}  # pandas copies them at every step
+    table, inputs, crossed = (
+        each.set_axis(index) if len(each) else pd.DataFrame(index=index) for each in (table, inputs, crossed)
+    )
+    scope = Scope(inputs, index, labels, file.clocks, crossed)
     n_undecided = 0
     if plan.conditions:
         rows, n_undecided = _subset.select(scope, plan.conditions, missing)
         table = table[rows]
-        scope = replace(scope, columns=inputs[rows], index=table.index)
+        scope = replace(scope, columns=inputs[rows], identifiers=crossed[rows], index=table.index)
     expressions = plan.selection.expressions
     if expressions:
         table = pd.concat([table, *(scope.column(node, missing).rename(k) for k, node in expressions.items())], axis=1)

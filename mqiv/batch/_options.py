@@ -37,7 +37,7 @@ ROLES = (
     Option("treatment", values.text, "COLUMN", "the binary treatment A, or a condition such as 'educ > 12'"),
     Option("instrument", values.text, "COLUMN", "the binary quasi-instrument Z"),
     Option("covariates", values.names, "COLUMNS", "the covariates X, such as 'x1,age*,reg1-reg8' (default: none)"),
-    Option("fixed_effects", values.names, "COLUMNS", "columns, such as codes of sites, with an effect for each level"),
+    Option("fixed_effects", values.names, "COLUMNS", "labels with an effect for each level, as in 'firm + site^wave'"),
     Option("placebos", values.names, "COLUMNS", "columns measured before the instrument, on which to test the model"),
     Option("weights", values.text, "COLUMN", "sampling weights"),
     Option("cluster", values.name_or_names, "COLUMN[,COLUMN]", "clusters, or two columns for two-way clusters"),

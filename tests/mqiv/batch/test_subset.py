@@ -60,6 +60,14 @@ def test_anything_else_is_refused(text):
 
 
 @pytest.mark.parametrize(
+    "text", ["age == 20 or 1", "age == 20 | 0", "paid and (1)", "1 or paid", "paid or not 0", "age != 20 or age != 30"]
+)
+def test_slips_of_everyday_speech_are_refused(text):
+    with pytest.raises(ValueError, match=r"no condition|join them by 'and'"):
+        rows(text)
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("home region != nort", "Did you mean 'north'"),
@@ -67,6 +75,7 @@ def test_anything_else_is_refused(text):
         ("age", "'age' is not 0 or 1 in every row"),
         ("age > old", "neither a number nor a column"),
         ("gap == .", r"write missing\(gap\)"),
+        ("age == 20|1", "no row of 'age' has it"),
         ("age > 99", "None of the 4 rows"),
         ("gap != 2", r"1 row\(s\) with a missing value, first in row 1"),
     ],
