@@ -10,6 +10,7 @@ from unicodedata import combining, east_asian_width
 import pandas as pd
 
 from mqiv._output import latex
+from mqiv._output.names import ESTIMAND_NAMES
 
 _HEADINGS = {
     "estimate": "Estimate",
@@ -26,6 +27,26 @@ _HEADINGS = {
     "before": "Before",
     "after": "After",
     "largest_gap": "Largest gap",
+    "predicted": "Predicted",
+    "observed": "Observed",
+    "change": "Change",
+    "value": "Value",
+    "bias": "Bias",
+}
+_ROW_NAMES = {
+    "att_minus_wald": "ATT less Wald",
+    "compliance_weighted": "Effect on those moved",
+    "ratio": "Ratio",
+    "first_stage_mean": "Mean first stage",
+    "first_stage_std_error": "Its standard error",
+    "first_stage_f": "First-stage F",
+    "share_negative_first_stage": "Share of rows with a negative first stage",
+    "rows_floored": "Rows whose first stage was moved away from 0",
+    "values_clipped": "Chances moved away from 0 or 1",
+    "largest_variance_share": "Largest share of the variance from one row or cluster",
+    "n_splits": "Repeated splits into folds",
+    "split_std": "Standard deviation over the splits",
+    "degrees_of_freedom": "Degrees of freedom",
 }
 
 
@@ -38,6 +59,11 @@ class Text(str):
         return str(self)
 
 
+def in_words(code: str) -> str:
+    """What a reader calls an estimand, or another row that has a code name."""
+    return ESTIMAND_NAMES[code][0] if code in ESTIMAND_NAMES else _ROW_NAMES.get(code, code)
+
+
 def figure(value: float, digits: int = 4) -> str:
     """`digits` decimals, or scientific notation where those would hide the number."""
     smallest = 10.0 ** -(digits if digits < 4 else digits - 1)
@@ -47,7 +73,7 @@ def figure(value: float, digits: int = 4) -> str:
 
 
 def percent(level: float) -> str:
-    return f"{100 * level:g}%"
+    return f"{100 * level:.12g}%"
 
 
 def plain(value: Any) -> Any:
@@ -92,25 +118,37 @@ def _markdown(text: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """What is shown of a result: a title, a table whose index labels its rows, and notes."""
+    """What is shown of a result: a title, a table whose index labels its rows, and notes.
+
+    Plain text keeps the code names, which are what a user types. The forms for publishing have words for them.
+    """
 
     title: str
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
     # Set where the columns are results, headed by the user's own words: the row at which their estimates end.
     rule: int | None = None
+    has_code_names: bool = False  # as the rows' labels; a user's own names must never be taken for those
+    caption: str | None = None  # the title for publishing, if it differs
 
-    def _grid(self, digits: int, headings: dict[str, str]) -> list[list[str]]:
+    @property
+    def heading(self) -> str:
+        return self.caption or self.title
+
+    def _grid(self, digits: int, is_published: bool = True) -> list[list[str]]:
         check_digits(digits)
-        table, headings = self.table, headings if self.rule is None else {}
+        table, headings = self.table, _HEADINGS if is_published and self.rule is None else {}
         labels = [f"{label:.10g}" if isinstance(label, float) else str(label) for label in table.index]
-        columns = [[str(table.index.name or ""), *labels]]
+        if is_published and self.has_code_names:
+            labels = [in_words(label) for label in labels]
+        corner = str(table.index.name or "")
+        columns = [[headings.get(corner, corner), *labels]]
         for name, column in table.items():
             columns.append([headings.get(name, str(name)), *(cell(value, name, digits) for value in column.tolist())])
         return [list(row) for row in zip(*columns, strict=True)]
 
     def text(self) -> Text:
-        grid = [[_one_line(each) for each in row] for row in self._grid(4, {})]
+        grid = [[_one_line(each) for each in row] for row in self._grid(4, is_published=False)]
         widths = [max(map(_width, column)) for column in zip(*grid, strict=True)]
         lines = []
         for row in grid:
@@ -122,7 +160,7 @@ class Table:
         return Text("\n".join([self.title, *lines, *self.notes]))
 
     def bare_html(self, digits: int = 4) -> str:
-        head, *body = ([html.escape(each) for each in row] for row in self._grid(digits, _HEADINGS))
+        head, *body = ([html.escape(each) for each in row] for row in self._grid(digits))
         right, ruled = 'style="text-align: right"', ' style="border-top: 2px solid #777"'
         rows = [
             f'<tr{ruled * (place == self.rule)}><th style="text-align: left">{label}</th>'
@@ -135,14 +173,14 @@ class Table:
     def html(self, digits: int = 4) -> str:
         # The classes stop a notebook from typesetting what lies between two dollar signs in a name.
         return (
-            f'<div class="mqiv tex2jax_ignore mathjax_ignore"><p><strong>{html.escape(self.title)}</strong></p>'
+            f'<div class="mqiv tex2jax_ignore mathjax_ignore"><p><strong>{html.escape(self.heading)}</strong></p>'
             f"{self.bare_html(digits)}<p>{'<br>'.join(map(html.escape, self.notes))}</p></div>"
         )
 
-    def latex(self, digits: int) -> Text:
-        return Text(latex.table(self.title, self._grid(digits, _HEADINGS), " ".join(self.notes), self.rule))
+    def latex(self, digits: int, label: str | None = None) -> Text:
+        return Text(latex.table(self.heading, self._grid(digits), " ".join(self.notes), self.rule, label))
 
     def markdown(self, digits: int) -> Text:
-        head, *body = (f"| {' | '.join(map(_markdown, row))} |" for row in self._grid(digits, _HEADINGS))
+        head, *body = (f"| {' | '.join(map(_markdown, row))} |" for row in self._grid(digits))
         rule = "|:--" + "|--:" * self.table.shape[1] + "|"
-        return Text("\n".join([_markdown(self.title), "", head, rule, *body, "", _markdown(" ".join(self.notes))]))
+        return Text("\n".join([_markdown(self.heading), "", head, rule, *body, "", _markdown(" ".join(self.notes))]))

@@ -1,5 +1,6 @@
 """Whether the data give cause to doubt the finding, check by check, in plain words."""
 
+from dataclasses import replace
 from math import isfinite
 from typing import NamedTuple
 
@@ -7,7 +8,8 @@ from mqiv._errors import FewClustersWarning, OverlapWarning, WeakFirstStageWarni
 from mqiv._method.fit import first_stage_f
 from mqiv._output.tables import percent
 from mqiv._report.page import paragraph
-from mqiv._report.study import Study, listed, quoted, rounded
+from mqiv._report.study import Study, quoted, rounded
+from mqiv._wording import decimals, listed, p_value_text, percentage
 from mqiv.analysis import Balance, Diagnostics, PlaceboTest, RobustSet
 from mqiv.analysis._balance import NOTABLE
 
@@ -48,7 +50,7 @@ def _strength(study: Study) -> Check:
     text = (
         f"Where {study.state('instrument', 1)}, the chance of treatment is {size} percentage points "
         f"{'lower' if first.estimate < 0 else 'higher'} on average (standard error {error}). The F statistic is "
-        f"{f:,.1f}; under 10 counts as weak."
+        f"{decimals(f, 1, beside=[10])}; under 10 counts as weak."
     )
     if not (warning := study.caution(WeakFirstStageWarning)) or study.estimand == "direct_effect":
         return Check("The instrument's strength", text, is_test=not warning)
@@ -79,13 +81,14 @@ def _placebos(study: Study) -> Check:
         text = "No placebo was given. That is something measured before the instrument, such as an earlier outcome, "
         return Check("Placebo tests", text + "in which the two arms should not differ.", is_test=False)
     test = min(tests, key=lambda each: each.p_value)
-    names = listed([quoted(study.names.column(name)) for name in dict.fromkeys(name for name, _ in test.labels)])
-    p_value = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.3f}"
-    text = f"The instrument cannot have changed what was measured before it: {names}. "
+    test = replace(test, labels=tuple((quoted(study.names.column(name)), among) for name, among in test.labels))
+    p_value = p_value_text(test.p_value, alpha=1 - test.level)
+    text = "The instrument cannot have changed what was measured before it"
     if test.rejects:
-        text += f"Yet the arms differ there by more than chance explains ({p_value}), so an assumption seems to fail."
+        text += f", yet the tests find more than chance explains ({p_value}). {test._verdict()}"
         return Check("Placebo tests", text, "the placebo tests reject the model")
-    return Check("Placebo tests", text + f"The arms differ there by no more than chance explains ({p_value}).")
+    names = listed(list(dict.fromkeys(name for name, _ in test.labels)))
+    return Check("Placebo tests", f"{text}: {names} ({p_value} for no difference). {test._verdict()}")
 
 
 def _balance(study: Study) -> Check:
@@ -95,8 +98,8 @@ def _balance(study: Study) -> Check:
         return Check("Balance", text, is_test=False)
     before, after = balance.table[["before", "after"]].abs().max()
     text = (
-        f"The two arms differ in a covariate by at most {before:.2f} standard deviations before adjustment, and "
-        f"{after:.2f} after."
+        f"The two arms differ in a covariate by up to {decimals(before, 2, [NOTABLE])} standard deviations before "
+        f"adjustment, and {decimals(after, 2, [NOTABLE])} after."
     )
     if balance.imbalanced:
         names = listed([quoted(each) for each in study.names.terms(balance.imbalanced)])
@@ -111,10 +114,9 @@ def _balance(study: Study) -> Check:
 
 def _overlap(study: Study) -> Check:
     pi = study.result.splits[0].nuisances["pi"]
-    text = (
-        f"Given the covariates, the chance that {study.state('instrument', 1)} runs from {pi.min():.0%} to "
-        f"{pi.max():.0%}. "
-    )
+    low, high = percentage(pi.min()), percentage(pi.max())
+    span = f"is about {low} in every row" if low == high else f"runs from {low} to {high}"
+    text = f"Given the covariates, the chance that {study.state('instrument', 1)} {span}. "
     if study.caution(OverlapWarning):
         text += "For some rows that chance, or the chance of treatment in an arm, is so near 0 or 100% that they have "
         return Check(
@@ -157,10 +159,13 @@ def _range(study: Study) -> Check | None:
     lowest, highest = study.outcome_range
     if study.estimand == "direct_effect" or lowest <= without <= highest or lowest == highest:
         return None
+    ends = [rounded(end, highest - lowest, beside=[without]) for end in (lowest, highest)]
+    shown = [float(end.replace("−", "-").replace(",", "")) for end in ends]
     text = (
-        f"Without treatment, the treated would have a mean {study.outcome} of {rounded(without, highest - lowest)}, "
-        f"though in the data it runs only from {lowest:,.6g} to {highest:,.6g}. Either the estimate is far off by "
-        "chance, or an assumption fails."
+        f"Without treatment, the treated would have a mean {study.outcome} of "
+        f"{rounded(without, study.estimate.std_error, beside=shown)}, though in the data it runs only from "
+        f"{'0 to 1' if study.is_chance else ' to '.join(ends)}. Either the estimate is far off by chance, or an "
+        "assumption fails."
     )
     return Check("The estimate's size", text, "the estimate is implausibly large")
 
@@ -171,7 +176,7 @@ def _dropped(study: Study) -> Check | None:
         return None
     text = f"{dropped:,} rows were dropped for missing values. The finding describes the rest, and may be biased if "
     text += "what is missing depends on the treatment or the outcome."
-    return Check("Missing values", text, f"{share:.0%} of the rows were dropped")
+    return Check("Missing values", text, f"{percentage(share)} of the rows were dropped")
 
 
 def _codes(study: Study) -> Check | None:

@@ -1,7 +1,6 @@
 """For the analyst: diagnostics, learners, warnings, and how the result was made."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,18 +19,6 @@ _SYMBOLS = {
     "g": "the first stage, p1 − p0: how far the instrument moves the chance of treatment",
     "e0, e1": "the mean outcome in each arm",
     "e10, e11": "the mean outcome of the treated in each arm",
-}
-_MEASURES = {
-    "first_stage_mean": "Mean first stage",
-    "first_stage_std_error": "Its standard error",
-    "first_stage_f": "First-stage F",
-    "share_negative_first_stage": "Share of rows with a negative first stage",
-    "rows_floored": "Rows whose first stage was moved away from 0",
-    "values_clipped": "Chances moved away from 0 or 1",
-    "largest_variance_share": "Largest share of the variance from one row or cluster",
-    "n_splits": "Repeated splits into folds",
-    "split_std": "Standard deviation over the splits",
-    "degrees_of_freedom": "Degrees of freedom",
 }
 # In the order of a Diagnostics' tables.
 _READINGS = (
@@ -64,10 +51,8 @@ def diagnostics(study: Study) -> list[str]:
         ),
     ]
     for each in study.all(Diagnostics):
-        first, *rest = each._tables()
-        tables = [replace(first, table=first.table.rename(index=_MEASURES)), *rest]
         # One split has no spread to show.
-        found += list(map(show.table, tables, _READINGS))[: None if len(result.splits) > 1 else -1]
+        found += list(map(show.table, each._tables(), _READINGS))[: None if len(result.splits) > 1 else -1]
     return found
 
 

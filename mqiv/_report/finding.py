@@ -7,7 +7,10 @@ from mqiv._output.names import logged_column
 from mqiv._output.tables import percent
 from mqiv._report.checks import Check, verdict
 from mqiv._report.page import numbered, paragraph
-from mqiv._report.study import Study, listed, quoted, rounded
+from mqiv._report.study import Study, quoted, rounded
+from mqiv._wording import listed
+
+_LEAST_TELLING_LEVEL = 0.9  # of an interval whose leaving out 0 speaks against chance
 
 
 def finding(study: Study, checks: list[Check]) -> list[str]:
@@ -19,13 +22,17 @@ def finding(study: Study, checks: list[Check]) -> list[str]:
         cause = f"{study.instrument} being {arms}, apart from any effect through treatment,"
     target = f"the chance that {study.state('outcome', 1)}" if study.is_chance else study.outcome
     change = f"{'lower' if value < 0 else 'raise'} {target} by {study.amount(abs(value), error)} on average"
+    if value == 0:
+        change = f"leave {target} unchanged on average"
     lead = f"Among the treated, those for whom {study.state('treatment', 1)}, {cause} is estimated to {change}"
-    lead += ", but the data are also consistent with no effect." if low <= 0 <= high else "."
+    lead += ", but the data are also consistent with no effect." if value and low <= 0 <= high else "."
     ends = f"{study.amount(low, error, unit=False)} to {study.amount(high, error)}"
     sign = "It includes 0, so the data cannot tell whether the effect is positive, negative or nil."
     if low > 0 or high < 0:
         sign = "It leaves out 0, so chance alone is unlikely to explain the finding."
-        if study.caution(WeakFirstStageWarning):
+        if study.level < _LEAST_TELLING_LEVEL:
+            sign = "It leaves out 0, though at so low a level chance alone often does that."
+        elif study.caution(WeakFirstStageWarning):
             sign = "It leaves out 0, but with so weak an instrument it cannot be taken at its word."
     details = [f"The {percent(study.level)} confidence interval runs from {ends}. {sign}", _scale(study)]
     if study.estimand != "direct_effect":
@@ -44,20 +51,20 @@ def _scale(study: Study) -> str:
     mean, error = data.mean(data.y, data.a), estimate.std_error
     if (column := logged_column(data)) and max(map(abs, estimate.interval(study.level))) < 20:
         value, low, high = (100 * expm1(each) for each in (estimate.estimate, *estimate.interval(study.level)))
-        value_text, low_text, high_text = (f"{rounded(each)}%" for each in (value, low, high))
+        value_text, low_text, high_text = (f"{rounded(each, beside=(0, -100))}%" for each in (value, low, high))
         return (
             f"These are log points: a change of {value_text} in the geometric mean of "
             f"{quoted(study.names.column(column))}, with an interval from {low_text} to {high_text}."
         )
     without, (lowest, highest) = mean - estimate.estimate, study.outcome_range
     if study.is_chance:
-        text = f"Among the treated that chance is {rounded(100 * mean, 100 * error)}%"
-        other = f"{rounded(100 * without, 100 * error)}%"
+        text = f"The share of the treated for whom {study.state('outcome', 1)} is {study.mean_outcome(mean, error)}"
     else:
-        text = f"Figures are in the units of {study.outcome}, whose mean among the treated is {rounded(mean, error)}"
-        other = rounded(without, error)
-    is_possible = study.estimand != "direct_effect" and lowest <= without <= highest
-    return text + f", against an estimated {other} had they not been treated" * is_possible + "."
+        text = f"Figures are in the units of {study.outcome}, whose mean among the treated is "
+        text += study.mean_outcome(mean, error)
+    if study.estimand != "direct_effect" and lowest <= without <= highest:
+        text += f", against an estimated {study.mean_outcome(without, error)} had they not been treated"
+    return text + "."
 
 
 def assumptions(study: Study) -> list[str]:

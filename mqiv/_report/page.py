@@ -113,7 +113,7 @@ class Exhibits:
 
     def table(self, table: Table, reading: str, digits: int = 4) -> str:
         content = f'<div class="scroll" tabindex="0">{table.bare_html(digits)}</div>'
-        return self._figure(table.title, reading, content, table.notes)
+        return self._figure(table.heading, reading, content, table.notes)
 
     def picture(self, title: str, reading: str, draw: Callable[..., Any], rows: int = 6) -> str:
         """An embedded SVG image, drawn without pyplot so that it needs no display and leaves no figure open."""

@@ -3,22 +3,16 @@
 import re
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from mqiv import plots
 from mqiv._output.names import ESTIMAND_NAMES
 from mqiv._output.summary import design_notes
-from mqiv._output.tables import Table, percent
+from mqiv._output.tables import Table, in_words, percent
 from mqiv._report.page import Exhibits
 from mqiv._report.study import Study
 from mqiv.analysis import Balance, Diagnostics, EffectRatio, Effects, ExclusionTest, PlaceboTest, RobustSet, Sensitivity
 from mqiv.analysis._base import Analysis
 
-_ROWS = {name: short for name, (short, _) in ESTIMAND_NAMES.items()} | {
-    "att_minus_wald": "ATT less Wald",
-    "compliance_weighted": "Effect on those moved",
-    "ratio": "Ratio",
-}
 _READINGS = {
     EffectRatio: "The mean outcome of the treated, over what it would have been without treatment. 1 means no effect, "
     "and 2 that treatment doubles it.",
@@ -27,7 +21,7 @@ _READINGS = {
     RobustSet: "With a weak instrument, trust this range over the usual interval. An end of inf means that the data "
     "set no limit on that side.",
     Sensitivity: "Each row supposes that the instrument's direct effect was overestimated by the bias on the left, in "
-    "the outcome's units, and gives the effect on the treated (ATT) that would follow. The row 0 is the finding.",
+    "the outcome's units, and gives the effect on the treated (ATT) that would follow from it.",
     PlaceboTest: "Every interval should hold 0. A gap over all rows speaks against the instrument being as good as "
     "random; one among the treated alone, against its multiplying everyone's chance of treatment alike.",
 }
@@ -37,21 +31,17 @@ def estimates(study: Study) -> list[str]:
     result = study.result
     meanings = [f"{': '.join(ESTIMAND_NAMES[name])}." for name in result.estimands]
     reading = (
-        f"The finding is the row {_ROWS[study.estimand]}. The confidence interval, from CI lower to CI upper, holds "
+        f"The finding is the row {in_words(study.estimand)}. The confidence interval, from CI lower to CI upper, holds "
         "the values that agree with the data; the p-value is for an effect of 0."
     )
-
-    def draw(ax: Any) -> None:
-        plots.estimates(result, ax, level=study.level).set_yticklabels([_ROWS[name] for name in result.estimands])
-
     notes = (f"{percent(study.level)} intervals.", *design_notes(result), *meanings)
-    table = Table(f"Effects on {study.outcome}", result.tidy(study.level).rename(index=_ROWS), notes)
+    table = Table(f"Effects on {study.outcome}", result.tidy(study.level), notes, has_code_names=True)
     return [
         study.show.table(table, reading),
         study.show.picture(
             "The estimates and their intervals",
             "A circle is an estimate, and a bar its interval. A bar that crosses the line at 0 leaves the sign open.",
-            draw,
+            partial(plots.estimates, result, level=study.level),
             len(result.estimands),
         ),
         *(_table(study, each) for each in study.all(EffectRatio)),
@@ -83,12 +73,11 @@ def _table(study: Study, analysis: Analysis) -> str:
     if type(analysis) not in _READINGS:
         show = Exhibits("Sample: as this table says; it need not be the report's.")
         return show.table(shown, "This table was added to the report as it is. The notes below say how to read it.")
-    reading = _READINGS[type(analysis)]
-    return study.show.table(replace(shown, table=shown.table.rename(index=_ROWS)), reading)
+    return study.show.table(shown, _READINGS[type(analysis)])
 
 
 def _effects(study: Study, effects: Effects) -> list[str]:
-    is_groups, name = bool(effects.counts), _ROWS[effects.estimand]
+    is_groups, name = bool(effects.counts), in_words(effects.estimand)
     [variables] = study.names.terms([re.split(" by " if is_groups else " on ", effects.title, maxsplit=1)[-1]])
     title = f"{name} by {variables}" if is_groups else f"Best linear projection of {name} on {variables}"
     effects = replace(effects, title=title, labels=tuple(study.names.terms(effects.labels)))
@@ -100,7 +89,7 @@ def _effects(study: Study, effects: Effects) -> list[str]:
         "one more unit of that term, or against the first level of a category."
     )
     return [
-        study.show.table(effects._table(), reading),
+        study.show.table(replace(effects._table(), caption=title), reading),
         study.show.picture(
             f"{title}, with intervals",
             "Thick bars are the usual intervals, and thin ones hold for all rows at once."

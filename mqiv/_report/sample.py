@@ -10,7 +10,8 @@ from mqiv import plots
 from mqiv._output.names import Names
 from mqiv._output.tables import Table
 from mqiv._report.page import Exhibits, paragraph
-from mqiv._report.study import Study, listed, quoted
+from mqiv._report.study import Study, quoted
+from mqiv._wording import listed, percentage
 from mqiv.analysis import Balance
 from mqiv.plots._nuisances import MOST_TERMS
 
@@ -56,7 +57,9 @@ def _cells(study: Study) -> str:
         for a in (0, 1):
             own = cells == 2 * a + z
             labels.append(f"{study.state('instrument', z)}; {('untreated', 'treated')[a]}")
-            rows.append((int(own.sum()), f"{data.mean(own, arm):.1%}", data.mean(data.y, own) if own.any() else np.nan))
+            rows.append(
+                (int(own.sum()), percentage(data.mean(own, arm), 1), data.mean(data.y, own) if own.any() else np.nan)
+            )
     table = pd.DataFrame(rows, index=labels, columns=["Rows", "Share of the arm", "Mean outcome"])
     notes = [f"Treated: {study.state('treatment', 1)}. Untreated: it is {names.level('treatment', 0)}."]
     notes.append(f"The outcome is {study.outcome}.")

@@ -1,12 +1,12 @@
 """What the parts of the report share: the result, its analyses, and the words for both."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from math import floor, isfinite, log10
 from typing import TypeVar
 
 import numpy as np
 
+from mqiv import _wording
 from mqiv._errors import WeakFirstStageWarning
 from mqiv._output.names import Names, subset_of
 from mqiv._output.summary import cautions
@@ -22,17 +22,9 @@ def quoted(text: str) -> str:
     return f"“{text}”"
 
 
-def listed(texts: Sequence[str], most: int = 4) -> str:
-    texts = [*texts[:most], f"{len(texts) - most:,} more"] if len(texts) > most + 1 else texts
-    return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
-
-
-def rounded(value: float, precision: float | None = None) -> str:
-    """`value` to the place of the second significant digit of `precision`, or else of its own."""
-    size = abs(precision or value)
-    places = max(1 - floor(log10(size)), 0) if size and isfinite(size) else 2
-    text = f"{value:.3g}" if places > 8 else f"{round(value, places) + 0:,.{places}f}"
-    return text.replace("-", "−")
+def rounded(value: float, precision: float | None = None, beside: Iterable[float] = (0,)) -> str:
+    """With a printer's minus sign."""
+    return _wording.rounded(value, precision, beside).replace("-", "−")
 
 
 class Study:
@@ -87,6 +79,12 @@ class Study:
     def is_chance(self) -> bool:
         """Whether the outcome is 0 or 1, so that its mean is a chance."""
         return self.outcome_range == (0, 1) and bool(np.isin(self.data.y[self.data.cells < 4], (0, 1)).all())
+
+    def mean_outcome(self, value: float, precision: float | None = None) -> str:
+        """A mean of the outcome, rounded so that it stays inside the outcome's range, or outside it."""
+        if not self.is_chance:
+            return rounded(value, precision, beside=self.outcome_range)
+        return rounded(100 * value, precision and 100 * precision, beside=(0, 100)) + "%"
 
     def amount(self, value: float, precision: float | None = None, unit: bool = True) -> str:
         """A difference in the outcome."""

@@ -32,20 +32,22 @@ class Analysis(ABC):
         """The table and how to read it, as plain text."""
         return self._table().text()
 
-    def to_latex(self, digits: int = 3) -> str:
+    def to_latex(self, digits: int = 3, *, label: str | None = None) -> str:
         """A LaTeX table, which needs the booktabs package.
 
         Parameters
         ----------
         digits : int, default 3
             The decimal places to show.
+        label : str, optional
+            The key by which a paper refers to the table; by default, "tab:" and the words of the caption.
 
         Returns
         -------
         str
             The table's source.
         """
-        return self._at(digits).latex(digits)
+        return self._at(digits).latex(digits, label)
 
     def to_markdown(self, digits: int = 3) -> str:
         """A Markdown pipe table.

@@ -14,6 +14,7 @@ from mqiv._method.scores import ESTIMANDS
 from mqiv._output.names import ESTIMAND_NAMES, Names, subset_of, with_chosen_level
 from mqiv._output.summary import cautions, n_second_clusters
 from mqiv._output.tables import Table, cell, check_digits, percent, plain
+from mqiv._wording import decimals
 from mqiv.analysis._base import Analysis
 from mqiv.analysis._placebo import has_placebos, placebo_test
 
@@ -137,7 +138,10 @@ class Comparison(Analysis):
                 rows.append([label, *(_figure(value, key, digits) for value in values)])
         table = pd.DataFrame([row[1:] for row in rows], index=[row[0] for row in rows], columns=list(self.columns))
         treatment, outcome = shared.get("Treatment", "treatment"), shared.get("Outcome")
-        title = self.title or f"The effect of {treatment}{f' on {outcome}' * bool(outcome)}, among the treated"
+        effect = f"effect of {treatment}"
+        if self.estimands == ("direct_effect",):
+            effect = f"direct effect of {shared.get('Instrument', 'the instrument')}"
+        title = self.title or f"The {effect}{f' on {outcome}' if outcome else ''}, among the treated"
         return Table(title, table, self._notes(shared), rule=n_estimate_rows)
 
     def _estimate_rows(self, estimand: str, digits: int) -> list[list[str]]:
@@ -163,7 +167,7 @@ class Comparison(Analysis):
         notes += [f"{': '.join(ESTIMAND_NAMES[name])}." for name in self.estimands]
         if any(self._degrees(each) for each in self.columns.values()):
             notes.append("Degrees of freedom: the fewest of the column's t intervals.")
-        said = () if self.title else ("Treatment", "Outcome")
+        said = () if self.title or self.estimands == ("direct_effect",) else ("Treatment", "Outcome")
         notes += [f"{label}: {text}." for label, text in shared.items() if label not in said]
         libraries: dict[str, list[str]] = {}
         for name, each in self.columns.items():
@@ -184,7 +188,7 @@ def _figure(value: Any, key: str, digits: int) -> str:
     if value is None:
         return "-"
     if key in ("df", "first_stage_f"):
-        return f"{value:,.1f}"
+        return decimals(value, 1, beside=[10] if key == "first_stage_f" else [])
     return cell(value, "p_value" if key == "placebo_p_value" else key, digits)
 
 

@@ -13,7 +13,7 @@ from mqiv._method.fit import Fit, first_stage_f
 from mqiv._method.inference import Estimate, evaluate, median_over_splits, weighted
 from mqiv._method.scores import Vector
 from mqiv._method.variance import totals, ways
-from mqiv._output.tables import Table, Text, plain
+from mqiv._output.tables import Table, Text, in_words, plain
 from mqiv.analysis._base import Analysis, score_of
 from mqiv.analysis._joint import Joint, group_means, group_ratios
 from mqiv.analysis._variables import quantile_bins, quantiles
@@ -68,7 +68,8 @@ class Diagnostics(Analysis):
         return plain({"estimand": self.estimand, "measures": self.measures, **tables})
 
     def _table(self) -> Table:
-        return Table(f"Diagnostics of {self.estimand}", pd.Series(self.measures, dtype=object).to_frame("value"))
+        table, caption = pd.Series(self.measures, dtype=object), f"Diagnostics: {in_words(self.estimand)}"
+        return Table(f"Diagnostics of {self.estimand}", table.to_frame("value"), has_code_names=True, caption=caption)
 
     def _tables(self) -> list[Table]:
         return [self._table(), *(Table(title, getattr(self, name)) for name, title in _TABLES.items())]

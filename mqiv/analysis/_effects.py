@@ -1,5 +1,6 @@
 """A family of effects with simultaneous intervals, and the test that the effect does not vary."""
 
+import re
 from dataclasses import asdict, dataclass
 from math import inf
 from typing import Any
@@ -9,7 +10,8 @@ import pandas as pd
 
 from mqiv._method.inference import Estimate, critical_value, tidy_table
 from mqiv._method.variance import correlation
-from mqiv._output.tables import Table, figure, percent, plain
+from mqiv._output.tables import Table, in_words, percent, plain
+from mqiv._wording import p_value_text
 from mqiv.analysis._base import Analysis
 from mqiv.analysis._joint import Joint, Matrix, pool_splits
 
@@ -28,9 +30,9 @@ class WaldTest:
 
     def __str__(self) -> str:
         if self.denominator_df == inf:
-            return f"chi-squared({self.df}) = {self.statistic:.2f}, p = {figure(self.p_value)}"
+            return f"chi-squared({self.df}) = {self.statistic:.2f}, {p_value_text(self.p_value, 4)}"
         ratio = _f_statistic(self.statistic, self.df, self.denominator_df)
-        return f"F({self.df}, {self.denominator_df:,.1f}) = {ratio:.2f}, p = {figure(self.p_value)}"
+        return f"F({self.df}, {self.denominator_df:,.1f}) = {ratio:.2f}, {p_value_text(self.p_value, 4)}"
 
 
 def _f_statistic(statistic: float, df: int, denominator_df: float) -> float:
@@ -183,7 +185,8 @@ class Effects(Analysis):
         if test := self.heterogeneity:
             notes.append(f"Test that the effect does not vary: {test}.")
         notes += freedom_note(self.joint.estimates)
-        return Table(self.title, self.tidy(), tuple(notes))
+        caption = re.sub(rf"\b{re.escape(self.estimand)}\b", in_words(self.estimand), self.title, count=1)
+        return Table(self.title, self.tidy(), tuple(notes), caption=caption)
 
 
 def freedom_note(estimates: list[Estimate]) -> list[str]:

@@ -49,7 +49,7 @@ class ExclusionTest(Analysis):
             "The test takes the model's other assumptions as given. A large p-value does not prove exclusion.",
             *freedom_note(list(self._tests().values())),
         )
-        return Table("Test of the exclusion restriction", self.tidy(), notes)
+        return Table("Test of the exclusion restriction", self.tidy(), notes, has_code_names=True)
 
 
 def exclusion_test(fit: Fit, level: float = 0.95) -> ExclusionTest:

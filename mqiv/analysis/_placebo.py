@@ -11,7 +11,8 @@ from mqiv._method.fit import Fit
 from mqiv._method.inference import Estimate, critical_value, evaluate, tidy_table
 from mqiv._method.scores import Rows, Vector, direct_effect, reduced_form
 from mqiv._method.variance import correlation
-from mqiv._output.tables import Table, figure, percent, plain
+from mqiv._output.tables import Table, percent, plain
+from mqiv._wording import listed, p_value_text
 from mqiv.analysis._base import Analysis
 from mqiv.analysis._effects import WaldTest, freedom_note, wald_test
 from mqiv.analysis._joint import Joint, Matrix, joint_of_values, pool_splits
@@ -80,25 +81,35 @@ class PlaceboTest(Analysis):
         names = [f"{name} ({among})" for name, among in self.labels]
         return tidy_table(dict(zip(names, self.joint.estimates, strict=True)), self.level)
 
+    def _apart(self, threshold: float) -> list[tuple[str, str]]:
+        rows = zip(self.labels, self.joint.estimates, strict=True)
+        return [label for label, each in rows if each.p_value < threshold]
+
     def _verdict(self) -> str:
-        rows = list(zip(self.labels, self.joint.estimates, strict=True))
-        apart = [label for label, each in rows if each.p_value < 1 - self.level]
-        where = {"all": "over all rows", "treated": "among the treated"}
-        names = {among: ", ".join(name for name, kind in apart if kind == among) for among in where}
-        found = " and ".join(f"in {names[among]} {place}" for among, place in where.items() if names[among])
+        """Which placebos differ between the arms, among whom, and what follows for the estimates."""
+        alpha, n_tests = 1 - self.level, len(self.labels)
+        apart = self._apart(alpha)
         if not self.rejects:
-            alone = f" Taken alone, the arms differ {found}, which among {len(rows)} tests may be chance."
-            return f"Together, the placebo tests do not reject the model. That does not prove it.{alone * bool(apart)}"
-        if names["all"]:
+            verdict = "Together, the placebo tests do not reject the model. That does not prove it."
+            if apart:
+                verdict += f" Taken alone, the arms differ {_where(apart)}, which among {n_tests} tests may be chance."
+            return verdict
+        # A row that passes Bonferroni's bound decides the cause, so that a chance finding in another does not.
+        failed = self._apart(alpha / n_tests) or apart
+        if any(among == "all" for _, among in failed):
             cause = "The instrument seems not to be as good as random given the covariates, so no estimate is safe."
-        elif names["treated"]:
+        elif failed:
             cause = (
-                "Selection into treatment seems not to be multiplicative, so the direct effect and the ATT may be "
-                "biased. The sensitivity analysis marks the bias that each placebo suggests."
+                "Selection into treatment seems not to be multiplicative. Every estimate needs that, Wald and single "
+                "arm as well as the ATT and the direct effect, so all may be biased."
             )
         else:
-            found, cause = "in a combination of the rows, though in none alone", "The estimates may be biased."
-        return f"The placebo tests reject the model: the arms of the instrument differ {found}. {cause}"
+            cause = "The estimates may be biased."
+        found = _where(failed) or "in a combination of the placebos, though in none alone"
+        verdict = f"The placebo tests reject the model: the arms of the instrument differ {found}. {cause}"
+        if others := [label for label in apart if label not in failed]:
+            verdict += f" The arms also differ {_where(others)}, though among {n_tests} tests that may be chance."
+        return verdict
 
     def _table(self) -> Table:
         notes = [f"{percent(self.level)} intervals. Each row is 0 if the model holds."]
@@ -107,11 +118,21 @@ class PlaceboTest(Analysis):
             repeats = f", from the {test.df} that do not repeat others" * (test.df < len(self.labels))
             notes.append(f"Joint test of all rows{repeats}: {test}.")
         else:
-            notes.append(f"The rows cannot be tested jointly. By Bonferroni's rule, p = {figure(self.p_value)}.")
+            bound = p_value_text(self.p_value, 4, 1 - self.level)
+            notes.append(f"The rows cannot be tested jointly. By Bonferroni's rule, {bound}.")
         if all(among == "all" for _, among in self.labels):
             notes.append("Too few treated rows can be compared, so selection into treatment cannot be tested.")
         title = "Placebo tests: the difference between the arms of the instrument, given the covariates"
         return Table(title, self._flat(), (*notes, self._verdict()))
+
+
+def _where(labels: list[tuple[str, str]]) -> str:
+    """Such as "in age over all rows, and in age and pay among the treated"."""
+    places = []
+    for group, words in (("all", "over all rows"), ("treated", "among the treated")):
+        if names := [name for name, among in labels if among == group]:
+            places.append(f"in {listed(names, None)} {words}")
+    return ", and ".join(places)
 
 
 @dataclass(frozen=True)

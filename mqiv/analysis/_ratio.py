@@ -10,7 +10,7 @@ import pandas as pd
 from mqiv._method.fit import Fit
 from mqiv._method.inference import Estimate, critical_value
 from mqiv._method.scores import Rows, Vector
-from mqiv._output.tables import Table, figure, percent, plain
+from mqiv._output.tables import Table, figure, in_words, percent, plain
 from mqiv.analysis._base import Analysis, score_of
 from mqiv.analysis._effects import freedom_note
 from mqiv.analysis._joint import Joint, joint_ratios
@@ -92,14 +92,18 @@ class EffectRatio(Analysis):
             *freedom_note(self.joint.estimates),
         ]
         if untreated <= 0:
-            reason = "Chance can explain that." if found.pieces else "That is beyond chance, so the model is in doubt."
+            is_chance = self.untreated_mean.interval(self.level)[1] >= 0
+            reason = "Chance can explain that." if is_chance else "That is beyond chance, so the model is in doubt."
             notes.append(
                 "There is no estimate of the ratio: the estimated mean without treatment is not positive, though the "
                 f"outcome is never negative. {reason}"
             )
         if not found.is_bounded:
             notes.append("The set has no upper end, because the mean without treatment cannot be told from 0.")
-        return Table(f"The effect on the treated ({self.estimand}) as a ratio", self.tidy(), tuple(notes))
+        title, caption = (
+            f"The effect on the treated ({name}) as a ratio" for name in (self.estimand, in_words(self.estimand))
+        )
+        return Table(title, self.tidy(), tuple(notes), has_code_names=True, caption=caption)
 
 
 def has_ratio(fit: Fit) -> bool:

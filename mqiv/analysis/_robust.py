@@ -101,7 +101,8 @@ class RobustSet(Analysis):
             notes.append("It assumes that the instrument has no direct effect.")
         if not found.is_bounded:
             notes.append("The set is unbounded because the mean first stage cannot be told from 0 at this level.")
-        return Table("Weak-instrument-robust set for the compliance-weighted effect", self.tidy(), tuple(notes))
+        title = "Weak-instrument-robust set for the compliance-weighted effect"
+        return Table(title, self.tidy(), tuple(notes), has_code_names=True)
 
 
 def robust_set(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> RobustSet:

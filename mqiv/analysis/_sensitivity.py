@@ -97,13 +97,15 @@ class Sensitivity(Analysis):
         )
 
     def _table(self) -> Table:
-        tipping = self.tipping_interval
+        nil, tipping = self.tipping_estimate, self.tipping_interval
+        cancels = f"The estimate is 0 at a bias of {figure(nil)}." if abs(nil) < inf else "No bias moves the estimate."
         reach = f"reaches 0 at a bias of {figure(tipping)}" if tipping else "holds 0 even with no bias"
+        if abs(tipping) == inf:
+            reach = "leaves out 0 at every bias"
         notes = [
             f"Each unit of bias moves the ATT by kappa = {figure(self.kappa.estimate)} "
             f"(standard error {figure(self.kappa.std_error)}).",
-            f"The estimate is 0 at a bias of {figure(self.tipping_estimate)}. "
-            f"The {percent(self.level)} interval {reach}.",
+            f"{cancels} The {percent(self.level)} interval {reach}.",
             *freedom_note([self.at(bias) for bias in self.bias]),
         ]
         notes += [
@@ -113,7 +115,9 @@ class Sensitivity(Analysis):
             for mark in self.marks
         ]
         if self.marks:
-            notes.append("Noise in a placebo flattens its slope, so the bias that it suggests is an understatement.")
+            notes.append(
+                "Noise in a placebo flattens its slope, so the bias that it suggests may be an understatement."
+            )
         title = "The ATT if the estimated direct effect overstates the true one by a bias"
         return Table(title, self.tidy(), tuple(notes))
 

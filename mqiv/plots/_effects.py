@@ -1,5 +1,6 @@
 """Plots of effects and their intervals."""
 
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,9 +9,9 @@ import pandas as pd
 from mqiv._method.fit import Fit
 from mqiv._method.inference import tidy_table
 from mqiv._output.names import Names
-from mqiv._output.tables import percent
-from mqiv.analysis import Effects, Sensitivity
-from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, wrapped
+from mqiv._output.tables import in_words, percent
+from mqiv.analysis import Comparison, Effects, Sensitivity
+from mqiv.plots._style import BLUE, GREY, ORANGE, SERIES, axes, legend_above, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,17 +27,40 @@ def _forest(table: pd.DataFrame, level: float, ax: "Axes | None") -> "Axes":
     return ax
 
 
-def estimates(result: Fit, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-    """The estimands side by side, with their intervals.
+def _compared(comparison: Comparison, level: float, ax: "Axes | None") -> "Axes":
+    """A row for each result, in which each estimand has a marker of its own."""
+    columns, estimands = comparison.columns, comparison.estimands
+    labels = [wrapped(name) for name in columns]
+    lines = max(len(estimands), *(label.count("\n") + 1 for label in labels))
+    ax = axes(ax, 1.5 + len(columns) * (0.15 + 0.2 * lines))
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    for place, (estimand, (colour, marker)) in enumerate(zip(estimands, cycle(SERIES))):
+        offset = (place - (len(estimands) - 1) / 2) / (len(estimands) + 1)
+        held = {row: each.estimates.get(estimand) for row, each in enumerate(columns.values())}
+        table = tidy_table({row: each for row, each in held.items() if each}, level)
+        rows = table.index.to_numpy() + offset
+        ax.hlines(rows, table["ci_lower"], table["ci_upper"], color=colour, linewidth=2)
+        ax.plot(table["estimate"].to_numpy(), rows, marker, color=colour, label=in_words(estimand), zorder=3)
+    ax.set_yticks(range(len(columns)), labels)
+    ax.set_ylim(len(columns) - 0.5, -0.5)
+    outcomes = {each.facts["outcome"] for each in columns.values()}
+    outcome = outcomes.pop() if len(outcomes) == 1 else "each result's outcome"
+    ax.set_xlabel(wrapped(f"Effect on {outcome}, with {percent(level)} interval", 60))
+    legend_above(ax, 4)
+    return ax
+
+
+def estimates(result: Fit | Comparison, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    """A forest plot of one result's estimands, or of several results, with their intervals.
 
     Parameters
     ----------
-    result : mqiv.Result
-        The estimate to show.
+    result : mqiv.Result or mqiv.analysis.Comparison
+        The estimate to show, or several from `mqiv.compare`.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default, on a new figure.
     level : float, default 0.95
-        The confidence level.
+        The confidence level. If it is left at 0.95, a comparison keeps its own.
 
     Returns
     -------
@@ -51,8 +75,16 @@ def estimates(result: Fit, ax: "Axes | None" = None, *, level: float = 0.95) -> 
     >>> result = mqiv.estimate(data, **data.attrs["roles"], learners=["mean", "linear"])
     >>> ax = mqiv.plots.estimates(result, Figure().subplots())
     >>> ax.figure.savefig("estimates.png")
+    >>> ax = mqiv.plots.estimates(mqiv.compare({"All": result}), Figure().subplots())
     """
-    ax = _forest(tidy_table(result.estimates, level), level, ax)
+    if isinstance(result, Comparison):
+        return _compared(result, result.level if level == 0.95 else level, ax)
+    if not isinstance(result, Fit):
+        raise ValueError(
+            f"Pass a result or mqiv.compare(...), not a {type(result).__name__}. Subgroups and projections are drawn "
+            "by mqiv.plots.subgroups."
+        )
+    ax = _forest(tidy_table(result.estimates, level).rename(index=in_words), level, ax)
     ax.set_xlabel(wrapped(f"Effect on {Names(result.data).role('outcome')}, with {percent(level)} interval", 60))
     return ax
 
@@ -80,7 +112,7 @@ def subgroups(analysis: Effects, ax: "Axes | None" = None) -> "Axes":
     ax.hlines(np.arange(len(table)), *ends, color=BLUE, linewidth=1, label="simultaneous")
     if analysis.overall:
         ax.axvline(analysis.overall.estimate, color=ORANGE, linestyle="--", linewidth=1, label="all rows")
-    ax.set_xlabel(wrapped(analysis.title, 50))
+    ax.set_xlabel(wrapped(analysis._table().heading, 50))
     legend_above(ax)
     return ax
 

@@ -1,6 +1,7 @@
 """What the plots share."""
 
-from textwrap import fill
+import re
+from textwrap import TextWrapper
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -8,6 +9,7 @@ if TYPE_CHECKING:
 
 # Distinct in colour-blind vision and in grey.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"
+SERIES = ((BLUE, "o"), (ORANGE, "s"), ("#009E73", "D"), ("#CC79A7", "^"), ("black", "v"), ("#E69F00", "P"))
 
 
 def axes(ax: "Axes | None", height: float = 3.8) -> "Axes":
@@ -25,8 +27,10 @@ def literal(name: object) -> str:
 
 
 def wrapped(name: object, width: int = 28, lines: int | None = None) -> str:
-    """A user's words, on short enough lines to leave room for the plot."""
-    return literal(fill(str(name), width, max_lines=lines, placeholder=" …"))
+    """A user's words, on short enough lines to leave room for the plot. A long code name breaks at its underscores."""
+    wrapper = TextWrapper(width, max_lines=lines, placeholder=" …")
+    wrapper.wordsep_re = re.compile(r"(\s+|(?<=[_=-])(?=[^\W\d_]))")
+    return literal(wrapper.fill(str(name)))
 
 
 def legend_above(ax: "Axes", columns: int = 3) -> None:

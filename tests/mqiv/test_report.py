@@ -217,3 +217,27 @@ def test_stopped_learners_are_shown_as_stopped(result, tmp_path):
         assert page.words_of_pictures()[-1].count("stopped") == 2
         assert json.loads(json.dumps(each.to_dict(), allow_nan=False)) == raced.to_dict()
     assert "Stopped" not in result.summary()
+
+
+def test_an_impossible_untreated_mean_still_looks_impossible_when_rounded(tmp_path):
+    frame = ROWS.assign(
+        y=((ROWS.a == 1) & (ROWS.index % 3 == 0) | (ROWS.z == 1) & (ROWS.a == 0) & (ROWS.index % 40 == 0)) * 1.0
+    )
+    means = frame.groupby("z")[["a", "y"]].mean()
+    nuisances = {"pi": frame.z.mean()} | {f"{n}{z}": means[c][z] for n, c in ("pa", "ey") for z in (0, 1)}
+    result = mqiv.estimate_from_predictions(frame, nuisances, **ROWS.attrs["roles"], estimands="wald")
+    assert -0.05 < frame.y[frame.a == 1].mean() - result.estimates["wald"].estimate < 0
+    assert re.search(r"would have a mean “y” of −0\.0*[1-9]", report(result, tmp_path).text)
+
+
+def test_a_failed_placebo_is_named_with_those_among_whom_it_fails(tmp_path):
+    rng, treated_arm = np.random.default_rng(0), ROWS.a * (2 * ROWS.z - 1)
+    placebos = {f"noise{number}": rng.normal(size=600) for number in range(5)}
+    # The untreated make up for the treated, so that the arms are alike over all rows.
+    untreated = treated_arm.groupby(ROWS.z).transform("sum") / (1 - ROWS.a).groupby(ROWS.z).transform("sum")
+    placebos["earlier"] = treated_arm - (1 - ROWS.a) * untreated + rng.normal(size=600)
+    roles = ROWS.attrs["roles"] | {"covariates": [], "placebos": list(placebos)}
+    result = mqiv.estimate(ROWS.assign(**placebos), **roles, learners=["mean"], n_jobs=1)
+    card = re.search("Placebo tests: cause for doubt.*", report(result, tmp_path).text)[0]
+    assert "differ in “earlier” among the treated." in card and "noise" not in card
+    assert "Wald and single arm as well" in card

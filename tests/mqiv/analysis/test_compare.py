@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import mqiv
 
@@ -130,3 +131,16 @@ def test_a_chosen_level_is_named():
     chosen = result(ROWS.assign(z=np.where(ROWS.z, "letter", "none")), instrument_level="letter")
     assert ["Instrument", "z", "z = letter"] in markdown_rows(mqiv.compare(result(), chosen).to_markdown())
     assert "with quasi-instrument z = letter" in chosen.summary()
+
+
+def test_a_comparison_is_drawn_as_a_forest_plot(three):
+    table = mqiv.compare(three, estimands=["att", "wald"], level=0.9)
+    ax = mqiv.plots.estimates(table, Figure().subplots())
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(three)
+    assert ax.get_xlabel() == "Effect on each result's outcome, with 90% interval"
+    for estimand, lines in zip(table.estimands, ax.collections, strict=True):
+        expected, segments = table.tidy().xs(estimand, level="estimand"), np.array(lines.get_segments())
+        assert np.allclose(segments[:, :, 0], expected[["ci_lower", "ci_upper"]])
+        assert [list(three)[round(row)] for row in segments[:, 0, 1]] == list(expected.index)
+    with pytest.raises(ValueError, match="not a dict"):
+        mqiv.plots.estimates(three)
