@@ -148,12 +148,20 @@ def telling(labels: Labels) -> dict[Any, str]:
     return {code: label for code, label in labels.items() if code not in restating}
 
 
-def suspect_codes(values: NDArray[Any], labels: Labels) -> list[float]:
-    """The values that look like "no answer": by their label, or as a code such as 99 or -9 that stands far off."""
-    values = values[np.isfinite(values)].astype(float)
+def suspect_codes(values: NDArray[Any], labels: Labels, counts: NDArray[np.intp] | None = None) -> list[float]:
+    """The values that look like "no answer": by their label, or as a code such as 99 or -9 that stands far off.
+
+    With `counts`, each value stands for that many rows.
+    """
+    is_finite = np.isfinite(values)
+    values = values[is_finite].astype(float)
     if not len(values) or not (labels or any(_is_sentinel(each) for each in (values.min(), values.max()))):
         return []
-    distinct, counts = np.unique(values, return_counts=True)
+    if counts is None:
+        distinct, counts = np.unique(values, return_counts=True)
+    else:
+        distinct, places = np.unique(values, return_inverse=True)
+        counts = np.bincount(places, counts[is_finite]).astype(np.intp)
     named = np.isin(distinct, [code for code, label in labels.items() if _NO_ANSWER.search(plain(label))])
     found, rest, counts = distinct[named].tolist(), distinct[~named], counts[~named]
     low, high = 0, len(rest)
@@ -171,15 +179,23 @@ def suspect_codes(values: NDArray[Any], labels: Labels) -> list[float]:
     return sorted(found)
 
 
+def count_rows(flags: NDArray[np.bool_], counts: NDArray[np.intp] | None) -> int:
+    """The rows that are flagged, where each entry may stand for several."""
+    return int(flags.sum() if counts is None else counts[flags].sum())
+
+
 def _is_sentinel(value: float) -> bool:
     return bool(_SENTINEL.fullmatch(code_text(float(value))))
 
 
-def doubt_about(name: Any, values: NDArray[Any], labels: Labels, is_averaged: bool) -> str | None:
+def doubt_about(
+    name: Any, values: NDArray[Any], labels: Labels, is_averaged: bool, counts: NDArray[np.intp] | None = None
+) -> str | None:
     """What to tell a user who takes these codes for quantities, as the rest of a sentence about the column."""
-    if suspects := suspect_codes(values, labels):
+    if suspects := suspect_codes(values, labels, counts):
+        n_rows = count_rows(np.isin(values, suspects), counts)
         return (
-            f"has {listed(suspects, labels)} in {np.isin(values, suspects).sum():,} row(s), taken as real values. If "
+            f"has {listed(suspects, labels)} in {n_rows:,} row(s), taken as real values. If "
             f"they mean missing, say so with --na-values {_flag_value(name, suspects)} (in Python, set them to NaN)."
         )
     if not is_averaged or not labels:

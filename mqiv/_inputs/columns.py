@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pandas.api import types
 
 from mqiv._errors import DataError
-from mqiv._inputs.codes import Labels, level_text, listed, named_values
+from mqiv._inputs.codes import Labels, count_rows, level_text, listed, named_values
 from mqiv._inputs.dates import as_times, in_days, read_times
 
 MAX_LEVELS = 100_000
@@ -106,16 +106,19 @@ def times_of(column: pd.Series) -> pd.Series | None:
     return pd.Series(found.times.array.take(codes, allow_fill=True), column.index, name=column.name)
 
 
-def as_covariate(column: pd.Series) -> tuple[pd.Series, bool]:
-    """The column as numbers or as a category, and whether the numbers are dates, as days since 1970."""
+def as_covariate(column: pd.Series, counts: NDArray[np.intp] | None = None) -> tuple[pd.Series, bool]:
+    """The column as numbers or as a category, and whether the numbers are dates, as days since 1970.
+
+    With `counts`, each value stands for that many rows.
+    """
     if not column.notna().any():
         raise DataError(f"The covariate {column.name!r} is missing in every row. Leave it out.")
     if (times := times_of(column)) is not None:
         return pd.Series(in_days(times), column.index, name=column.name), times.dtype.kind == "M"
-    return _number_or_category(column), False
+    return _number_or_category(column, counts), False
 
 
-def _number_or_category(column: pd.Series) -> pd.Series:
+def _number_or_category(column: pd.Series, counts: NDArray[np.intp] | None) -> pd.Series:
     """Refuses what only looks like a covariate."""
     if types.is_object_dtype(column):
         column = column.infer_objects()
@@ -127,12 +130,8 @@ def _number_or_category(column: pd.Series) -> pd.Series:
     if column.dtype.kind == "b":
         return column.astype(bool)  # pandas does not count Arrow's booleans as numbers
     if is_number(column):
-        if _counts_the_rows(column):
-            raise DataError(
-                f"The covariate {column.name!r} looks like an ID: it numbers the {len(column):,} rows one by one. "
-                "Leave it out, or store it as floating-point numbers (--continuous on the command line) if it is a "
-                "real quantity."
-            )
+        if spans_the_rows(column, len(column)):
+            refuse_row_numbers(column, len(column))
         return column
     if column.dtype.kind == "c":
         raise DataError(f"The covariate {column.name!r} has type {column.dtype}. Convert it to real numbers.")
@@ -144,11 +143,11 @@ def _number_or_category(column: pd.Series) -> pd.Series:
             "Split it into columns."
         ) from error
     if not isinstance(column.dtype, pd.CategoricalDtype):
-        _refuse_stray_word(category.dropna())
-    levels = len(category.cat.categories)
-    if levels > MAX_LEVELS or (len(column) >= _FEWEST_ROWS_OF_AN_ID and levels > 0.75 * len(column)):
+        _refuse_stray_word(category, counts)
+    levels, n_rows = len(category.cat.categories), len(column) if counts is None else int(counts.sum())
+    if levels > MAX_LEVELS or (n_rows >= _FEWEST_ROWS_OF_AN_ID and levels > 0.75 * n_rows):
         raise DataError(
-            f"The covariate {column.name!r} looks like an ID: it has {levels:,} levels in {len(column):,} rows (the "
+            f"The covariate {column.name!r} looks like an ID: it has {levels:,} levels in {n_rows:,} rows (the "
             f"limit is {MAX_LEVELS:,} levels, and three for every four rows). Leave it out, group its levels, convert "
             "it to numbers (--continuous) if it is a quantity, or give it as the cluster or among fixed_effects "
             "(--fixed-effects)."
@@ -194,19 +193,29 @@ def as_placebo(column: pd.Series) -> NDArray[np.float64]:
     return values
 
 
-def _counts_the_rows(column: pd.Series) -> bool:
+def spans_the_rows(column: pd.Series, n_rows: int) -> bool:
+    """Whether these are integers whose range is that of a numbering of so many rows, of which some may be gone."""
     return (
         types.is_integer_dtype(column)
-        and len(column) >= _FEWEST_ROWS_OF_AN_ID
-        and len(column) - 1 <= int(column.max()) - int(column.min()) < 2 * len(column)
-        and column.is_unique
+        and n_rows >= _FEWEST_ROWS_OF_AN_ID
+        and n_rows - 1 <= int(column.max()) - int(column.min()) < 2 * n_rows
     )
 
 
-def _refuse_stray_word(category: pd.Series) -> None:
+def refuse_row_numbers(column: pd.Series, n_rows: int) -> None:
+    """A covariate that spans the rows is their number, unless a value repeats."""
+    if column.is_unique:
+        raise DataError(
+            f"The covariate {column.name!r} looks like an ID: it numbers the {n_rows:,} rows one by one. Leave it out, "
+            "or store it as floating-point numbers (--continuous on the command line) if it is a real quantity."
+        )
+
+
+def _refuse_stray_word(category: pd.Series, counts: NDArray[np.intp] | None) -> None:
     is_word = pd.to_numeric(pd.Series(category.cat.categories, dtype=object), errors="coerce").isna().to_numpy()
-    words = is_word[category.cat.codes.to_numpy()]
-    if 0 < words.mean() <= 0.1:
+    codes = category.cat.codes.to_numpy()
+    words = is_word[codes] & (codes >= 0)
+    if 0 < count_rows(words, counts) <= 0.1 * count_rows(codes >= 0, counts):
         raise DataError(
             f"The covariate {category.name!r} is numeric, except that {_cell(category, int(words.argmax()))}. "
             'Correct the value, or convert the column with .astype("category") if it is a category.'

@@ -1,10 +1,10 @@
 """The checked rows that every later step works on, and how they are made from a user's columns."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,14 @@ from mqiv._inputs.columns import (
     as_placebo,
     as_weights,
     is_number,
-    unusable,
 )
+from mqiv._inputs.gaps import usable_rows
 from mqiv._inputs.roles import RoleColumns, Roles
 from mqiv._inputs.source import Source
 
 _UNKNOWN = Source()
+_SINGLE_ROLES = ("outcome", "treatment", "instrument", "weights")
+CLUSTER_ROLES = ("cluster", "second_cluster")
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,98 +97,159 @@ class Data:
         return values
 
 
-def prepare(table: Any, roles: Roles, reserved: Iterable[Any] = ()) -> Data:
-    """Check and convert the columns of each role. Nothing is fitted. No wildcard takes a `reserved` column."""
+@dataclass(frozen=True, eq=False)
+class Given:
+    """The columns of each role, not yet converted for it."""
+
+    named: dict[str, pd.Series]  # by role, for those that have one column
+    features: list[pd.Series]  # the covariates that are not also fixed effects
+    fixed: list[pd.Series]
+    placebos: list[pd.Series]
+
+    @classmethod
+    def of(cls, found: RoleColumns, roles: Roles) -> "Given":
+        """`roles` are written out."""
+        single = {role: getattr(roles, role) for role in _SINGLE_ROLES}
+        named = {role: found.column(value, role) for role, value in single.items() if value is not None}
+        named |= dict(zip(CLUSTER_ROLES, found.clusters(roles.cluster), strict=False))
+        features = found.several(roles.covariates, "covariate", "x")
+        fixed = found.several(roles.fixed_effects, "fixed effect", "fixed_effect")
+        placebos = found.several(roles.placebos, "placebo", "placebo")
+        _refuse_copies(named)
+        features = [each for each in features if not any(each.name == f.name and each.equals(f) for f in fixed)]
+        return cls(named, features, fixed, placebos)
+
+    @property
+    def needed(self) -> list[pd.Series]:
+        """The columns without which a row is of no use."""
+        return [*self.named.values(), *self.placebos]
+
+    @property
+    def adjusted(self) -> list[pd.Series]:
+        return [*self.features, *self.fixed]
+
+    @property
+    def roles(self) -> dict[str, str | None]:
+        """As `Data.roles`."""
+        names = {role: str(column.name) for role, column in self.named.items()}
+        return dict.fromkeys([*_SINGLE_ROLES, "cluster"]) | names
+
+    def each(self, change: Callable[[pd.Series], pd.Series]) -> "Given":
+        """With the same change made to every column."""
+        named = {role: change(column) for role, column in self.named.items()}
+        return Given(named, *(list(map(change, columns)) for columns in (self.features, self.fixed, self.placebos)))
+
+    def rows(self, kept: NDArray[np.bool_] | None) -> "Given":
+        return self if kept is None else self.each(lambda column: column[kept])
+
+
+def check_roles(roles: Roles) -> None:
+    """Refuse what is wrong whatever the data."""
     if roles.missing not in ("raise", "drop", "keep"):
         raise ValueError(f'missing must be "raise", "drop" or "keep", not {roles.missing!r}.')
     for role in ("outcome", "treatment", "instrument"):
         if getattr(roles, role) is None:
             raise DataError(f"The {role} is not given. Pass {role}= as a column name or an array.")
+
+
+def prepare(table: Any, roles: Roles, reserved: Iterable[Any] = ()) -> Data:
+    """Check and convert the columns of each role. Nothing is fitted. No wildcard takes a `reserved` column."""
+    check_roles(roles)
     found = RoleColumns(table)
     roles = found.written_out(roles, reserved)
-    given = {role: getattr(roles, role) for role in ("outcome", "treatment", "instrument", "weights")}
-    named = {role: found.column(value, role) for role, value in given.items() if value is not None}
-    named |= dict(zip(("cluster", "second_cluster"), found.clusters(roles.cluster), strict=False))
-    features = found.several(roles.covariates, "covariate", "x")
-    fixed = found.several(roles.fixed_effects, "fixed effect", "fixed_effect")
-    placebos = found.several(roles.placebos, "placebo", "placebo")
-    _refuse_copies(named)
-    source = found.source.about(each.name for each in (*named.values(), *features, *fixed, *placebos))
+    given = Given.of(found, roles)
+    source = found.source.about(each.name for each in (*given.needed, *given.adjusted))
 
-    index = pd.RangeIndex(len(named["outcome"])) if found.index is None else found.index
-    kept, dropped = _usable_rows([*named.values(), *placebos], [*features, *fixed], index, roles.missing)
-    if kept is not None:
-        index = index[kept]
-    if not len(index):
-        raise DataError("No rows are left to analyse. Check the data and its missing values.")
+    whole_index = pd.RangeIndex(len(given.named["outcome"])) if found.index is None else found.index
+    kept, gaps = usable_rows(given.needed, given.adjusted, whole_index, roles.missing)
+    gaps.tell(roles.missing)
+    index = whole_index if kept is None else whole_index[kept]
+    given = given.rows(kept).each(lambda column: column.set_axis(index))
 
-    def rows(column: pd.Series) -> pd.Series:
-        return (column if kept is None else column[kept]).set_axis(index)
-
-    named = {role: rows(column) for role, column in named.items()}
-    clusters = {role: pd.factorize(named[role])[0] for role in ("cluster", "second_cluster") if role in named}
-    features, fixed = list(map(rows, features)), list(map(rows, fixed))
-    covariates, dates = _covariates(features, fixed, index)
-    labels = {role: source.value_labels.get(str(column.name), {}) for role, column in named.items()}
+    named = given.named
+    clusters = {role: pd.factorize(named[role])[0] for role in CLUSTER_ROLES if role in named}
+    covariates, dates = _covariates(given, index)
+    y = as_numbers(named["outcome"], "outcome")
+    flags, levels = binary_roles(named, roles, source)
+    placebos = [(str(column.name), as_placebo(column)) for column in given.placebos]
     data = Data(
-        y=as_numbers(named["outcome"], "outcome"),
-        a=as_binary(named["treatment"], "treatment", roles.treatment_level, labels["treatment"]),
-        z=as_binary(named["instrument"], "instrument", roles.instrument_level, labels["instrument"]),
+        y=y,
+        a=flags["treatment"],
+        z=flags["instrument"],
         covariates=covariates,
         weights=as_weights(named["weights"]) if "weights" in named else None,
         clusters=clusters.get("cluster"),
-        roles=dict.fromkeys([*given, "cluster"]) | {role: str(column.name) for role, column in named.items()},
+        roles=given.roles,
         kept=kept,
         second_clusters=clusters.get("second_cluster"),
-        fixed_effects=tuple(column.name for column in fixed),
-        placebos=_frame([(str(c.name), as_placebo(rows(c))) for c in placebos], index, "placebos")
-        if placebos
-        else None,
+        fixed_effects=tuple(column.name for column in given.fixed),
+        placebos=frame_of(placebos, index, "placebos") if placebos else None,
         groupings=coarsest(list(clusters.values())),
     )
-    flags = {"treatment": data.a, "instrument": data.z}
+    averaged = [Averaged("outcome", named["outcome"].name, y)]
+    averaged += [Averaged("placebo", name, values) for name, values in placebos]
+    if "weights" in named:
+        averaged.append(Averaged("weights column", named["weights"].name, as_numbers(named["weights"], "weights")))
     source = replace(
         source,
-        dropped_missing=dropped,
-        kept_missing={str(each.name): int(each.isna().sum()) for each in (*features, *fixed) if each.hasnans},
-        levels={role: pair for role, each in flags.items() if (pair := _meanings(named[role], each, source))},
+        dropped_missing=gaps.counts,
+        kept_missing={str(each.name): int(each.isna().sum()) for each in given.adjusted if each.hasnans},
+        levels=levels,
         dates=dates,
-        doubts=(*source.doubts, *_doubts(data, named, source, found.doubts(kept))),
+        doubts=(*source.doubts, *warn_of_codes(averaged, source, found.doubts(kept))),
     )
     data = replace(data, source=source)
-    _refuse_recoded_roles(data)
-    for role, codes in clusters.items():
-        if not np.ptp(codes[data.cells < 4]):
-            raise DataError(
-                f"The cluster {data.roles[role]!r} is the same in every row that counts. Errors need several clusters."
-            )
+    check_rows(data)
     return data
 
 
-def _doubts(data: Data, named: dict[str, pd.Series], source: Source, of_expressions: list[str]) -> list[str]:
-    """Warn of codes that are about to be averaged."""
-    averaged = [("outcome", named["outcome"].name, data.y)]
-    averaged += [] if data.placebos is None else [("placebo", k, v.to_numpy()) for k, v in data.placebos.items()]
-    if "weights" in named and str(name := named["weights"].name) in source.value_labels:
-        averaged.append(("weights column", name, as_numbers(named["weights"], "weights column")))
-    doubts = of_expressions + [
-        f"The {role} {name!r} {doubt}"
-        for role, name, values in averaged
-        if (doubt := doubt_about(name, values, source.value_labels.get(str(name), {}), is_averaged=True))
-    ]
+def check_rows(data: Data) -> None:
+    """Refuse what shows only when the converted columns stand side by side."""
+    _refuse_recoded_roles(data)
+    for role, codes in zip(CLUSTER_ROLES, (data.clusters, data.second_clusters), strict=True):
+        if codes is not None and not np.ptp(codes[data.cells < 4]):
+            raise DataError(
+                f"The cluster {data.roles[role]!r} is the same in every row that counts. Errors need several clusters."
+            )
+
+
+class Averaged(NamedTuple):
+    """A column whose values are taken as quantities. With `counts`, each value stands for that many rows."""
+
+    role: str
+    name: Any
+    values: NDArray[np.float64]
+    counts: NDArray[np.intp] | None = None
+
+
+def warn_of_codes(averaged: list[Averaged], source: Source, of_expressions: list[str]) -> list[str]:
+    """Warn of codes that are about to be averaged, and return the sentences."""
+    doubts = list(of_expressions)
+    for role, name, values, counts in averaged:
+        labels = source.value_labels.get(str(name), {})
+        if role == "weights column" and not labels:
+            continue  # 999 is a weight like any other
+        if doubt := doubt_about(name, values, labels, is_averaged=True, counts=counts):
+            doubts.append(f"The {role} {name!r} {doubt}")
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     return doubts
 
 
-def _meanings(column: pd.Series, flags: NDArray[np.bool_], source: Source) -> tuple[str, str] | None:
-    """What 0 and 1 stand for, unless it is just that."""
-    values = column.iloc[[flags.argmin(), flags.argmax()]].tolist()
-    labels = [source.value_label(column.name, value) for value in values]
-    if values == [0, 1] and not any(labels):
-        return None
-    zero, one = (label or level_text(value) for label, value in zip(labels, values, strict=True))
-    return zero, one
+def binary_roles(
+    named: dict[str, pd.Series], roles: Roles, source: Source
+) -> tuple[dict[str, NDArray[np.bool_]], dict[str, tuple[str, str]]]:
+    """Where the treatment and the instrument are 1; and what 0 and 1 stand for, unless it is just that."""
+    flags, levels = {}, {}
+    for role, level in (("treatment", roles.treatment_level), ("instrument", roles.instrument_level)):
+        column = named[role]
+        flags[role] = as_binary(column, role, level, source.value_labels.get(str(column.name), {}))
+        values = column.iloc[[flags[role].argmin(), flags[role].argmax()]].tolist()
+        labels = [source.value_label(column.name, value) for value in values]
+        if values != [0, 1] or any(labels):
+            zero, one = (label or level_text(value) for label, value in zip(labels, values, strict=True))
+            levels[role] = zero, one
+    return flags, levels
 
 
 def is_nested(inner: NDArray[np.intp], outer: NDArray[np.intp]) -> bool:
@@ -205,7 +268,7 @@ def coarsest(groupings: list[NDArray[np.intp]]) -> tuple[NDArray[np.intp], ...]:
     return tuple(kept)
 
 
-def _frame(columns: list[tuple[Any, Any]], index: pd.Index, what: str) -> pd.DataFrame:
+def frame_of(columns: list[tuple[Any, Any]], index: pd.Index, what: str) -> pd.DataFrame:
     if len(dict(columns)) < len(columns):
         raise DataError(f"The {what} have repeated names. Rename or remove the repeats.")
     frame = pd.DataFrame(dict(columns), index=pd.RangeIndex(len(index)), copy=False)
@@ -213,13 +276,10 @@ def _frame(columns: list[tuple[Any, Any]], index: pd.Index, what: str) -> pd.Dat
     return frame
 
 
-def _covariates(
-    features: list[pd.Series], fixed: list[pd.Series], index: pd.Index
-) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The covariates, then the fixed effects, which may be named among both; and the names of the dates."""
-    others = [each for each in features if not any(each.name == f.name and each.equals(f) for f in fixed)]
-    columns = [*map(as_covariate, others), *((as_fixed_effect(each), False) for each in fixed)]
-    frame = _frame([(column.name, column.reset_index(drop=True)) for column, _ in columns], index, "covariates")
+def _covariates(given: Given, index: pd.Index) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The covariates, then the fixed effects; and the names of the dates."""
+    columns = [*map(as_covariate, given.features), *((as_fixed_effect(each), False) for each in given.fixed)]
+    frame = frame_of([(column.name, column.reset_index(drop=True)) for column, _ in columns], index, "covariates")
     return frame, tuple(str(column.name) for column, is_date in columns if is_date)
 
 
@@ -260,35 +320,3 @@ def _in_one_order(first: Any, second: Any) -> bool:
         return np.unique(np.asarray(values)[:n], return_inverse=True)[1]
 
     return all(np.array_equal(ranks(first, n), ranks(second, n)) for n in (100, None))
-
-
-def _usable_rows(
-    needed: list[pd.Series], adjusted: list[pd.Series], index: pd.Index, missing: str
-) -> tuple[NDArray[np.bool_] | None, dict[str, int]]:
-    """Which rows stay, unless all do, and how many each column costs. Only `adjusted` columns may keep a gap."""
-    bad = np.zeros(len(index), dtype=bool)
-    counts, dropped = {}, {}
-    for column in needed if missing == "keep" else [*needed, *adjusted]:
-        if (flags := unusable(column)).any():
-            bad |= flags
-            dropped[str(column.name)] = int(flags.sum())
-            counts[column.name] = f"{column.name!r}: {flags.sum():,}, first in row {index[flags][:1].tolist()[0]!r}"
-    for column in adjusted if missing == "keep" else ():
-        if (flags := unusable(column) & column.notna().to_numpy() & ~bad).any():
-            raise DataError(
-                f"The covariate {column.name!r} is infinite in {flags.sum():,} row(s), first in row "
-                f"{index[flags][:1].tolist()[0]!r}. Correct those values, or make them missing."
-            )
-    if not counts:
-        return None, {}
-    problem = (
-        f"{bad.sum():,} of {len(bad):,} rows have missing or infinite values ({'; '.join([*counts.values()][:10])})."
-    )
-    if missing == "raise":
-        remedy = 'Fill them in, or drop those rows with missing="drop" (--missing drop on the command line).'
-        if any(column.hasnans for column in adjusted):
-            remedy += ' To keep the rows that lack only covariates, use missing="keep" (--missing keep).'
-        raise DataError(f"{problem} {remedy}")
-    if missing == "keep":
-        warnings.warn(f"{problem} They were dropped: only covariates and fixed effects may be missing.", stacklevel=2)
-    return ~bad, dropped

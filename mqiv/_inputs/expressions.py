@@ -15,6 +15,7 @@ from mqiv._errors import DataError, suggestion
 from mqiv._inputs.codes import (
     Labels,
     at_precision,
+    count_rows,
     doubt_about,
     labelled,
     level_text,
@@ -57,6 +58,7 @@ class Scope:
     index: pd.Index
     labels: Mapping[str, Labels] = field(default_factory=dict)
     clocks: Mapping[str, Clock] = field(default_factory=dict)
+    counts: NDArray[np.intp] | None = None  # for messages, where each row stands for several
     identifiers: Mapping[str, pd.Series] | pd.DataFrame = field(default_factory=dict)
 
     def column(self, node: Node, missing: str) -> pd.Series:
@@ -79,7 +81,7 @@ class Scope:
             at = int(lost.argmax())
             inputs = ", ".join(f"{name} is {level_text(self.columns[name].tolist()[at])}" for name in node.columns)
             problem = (
-                f"{node.text!r} has no finite value in {lost.sum():,} row(s), first in row "
+                f"{node.text!r} has no finite value in {count_rows(lost, self.counts):,} row(s), first in row "
                 f"{self.index[at : at + 1].tolist()[0]!r}, where {inputs}."
             )
             if missing == "raise":
@@ -118,7 +120,7 @@ class Scope:
         for name in dict.fromkeys(name for node in nodes for name in node.columns):
             if name not in but and is_number(column := self.columns[name]):
                 values = column.to_numpy(dtype=float, na_value=np.nan)
-                if doubt := doubt_about(name, values, self.labels.get(name, {}), is_averaged=name in averaged):
+                if doubt := doubt_about(name, values, self.labels.get(name, {}), name in averaged, self.counts):
                     found.append(f"The column {name!r} {doubt}")
         return found
 

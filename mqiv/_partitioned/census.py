@@ -1,0 +1,138 @@
+"""The first pass: all that the rules for a table in memory need to know of the rows of every partition."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mqiv._inputs.columns import MAX_LEVELS, as_binary, as_numbers, is_number, unusable
+from mqiv._inputs.data import CLUSTER_ROLES
+from mqiv._inputs.dates import in_days, is_time
+from mqiv._inputs.gaps import Gaps, usable_rows
+from mqiv._partitioned.keys import label_keys
+from mqiv._partitioned.layout import Columns, Layout, too_many_labels
+from mqiv._partitioned.tally import Tally, is_quantity
+
+# The role, and the name of the column. One column may be a cluster and a covariate, or the input of an expression too.
+Entry = tuple[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """Of one partition, or of several. Tallies are of the usable rows, whatever their weight."""
+
+    gaps: Gaps
+    tallies: dict[Entry, Tally]
+    kept_missing: Counter[str]
+    pairs: Counter[tuple[int, int]]  # the rows of positive weight, by the keys of their treatment and instrument
+    weight: float
+    n_cluster_pieces: int
+    lost: dict[str, tuple[int, Columns]]  # by expression, how many rows it makes missing, and the first of them
+
+    @classmethod
+    def of(cls, layout: Layout, partition: pd.DataFrame, number: int) -> "Census":
+        columns = layout.read(partition)
+        given = layout.given(columns)
+        kept, gaps = usable_rows(given.needed, given.adjusted, partition.index, layout.missing)
+        given = given.rows(kept)
+
+        entries = {(role, column.name): column for role, column in given.named.items()}
+        for role, listed in (("covariate", given.features), ("fixed effect", given.fixed), ("placebo", given.placebos)):
+            entries |= {(role, column.name): column for column in listed}
+        for name in layout.inputs:
+            entries["input", name] = columns[name] if kept is None else columns[name][kept]
+        tallies = {entry: _tally(layout, entry, column) for entry, column in entries.items()}
+
+        weights = np.ones(gaps.n_read - gaps.n_dropped)
+        if "weights" in given.named:
+            weights = as_numbers(given.named["weights"], "weights column")
+        counted = {role: column[weights > 0] for role, column in given.named.items()}
+        pairs: Counter[tuple[int, int]] = Counter()
+        if all(len(tallies[role, counted[role].name].values) <= 2 for role in ("treatment", "instrument")):
+            pairs = _pairs(counted["treatment"], counted["instrument"])
+        return cls(
+            gaps=gaps,
+            tallies=tallies,
+            kept_missing=Counter({str(each.name): int(each.isna().sum()) for each in given.adjusted if each.hasnans}),
+            pairs=pairs,
+            weight=float(weights.sum()),
+            n_cluster_pieces=_n_pieces([counted[role] for role in CLUSTER_ROLES if role in counted]),
+            lost=_lost_rows(layout, columns),
+        )
+
+    @classmethod
+    def added(cls, layout: Layout, parts: list["Census"]) -> "Census":
+        tallies = {}
+        for entry in parts[0].tallies:
+            stack = Tally.stacked([part.tallies[entry] for part in parts])
+            tallies[entry] = _tally(layout, entry, stack.values, stack.counts)
+        lost: dict[str, tuple[int, Columns]] = {}
+        for part in parts:
+            for text, (n_rows, row) in part.lost.items():
+                n_before, first = lost.get(text, (0, row))
+                lost[text] = n_before + n_rows, first
+        return cls(
+            gaps=Gaps.added([part.gaps for part in parts]),
+            tallies=tallies,
+            kept_missing=sum((part.kept_missing for part in parts), Counter()),
+            pairs=sum((part.pairs for part in parts), Counter()),
+            weight=sum(part.weight for part in parts),
+            n_cluster_pieces=sum(part.n_cluster_pieces for part in parts),
+            lost=lost,
+        )
+
+
+def _tally(layout: Layout, entry: Entry, column: pd.Series, counts: NDArray[np.intp] | None = None) -> Tally:
+    """As much of the column as its role's rules look at."""
+    role, name = entry
+    codes = layout.source.value_labels.get(str(name), {})
+    if role in ("outcome", "weights"):
+        numbers = as_numbers(column, "outcome" if role == "outcome" else "weights column")
+        return Tally.of_ends(pd.Series(numbers, column.index, name=name), codes, counts)
+    if role == "placebo" and is_time(column):
+        column = pd.Series(in_days(column), column.index, name=name)
+    if role in ("placebo", "input") and is_number(column):
+        return Tally.of_ends(column, codes, counts)
+    if role in ("input", *CLUSTER_ROLES) or (role == "covariate" and is_quantity(column)):
+        return Tally.of_type(column)
+    tally = Tally.of(column, counts)
+    if tally.values.count() > MAX_LEVELS:
+        if role in ("treatment", "instrument"):
+            as_binary(tally.values, role, None, codes)  # which refuses it
+        raise too_many_labels(name)
+    return tally
+
+
+def _pairs(treatment: pd.Series, instrument: pd.Series) -> Counter[tuple[int, int]]:
+    """Each column has at most two values."""
+    (a, a_values), (z, z_values) = pd.factorize(treatment), pd.factorize(instrument)
+    counts = np.bincount(2 * a + z, minlength=4).reshape(2, 2)
+    pairs: Counter[tuple[int, int]] = Counter()
+    for row, a_key in enumerate(label_keys(pd.Series(a_values)).tolist()):
+        for column, z_key in enumerate(label_keys(pd.Series(z_values)).tolist()):
+            pairs[a_key, z_key] = int(counts[row, column])
+    return pairs
+
+
+def _n_pieces(clusters: list[pd.Series]) -> int:
+    """The distinct clusters, or pairs of them if there are two ways."""
+    if not clusters:
+        return 0
+    codes, labels = pd.factorize(clusters[0])
+    if len(clusters) == 1:
+        return len(labels)
+    return len(pd.unique(codes + len(labels) * pd.factorize(clusters[1])[0]))
+
+
+def _lost_rows(layout: Layout, columns: Columns) -> dict[str, tuple[int, Columns]]:
+    found = {}
+    for text, node in layout.expressions.items():
+        lost = unusable(columns[text])
+        for name in node.columns:
+            lost = lost & columns[name].notna().to_numpy()
+        if lost.any():
+            found[text] = int(lost.sum()), {name: columns[name].iloc[[lost.argmax()]] for name in layout.inputs}
+    return found

@@ -1,0 +1,194 @@
+"""A Dask frame, read by the rules of a table in memory.
+
+Those rules look at whole columns. Here a census gathers each column's distinct values, the same functions judge and
+convert those, and every partition then looks its own values up.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mqiv._errors import DataError
+from mqiv._inputs.columns import (
+    as_covariate,
+    as_fixed_effect,
+    as_placebo,
+    as_weights,
+    refuse_row_numbers,
+    spans_the_rows,
+)
+from mqiv._inputs.data import Averaged, Data, binary_roles, check_rows, coarsest, warn_of_codes
+from mqiv._inputs.expressions import Scope
+from mqiv._inputs.roles import Roles
+from mqiv._inputs.source import Source
+from mqiv._partitioned.census import Census
+from mqiv._partitioned.keys import Keys, label_keys, mixed
+from mqiv._partitioned.layout import Layout
+from mqiv._partitioned.passes import Partitions, task
+from mqiv._partitioned.reader import Cast, Lookup, Reader
+from mqiv._partitioned.tally import is_quantity
+
+_SAMPLE_SALT = 1
+_FLOATS = Cast(np.dtype(float))
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedTable:
+    """The partitions of a frame that has passed every check, and how to read one."""
+
+    partitions: Partitions
+    reader: Reader
+    n_rows: int  # that are usable, whatever their weight
+    n_dropped: int
+    cell_counts: NDArray[np.intp]  # the rows with a positive weight, by A and Z
+    # A cluster has a piece in each partition that it reaches. With two ways, these are of pairs of clusters.
+    n_cluster_pieces: int
+    possible_row_numbers: tuple[Any, ...]  # covariates, which the sample settles
+
+    @property
+    def source(self) -> Source:
+        return self.reader.source
+
+    @property
+    def roles(self) -> dict[str, str | None]:
+        return self.reader.layout.names.roles
+
+    @classmethod
+    def open(cls, frame: Any, roles: Roles, client: Any) -> "PartitionedTable":
+        """Take the census, and refuse or warn as `prepare` does. Expressions cost a pass before it."""
+        layout = Layout.of(frame, roles)
+        partitions = Partitions(frame, layout.columns, client)
+        layout = layout.with_witnesses(partitions)
+        census: Census = partitions.reduce(partial(Census.of, layout), partial(Census.added, layout))
+        _tell_of_expressions(layout, census)
+        census.gaps.tell(roles.missing)
+        n_rows = census.gaps.n_read - census.gaps.n_dropped
+
+        names = layout.names
+        source = layout.source.about(each.name for each in (*names.needed, *names.adjusted))
+        conversions, dates = _covariate_conversions(layout, census)
+        named = {role: census.tallies[role, column.name].values for role, column in names.named.items()}
+        flags, levels = binary_roles(named, roles, source)
+        for role, is_one in flags.items():
+            conversions[named[role].name] = Lookup.of(named[role], is_one)
+        if "weights" in named:
+            as_weights(named["weights"])  # for its refusals
+
+        averaged = []
+        for (role, name), tally in census.tallies.items():
+            if role == "placebo":
+                values = as_placebo(tally.values)
+                conversions[name] = _FLOATS if is_quantity(tally.values) else Lookup.of(tally.values, values)
+                averaged.append(Averaged(role, str(name), values, tally.counts))
+            elif role in ("outcome", "weights"):
+                title = "outcome" if role == "outcome" else "weights column"
+                averaged.append(Averaged(title, name, tally.values.to_numpy(), tally.counts))
+        source = replace(
+            source,
+            dropped_missing=census.gaps.counts,
+            kept_missing=dict(census.kept_missing),
+            levels=levels,
+            dates=dates,
+            doubts=(*source.doubts, *warn_of_codes(averaged, source, _doubts_of_inputs(layout, census))),
+        )
+
+        cell_counts = np.zeros((2, 2), dtype=np.intp)
+        a_of, z_of = (dict(zip(label_keys(named[role]).tolist(), flags[role], strict=True)) for role in flags)
+        for (a_key, z_key), count in census.pairs.items():
+            cell_counts[int(a_of[a_key]), int(z_of[z_key])] += count
+        extremes = [census.tallies["covariate", column.name].values for column in names.features]
+        return cls(
+            partitions=partitions,
+            reader=Reader(layout, conversions, census.weight / cell_counts.sum(), source),
+            n_rows=n_rows,
+            n_dropped=census.gaps.n_dropped,
+            cell_counts=cell_counts,
+            n_cluster_pieces=census.n_cluster_pieces,
+            possible_row_numbers=tuple(each.name for each in extremes if spans_the_rows(each, n_rows)),
+        )
+
+    def sample(self, seed: int, share: float) -> tuple[Data, Keys, tuple[Keys, ...]]:
+        """Each row of positive weight with the chance `share`, so that the order of the file does no harm.
+
+        Returns the rows as `prepare` would, their hashes, and for each way of clustering the hashes of their clusters.
+        """
+        drawn = self.partitions.each(partial(_drawn, self.reader, seed, share))
+        pieces = self.partitions.compute(task(list, drawn))
+        keys = np.concatenate([piece_keys for _, piece_keys in pieces])
+        if not len(keys):
+            raise DataError("The sample for the learners has no rows. Raise sample_rows (--sample-rows).")
+        order = np.argsort(keys)
+        data = _taken([piece for piece, _ in pieces], order)
+
+        hashes = [each for each in (data.clusters, data.second_clusters) if each is not None]
+        codes = [pd.factorize(each)[0] for each in hashes]
+        data = replace(
+            data,
+            weights=None if data.weights is None else data.weights / data.weights.mean(),
+            clusters=codes[0] if codes else None,
+            second_clusters=codes[1] if len(codes) > 1 else None,
+            groupings=coarsest(codes),
+        )
+        for name in self.possible_row_numbers:
+            refuse_row_numbers(data.covariates[name], self.n_rows)
+        check_rows(data)
+        return data, keys[order], tuple(each.view(np.uint64) for each in hashes)
+
+
+def _tell_of_expressions(layout: Layout, census: Census) -> None:
+    """Give the warnings that the partitions held back, and refuse rows that are lost, as by log(0)."""
+    no_rows = {name: column.iloc[:0] for name, column in layout.witnesses.items()}
+    for text, node in layout.expressions.items() if census.gaps.n_read else ():
+        n_lost, row = census.lost.get(text, (0, no_rows))
+        counts = np.array([n_lost] if n_lost else [], dtype=np.intp)
+        layout.scope(row, counts).column(node, layout.missing)
+
+
+def _doubts_of_inputs(layout: Layout, census: Census) -> list[str]:
+    doubts, nodes = [], list(layout.expressions.values())
+    for name in layout.inputs:
+        tally = census.tallies["input", name]
+        scope = Scope({name: tally.values}, tally.values.index, layout.source.value_labels, counts=tally.counts)
+        doubts += scope.doubts(nodes, but=set(layout.inputs) - {name})
+    return doubts
+
+
+def _covariate_conversions(layout: Layout, census: Census) -> tuple[dict[Any, Cast | Lookup], tuple[str, ...]]:
+    """For the covariates and the fixed effects; and the names of the dates."""
+    conversions: dict[Any, Cast | Lookup] = {}
+    dates = []
+    for (role, name), tally in census.tallies.items():
+        if role == "fixed effect":
+            conversions[name] = Lookup.of(tally.values, as_fixed_effect(tally.values).array)
+        elif role == "covariate":
+            column, is_date = as_covariate(tally.values, tally.counts)
+            if is_quantity(tally.values):
+                conversions[name] = Cast(column.to_numpy().dtype)
+            else:
+                is_category = isinstance(column.dtype, pd.CategoricalDtype)
+                conversions[name] = Lookup.of(tally.values, column.array if is_category else column.to_numpy())
+            if is_date:
+                dates.append(str(name))
+    return conversions, tuple(dates)
+
+
+def _drawn(reader: Reader, seed: int, share: float, partition: pd.DataFrame, number: int) -> tuple[Data, Keys]:
+    data, keys = reader.read(partition, number)
+    rows = np.flatnonzero(mixed(keys, seed, _SAMPLE_SALT) / 2.0**64 <= share)
+    return _taken([data], rows), keys[rows]
+
+
+def _taken(pieces: list[Data], rows: NDArray[np.intp]) -> Data:
+    """Some rows of the pieces, counted through them all. Its `groupings` are left empty."""
+    changes: dict[str, Any] = {"groupings": ()}
+    for name, first in vars(pieces[0]).items():
+        if isinstance(first, np.ndarray):
+            changes[name] = np.concatenate([getattr(piece, name) for piece in pieces])[rows]
+        elif isinstance(first, pd.DataFrame):
+            whole = pd.concat([getattr(piece, name) for piece in pieces], ignore_index=True)
+            changes[name] = whole.iloc[rows].reset_index(drop=True)
+    return replace(pieces[0], **changes)
