@@ -27,7 +27,7 @@ _SIGNATURES = {
     "stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
     "spss": rb"\$FL[23]@",
     "sas": rb"\x00{12}\xc2\xea\x81\x60",
-    "xport": rb"HEADER RECORD\*{7}LIB",
+    "xport": rb"HEADER RECORD\*{7}LIB|\*\*COMPRESSED\*\* ",
     "r": rb"RD[XAB][23]\r?\n|X\n\x00\x00\x00",
     "excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
 }
@@ -67,8 +67,8 @@ def unpack(path: Path, options: ReadOptions, scratch: Path) -> tuple[Path, str]:
                 path = _decompressed(_spool(archive.open(name), scratch / "member"), scratch / "content")
                 is_member = True
     kind = options.format or _recognise(_head(path), name)
-    if options.table is not None and not is_member and kind != "r":
-        warnings.warn("--table has no effect: it is for R files and zip archives.", FileWarning, stacklevel=2)
+    if options.table is not None and not is_member and kind not in ("r", "xport"):
+        warnings.warn("--table has no effect: it is for R, SAS transport and zip files.", FileWarning, stacklevel=2)
     return path, kind
 
 

@@ -57,7 +57,8 @@ def read_delimited(path: Path, request: Request, scratch: Path) -> RawTable:
         values = table[str(position)]
         table = table.drop_columns(str(position))
         columns[name] = encoded(values) if values.type == _TEXT else Numbers(values)
-    return RawTable(columns, layout.header, locate, marks, layout.split_at in ", ", text.encoding_is_assumed)
+    labels = layout.skipped.labels(positions)
+    return RawTable(columns, layout.header, locate, marks, layout.split_at in ", ", text.encoding_is_assumed, labels)
 
 
 def _hint(text: TextFile, layout: Layout) -> str:
@@ -82,23 +83,23 @@ def _holds_fractions(name: str, position: int, layout: Layout, request: Request,
 
 def _parse(text: TextFile, layout: Layout, types: dict[str, pa.DataType], checked: bool, **convert: Any) -> pa.Table:
     """One pass by Arrow. In a `checked` file, the only rows of another width are blank, and are skipped."""
-    stream = pa.OSFile(str(text.path))
-    stream.seek(sum(len(line.encode()) for line in islice(lines(text.path), layout.first_line - 1)))
-    return arrow_csv.read_csv(
-        stream,
-        arrow_csv.ReadOptions(
-            column_names=list(map(str, range(layout.width))),
-            # A row longer than a block is the other reason for a first pass to fail.
-            block_size=16 * _BLOCK if checked else _BLOCK,
-            use_threads=not checked,
-        ),
-        arrow_csv.ParseOptions(
-            delimiter=layout.delimiter,
-            newlines_in_values=text.n_quotes > 0,
-            invalid_row_handler=(lambda row: "skip") if checked else None,
-        ),
-        arrow_csv.ConvertOptions(column_types=types, include_columns=list(types), **convert),
-    )
+    with pa.OSFile(str(text.path)) as stream:
+        stream.seek(sum(len(line.encode()) for line in islice(lines(text.path), layout.first_line - 1)))
+        return arrow_csv.read_csv(
+            stream,
+            arrow_csv.ReadOptions(
+                column_names=list(map(str, range(layout.width))),
+                # A row longer than a block is the other reason for a first pass to fail.
+                block_size=16 * _BLOCK if checked else _BLOCK,
+                use_threads=not checked,
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=layout.delimiter,
+                newlines_in_values=text.n_quotes > 0,
+                invalid_row_handler=(lambda row: "skip") if checked else None,
+            ),
+            arrow_csv.ConvertOptions(column_types=types, include_columns=list(types), **convert),
+        )
 
 
 def _read_rows(text: TextFile, layout: Layout, types: dict[str, pa.DataType], convert: dict[str, Any]) -> pa.Table:

@@ -15,6 +15,7 @@ from mqiv._inputs.dates import is_time, time_text
 from mqiv._inputs.selection import select
 from mqiv._inputs.syntax import Names, words_of
 from mqiv.files._loaded_file import LoadedFile
+from mqiv.files._odd_values import odd_values
 from mqiv.files._options import ReadOptions
 from mqiv.files._read_table import opened
 
@@ -65,6 +66,7 @@ def _column(file: LoadedFile, name: str) -> dict[str, Any]:
     if column.dtype.kind in "if":
         found["suspect_codes"] = suspect_codes(values := column.to_numpy(dtype=float), own.labels)
         notes += filter(None, [doubt_about(name, values, own.labels, is_averaged=False)])
+        notes += odd_values(values[~np.isin(values, found["suspect_codes"])])
     return found | {
         "n_rows": len(column),
         "n_missing": int(column.isna().sum()),

@@ -12,6 +12,7 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 from mqiv._errors import DataError, suggestion
 from mqiv.files._names import HEADER_SEARCH_ROWS, check_header, choose_table, extent, find_header, folded, is_blank
 from mqiv.files._notation import proven_marks
+from mqiv.files._question_rows import question_rows
 from mqiv.files._untyped_columns import Cells, Numbers, RawTable, Request, spelled
 
 # The first and the last cell of some that are merged, each as its row and column.
@@ -49,6 +50,8 @@ def read_excel(path: Path, request: Request) -> RawTable:
     positions = request.positions(headers[name], hint)
     kept = [index for index in range(start + 1, len(rows)) if any(str(cell).strip() for cell in rows[index])]
     kept = kept[: max(0, len(kept) - (options.footer_rows or 0))]
+    skipped = question_rows([list(map(_text, rows[index])) for index in kept[:HEADER_SEARCH_ROWS]], options)
+    kept = kept[skipped.count :]
     sample = zip(*(rows[index] for index in kept[:HEADER_SEARCH_ROWS]), strict=True)
     return RawTable(
         {column: _raw_column([rows[index][at] for index in kept]) for column, at in positions.items()},
@@ -56,6 +59,7 @@ def read_excel(path: Path, request: Request) -> RawTable:
         locate=lambda index: f"row {kept[index] + 1} of sheet {name!r}",
         decimal_marks=proven_marks([cell for cell in cells if isinstance(cell, str)] for cells in sample),
         point_is_usual=False,
+        variable_labels=skipped.labels(positions),
     )
 
 

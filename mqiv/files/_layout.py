@@ -18,6 +18,7 @@ from mqiv.files._names import (
     is_blank,
 )
 from mqiv.files._options import FileWarning
+from mqiv.files._question_rows import QuestionRows, question_rows
 from mqiv.files._spaced import split_words, with_tabs
 from mqiv.files._text import Record, TextFile, lines, records
 from mqiv.files._untyped_columns import Request
@@ -37,6 +38,7 @@ class Layout:
     header_line: int
     first_line: int
     sample: list[list[str]]
+    skipped: QuestionRows
 
 
 def find_layout(text: TextFile, request: Request, scratch: Path) -> tuple[TextFile, Layout]:
@@ -64,11 +66,18 @@ def find_layout(text: TextFile, request: Request, scratch: Path) -> tuple[TextFi
         check_header(rows, index, request.columns)
     header = top[index]
     data = [record for record in top[index + 1 :] if not is_blank(record.cells)]
+    first_line = header.line + len(header.source)
+    skipped = question_rows([record.cells for record in data], options)
+    if skipped.count:
+        filled = (record for record in records(text.path, delimiter, first_line) if not is_blank(record.cells))
+        if (first := next(islice(filled, skipped.count, None), None)) is None:
+            raise DataError(f"it has no rows of data below the {skipped.count} that are left out (--skip-rows).")
+        first_line = first.line
+        data = [record for record in _sample(text.path, delimiter, first_line) if not is_blank(record.cells)]
     names = ["", *header.cells] if _has_row_names(header, data, split_at) else header.cells
     width = _data_width(names, [record.cells for record in data])
     sample = [record.cells for record in data if len(record.cells) == width]
-    first_line = header.line + len(header.source)
-    return text, Layout(delimiter, split_at, names[:width], width, header.line, first_line, sample)
+    return text, Layout(delimiter, split_at, names[:width], width, header.line, first_line, sample, skipped)
 
 
 def _is_plainly_spaced(top: list[Record], request: Request) -> bool:

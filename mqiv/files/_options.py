@@ -50,7 +50,7 @@ class ReadOptions:
     sheet : str, optional
         The name of the Excel sheet, or its number from 1.
     table : str, optional
-        The name of the data frame in an R file, or of the file in a zip archive.
+        The name of the data frame in an R file, the data set in a SAS transport file, or the file in a zip archive.
     na_values : sequence of str, optional
         More values or value labels that mean missing: "-99" in every column, or "health=9" in one. A dict of values by
         column does the same.
@@ -64,6 +64,8 @@ class ReadOptions:
         How to read a date such as 01/02/2024: "dmy", "mdy" or "ymd".
     join_spellings : sequence of str, optional
         Columns in which values that differ only in case or spaces, such as "north" and "North", are one.
+    skip_rows : int, optional
+        How many rows below the column names to leave out, such as a survey's questions.
     """
 
     format: str | None = _option(str, f"file format, one of {', '.join(FORMATS)} (default: detected)")
@@ -74,13 +76,14 @@ class ReadOptions:
     header_row: int | None = _option(int, "line or sheet row with the column names, from 1 (default: detected)")
     footer_rows: int | None = _option(int, "number of rows of totals or notes to leave out at the end")
     sheet: str | None = _option(str, "name of the Excel sheet, or its number from 1")
-    table: str | None = _option(str, "name of the data frame in an R file, or of the file in a zip archive")
+    table: str | None = _option(str, "name of the table in an R or SAS transport file, or of the file in a zip")
     na_values: Sequence[str] = _option(list, "more values or value labels that mean missing, such as -99 or health=8,9")
     keep_values: Sequence[str] = _option(list, "usual missing markers that are real values here, such as NA")
     categorical: Sequence[str] = _option(list, "columns to read as categories even if they hold numbers")
     continuous: Sequence[str] = _option(list, "columns to read as numbers even if they are labelled or stored as text")
     date_order: str | None = _option(str, "how to read a date such as 01/02/2024: dmy, mdy or ymd (default: detected)")
     join_spellings: Sequence[str] = _option(list, "columns in which north and North are one value")
+    skip_rows: int | None = _option(int, "rows of questions below the column names to leave out (default: detected)")
 
     def __post_init__(self) -> None:
         for each in fields(self):
@@ -104,8 +107,9 @@ class ReadOptions:
             raise DataError(f"--date-order must be dmy, mdy or ymd, not {self.date_order!r}.")
         if self.header_row is not None and self.header_row < 1:
             raise DataError(f"--header-row counts from 1, so it cannot be {self.header_row}.")
-        if self.footer_rows is not None and self.footer_rows < 0:
-            raise DataError(f"--footer-rows cannot be negative, and is {self.footer_rows}.")
+        for flag, count in (("--footer-rows", self.footer_rows), ("--skip-rows", self.skip_rows)):
+            if count is not None and count < 0:
+                raise DataError(f"{flag} cannot be negative, and is {count}.")
 
 
 def _tidied(name: str, kind: type, value: Any) -> Any:

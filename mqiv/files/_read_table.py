@@ -31,6 +31,7 @@ _FOR_SOME_FORMATS = {
     "delimiter": ("csv",),
     "header_row": ("csv", "excel"),
     "footer_rows": ("csv", "excel"),
+    "skip_rows": ("csv", "excel"),
     "sheet": ("excel",),
     "encoding": ("csv", "stata", "spss", "sas", "xport", "r"),
 }
@@ -118,7 +119,8 @@ def opened(
 
     request = Request(columns, options, frozenset(map(folded, [*identifiers, *options.categorical])), choose)
     try:
-        with tempfile.TemporaryDirectory(prefix="mqiv-") as scratch:
+        # Windows cannot remove a file that another program, such as a virus scanner, has open.
+        with tempfile.TemporaryDirectory(prefix="mqiv-", ignore_cleanup_errors=True) as scratch:
             file = LoadedFile(_load(Path(path).expanduser(), request, Path(scratch)), options)
             yield file
             file.missing.report()
@@ -158,7 +160,7 @@ def _load(path: Path, request: Request, scratch: Path) -> RawTable:
             return read_r(path, request)
         from mqiv.files._stata_spss_sas import read_labelled
 
-        return read_labelled(path, request, kind)
+        return read_labelled(path, request, kind, scratch)
     except (DataError, ImportError, Warning):
         raise
     # The libraries fail on damaged bytes with errors of every class; a panic in calamine is not even an Exception.

@@ -13,6 +13,7 @@ from mqiv._errors import DataError
 from mqiv.files import _notation as notation
 from mqiv.files._missing import Missing
 from mqiv.files._options import FileWarning, ReadOptions
+from mqiv.files._question_rows import MOST_QUESTION_ROWS
 from mqiv.files._untyped_columns import Cells, RawTable
 
 Role = Literal["numeric", "binary", "identifier", "categorical", "other"]
@@ -129,6 +130,8 @@ def _check_words(
     remedies = ["Correct it", "name it with --na-values if it means missing"]
     if any(notation.is_number(pa.array([value]), mark)[0] for mark in ".,"):
         remedies = ["Write the whole column with one decimal mark", "check --decimal and --thousands"]
+    if (last := int(np.flatnonzero(stray[cells.codes])[-1])) == n_others < MOST_QUESTION_ROWS:
+        remedies.append(f"leave out rows of questions or units with --skip-rows {last + 1}")
     if column.role == "other":
         remedies.append("name the column with --categorical if it holds codes")
     raise DataError(
