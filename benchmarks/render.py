@@ -1,12 +1,13 @@
-"""Rewrite the manual's tables and plots from benchmarks/results/. Nothing is measured."""
+"""Rewrite the tables and plots of the manual and of grids/ from benchmarks/results/. Nothing is measured."""
 
 from argparse import ArgumentParser
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks import headlines
 from benchmarks.kit.record import ROOT, read_results, replace_section
-from benchmarks.kit.tables import Results, duration, table
+from benchmarks.kit.tables import Results, table
 from benchmarks.studies import (
     accuracy,
     card,
@@ -70,73 +71,60 @@ def machines(stored: dict[str, Results]) -> str:
     return table(["benchmarks", "hardware", "device", "versions"], rows)
 
 
-def headline(stored: dict[str, Results]) -> str:
-    """The README's ratios against the strongest rivals."""
-    lines = []
-    if results := stored.get("ten_tables"):
-        ran = [side for side in ten_tables.NAMES if side in next(iter(results["tables"].values()))[0]]
-        loss = {side: ten_tables.geometric_mean(list(ten_tables.loss_ratios(results, side).values())) for side in ran}
-        time = {side: sum(ten_tables.seconds(results, side).values()) for side in ran}
-        ours, *others = (
-            f"{loss[side]:.3f}× CatBoost's test loss in {time[side] / time['catboost']:.2f}× its time"
-            for side in ran
-            if side != "catboost"
-        )
-        lines.append(f"- On ten public tables the Super Learner has **{ours}**.")
-        lines[-1] += "".join(f" AutoGluon has {each}." for each in others)
-    if results := stored.get("continuous"):
-        ratios = [1 / contest.speed_up(each) for each in results["workloads"].values()]
-        lines.append(
-            f"- On four workloads with continuous covariates, a whole estimate takes **{min(ratios):.2f}× to "
-            f"{max(ratios):.2f}× the time** of DoubleML with one LightGBM a nuisance."
-        )
-    if results := stored.get("fertility"):
-        ours, cores = results["ours"], results["environment"]["hardware"]["cores"]
-        lines.append(
-            f"- On the fertility sample ({ours['rows']:,} rows, but only {results['distinct_rows']} distinct covariate "
-            f"rows) it takes {duration(ours['seconds'])} on {cores} cores, **{contest.speed_up(results):.1f}× faster** "
-            "than that rival."
-        )
-    return "\n".join(lines)
-
-
 def _simulations(*sections: str) -> list[str]:
     return [f"replication_{name}" for name, plan in PLANS.items() if plan.section in sections]
 
 
+_GRIDS = "benchmarks/grids"
+_RACED = ["fertility", "continuous", "accuracy"]
+_COVERAGE = [*_simulations("table1", "paper_library", "harder"), "intervals", "clusters", "partitioned"]
+
 SECTIONS = [
-    Section("README.md", "headline", ["ten_tables", "fertility", "continuous"], lambda *_: headline(_stored(TIMED))),
-    Section("docs/performance.md", "hardware", TIMED, lambda *_: machines(_stored(TIMED))),
-    Section("docs/performance.md", "fertility", ["fertility"], contest.tables),
-    Section("docs/performance.md", "continuous", ["continuous"], continuous.tables),
-    Section("docs/performance.md", "ten-tables", ["ten_tables"], ten_tables.tables),
-    Section("docs/performance.md", "cores", ["cores"], cores.tables),
-    Section("docs/performance.md", "scaling", ["scaling"], scaling.tables),
-    Section("docs/performance.md", "wide", ["wide"], wide.tables),
-    Section("docs/performance.md", "accuracy", ["accuracy"], accuracy.tables),
-    Section("docs/performance.md", "options", ["options"], options.tables),
-    Section("docs/performance.md", "startup", ["startup"], startup.tables),
-    Section("docs/gpu.md", "dask-overhead", ["dask_overhead"], dask_overhead.tables),
+    Section("README.md", "headline", [*_RACED, "ten_tables"], lambda *_: headlines.readme(_stored(TIMED))),
+    Section("docs/tutorial.md", "card-estimates", ["card"], card.estimates),
+    Section("docs/tutorial.md", "card-variants", ["card"], card.variants),
+    Section("docs/performance.md", "doubleml", _RACED, lambda *_: headlines.against_doubleml(_stored(_RACED))),
+    Section("docs/performance.md", "engine", ["ten_tables"], headlines.engine),
+    Section("docs/performance.md", "sizes", ["scaling", "wide"], headlines.sizes),
+    Section("docs/performance.md", "partitioned", ["partitioned"], headlines.partitioned),
+    Section("docs/performance.md", "cores", ["cores"], headlines.cores),
+    Section("docs/validation.md", "paper", ["replication_table1"], headlines.paper),
+    Section("docs/validation.md", "fertility-estimates", ["replication_fertility"], replication.fertility_estimates),
+    Section("docs/validation.md", "coverage", _COVERAGE, lambda *_: headlines.coverage(_stored(_COVERAGE))),
+    Section("docs/validation.md", "failures", ["intervals"], headlines.failures),
+    Section("docs/validation.md", "analyses", ["inference_study"], headlines.analyses),
+    Section("docs/validation.md", "placebos", ["intervals"], headlines.placebos),
+    Section("docs/validation.md", "seeds", ["intervals"], headlines.seeds),
+    Section(f"{_GRIDS}/performance.md", "hardware", TIMED, lambda *_: machines(_stored(TIMED))),
+    Section(f"{_GRIDS}/performance.md", "fertility", ["fertility"], contest.tables),
+    Section(f"{_GRIDS}/performance.md", "continuous", ["continuous"], continuous.tables),
+    Section(f"{_GRIDS}/performance.md", "ten-tables", ["ten_tables"], ten_tables.tables),
+    Section(f"{_GRIDS}/performance.md", "cores", ["cores"], cores.tables),
+    Section(f"{_GRIDS}/performance.md", "scaling", ["scaling"], scaling.tables),
+    Section(f"{_GRIDS}/performance.md", "wide", ["wide"], wide.tables),
+    Section(f"{_GRIDS}/performance.md", "accuracy", ["accuracy"], accuracy.tables),
+    Section(f"{_GRIDS}/performance.md", "options", ["options"], options.tables),
+    Section(f"{_GRIDS}/performance.md", "startup", ["startup"], startup.tables),
+    Section(f"{_GRIDS}/performance.md", "dask-overhead", ["dask_overhead"], dask_overhead.tables),
     *(
-        Section("docs/partitioned.md", f"partitioned-{write.__name__}", ["partitioned"], write)
+        Section(f"{_GRIDS}/partitioned.md", f"partitioned-{write.__name__}", ["partitioned"], write)
         for write in (partitioned.scaling, partitioned.agreement, partitioned.coverage)
     ),
-    Section("docs/card.md", "card-estimates", ["card"], card.estimates),
-    Section("docs/card.md", "card-variants", ["card"], card.variants),
-    Section("docs/clusters.md", "clusters", ["clusters"], clusters.tables),
+    Section(f"{_GRIDS}/clusters.md", "clusters", ["clusters"], clusters.tables),
     *(
-        Section("docs/intervals.md", write.__name__, ["intervals"], write)
+        Section(f"{_GRIDS}/intervals.md", write.__name__, ["intervals"], write)
         for write in (intervals.designs, intervals.coverage, intervals.seeds, intervals.placebos)
     ),
-    Section("docs/inference.md", "inference-study", ["inference_study"], inference_study.tables),
+    Section(f"{_GRIDS}/analyses.md", "inference-study", ["inference_study"], inference_study.tables),
     *(
-        Section("docs/replication.md", section, _simulations(section), replication.att)
+        Section(f"{_GRIDS}/replication.md", section, _simulations(section), replication.att)
         for section in dict.fromkeys(plan.section for plan in PLANS.values())
     ),
-    Section("docs/replication.md", "other-estimators", _simulations("table1", "harder"), replication.other_estimators),
-    Section("docs/replication.md", "fertility-sample", ["replication_fertility"], replication.fertility_sample),
-    Section("docs/replication.md", "fertility-estimates", ["replication_fertility"], replication.fertility_estimates),
-    Section("docs/replication.md", "fertility-seeds", ["replication_fertility"], replication.fertility_seeds),
+    Section(
+        f"{_GRIDS}/replication.md", "other-estimators", _simulations("table1", "harder"), replication.other_estimators
+    ),
+    Section(f"{_GRIDS}/replication.md", "fertility-sample", ["replication_fertility"], replication.fertility_sample),
+    Section(f"{_GRIDS}/replication.md", "fertility-seeds", ["replication_fertility"], replication.fertility_seeds),
 ]
 
 

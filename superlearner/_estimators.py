@@ -135,6 +135,16 @@ class SuperLearnerRegressor(RegressorMixin, _SuperLearner):
         -------
         numpy.ndarray
             One prediction for each row.
+
+        Notes
+        -----
+        Columns named by text must have the same names and order; those named by numbers are matched by name. An array
+        for a frame, or the reverse, is matched by position, with a warning if the names are text. Levels are matched
+        across types, such as "007" read back as 7, and numbers or ISO 8601 dates may come as text. These are refused:
+        codes for labels or the reverse, a value that fits two levels, and a time zone on only one side.
+
+        An unseen level has no effect of its own, and a value that is first missing here counts as the mean. There is a
+        warning if over a fifth of the rows have an unseen level, or if a column is now missing in most rows.
         """
         return self._predict(X)[:, 0]
 

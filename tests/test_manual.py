@@ -12,10 +12,13 @@ import pytest
 
 import mqiv
 import superlearner
+from benchmarks import reference
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
-MOST_WORDS = 3_500
+MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*MANUAL, ROOT / "CHANGELOG.md"]
+GRIDS = sorted((ROOT / "benchmarks").rglob("*.md"))
+MOST_PAGES, MOST_WORDS, MOST_WORDS_A_PAGE = 16, 25_000, 3_500
 
 
 def text_of(page):
@@ -49,7 +52,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
         exec(compile(example, f"{page.name}, example {number}", "exec"), namespace)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + GRIDS, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links_lead_somewhere(page):
     for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose(page)):
         path, _, anchor = link.partition("#")
@@ -58,9 +61,26 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), link
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_no_page_is_too_long(page):
-    assert len(text_of(page).split()) <= MOST_WORDS  # as wc -w counts
+def test_pages_that_the_source_names_exist():
+    sources = [path for folder in ("mqiv", "superlearner", "benchmarks") for path in (ROOT / folder).rglob("*.py")]
+    text = "".join(map(text_of, [*sources, ROOT / "pyproject.toml"]))
+    named = set(re.findall(r"(?:docs|benchmarks)/[\w/-]+\.md", text))
+    assert named
+    assert [name for name in named if not (ROOT / name).exists()] == []
+
+
+def test_the_manual_is_short():
+    words = {page.name: len(text_of(page).split()) for page in MANUAL}  # as wc -w counts
+    assert len(MANUAL) <= MOST_PAGES
+    assert sum(words.values()) <= MOST_WORDS, words
+    assert max(words.values()) <= MOST_WORDS_A_PAGE, words
+
+
+@pytest.mark.parametrize(("page", "marker"), reference.SECTIONS)
+def test_the_references_are_up_to_date(page, marker):
+    current = f"<!-- {marker} -->\n{reference.SECTIONS[page, marker]()}\n<!-- /{marker} -->"
+    is_current = current in text_of(ROOT / page)
+    assert is_current, "run python -m benchmarks.reference"
 
 
 def private_names(code):
@@ -88,7 +108,7 @@ def test_examples_use_nothing_private(page):
 
 
 def test_every_benchmark_command_exists():
-    modules = {name for page in PAGES for name in re.findall(r"python -m (benchmarks[\w.]*\w)", text_of(page))}
+    modules = {name for page in PAGES + GRIDS for name in re.findall(r"python -m (benchmarks[\w.]*\w)", text_of(page))}
     assert modules
     for name in modules:
         spec = importlib.util.find_spec(name)
@@ -107,8 +127,8 @@ def test_the_readme_lists_every_page():
     [
         ("python.md", mqiv.__all__),
         ("python.md", list(inspect.signature(mqiv.estimate).parameters)),
-        ("superlearner.md", superlearner.__all__),
-        ("learners.md", ["Learner", "Model", "Problem", "TrainingSet", "Design", "Sample", "Device"]),
+        ("python.md", superlearner.__all__),
+        ("superlearner.md", ["Learner", "Model", "Problem", "TrainingSet", "Design", "Sample", "Device"]),
     ],
 )
 def test_the_reference_names_everything_public(page, names):

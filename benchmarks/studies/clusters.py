@@ -1,4 +1,4 @@
-"""Coverage with few, unequal and two-way clusters, by simulation. A full run rewrites docs/clusters.md's tables."""
+"""Coverage with few, unequal and two-way clusters, by simulation. A full run rewrites grids/clusters.md's tables."""
 
 import time
 import warnings
@@ -208,7 +208,7 @@ def main() -> None:
     print(tables(results))
     if not args.quick:
         write_results("clusters", results)
-        replace_section(ROOT / "docs" / "clusters.md", "clusters", tables(results))
+        replace_section(ROOT / "benchmarks" / "grids" / "clusters.md", "clusters", tables(results))
 
 
 if __name__ == "__main__":

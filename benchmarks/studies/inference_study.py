@@ -1,4 +1,4 @@
-"""Coverage, size and power of the analyses, by simulation. A full run rewrites the table in docs/inference.md."""
+"""Coverage, size and power of the analyses, by simulation. A full run rewrites the table in grids/analyses.md."""
 
 import time
 import warnings
@@ -185,7 +185,7 @@ def main() -> None:
     print(tables(results))
     if not args.quick:
         write_results("inference_study", results)
-        replace_section(ROOT / "docs" / "inference.md", "inference-study", tables(results))
+        replace_section(ROOT / "benchmarks" / "grids" / "analyses.md", "inference-study", tables(results))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,15 @@
-"""The CUDA device, and the probes that tell whether one works. All knowledge of CuPy is here."""
+"""The CUDA device, and the probes that tell whether one works. All knowledge of CuPy is here.
+
+Memory, in bytes for each distinct row, with p numeric columns, c categorical ones and b columns for the trees:
+
+- X takes 8p + 4c, and the trees' bins and the splines' positions 2b + 2p, throughout;
+- held-out predictions take 8 for each target, arm and learner with weight, until a split is finished;
+- the running fit takes 100 in CuPy's arrays, and XGBoost about 60 + 6b of its own.
+
+About 2 GB more does not grow with the rows: blocks of the design matrix, the predictions that choose the weights, and
+CUDA's context. X is sent once, and a fit sends only row numbers, weights and outcomes: about 250 bytes a row and fold
+for a whole estimate. The GPU runs one fit at a time, fed by one of the threads.
+"""
 
 import json
 import re

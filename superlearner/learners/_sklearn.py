@@ -69,6 +69,20 @@ class Sklearn(Learner):
         (sparse past 256 levels). By default it gets X as you passed it, and the matrix if it cannot read that.
         Missing values reach it either way.
 
+    Notes
+    -----
+    By default, an estimator gets X as you passed it if it holds a ColumnTransformer, a FunctionTransformer, an encoder
+    or a transformer from outside scikit-learn. LightGBM, histogram boosting, XGBoost with `enable_categorical` and
+    CatBoost with `cat_features` get the frame, with text as categories and times as days. Others from those libraries
+    get the matrix unless X holds only numbers, as does a class of your own that would take codes for numbers. One that
+    fails on a form is offered the others, and `parameters_` then names its `input`. One with a setting by column, such
+    as `monotone_constraints`, never gets a matrix in which quantities have moved. A sparse X stays sparse.
+
+    Weights reach it as given, whatever `weight_kind`, also inside pipelines, searches and meta-estimators; a
+    ColumnTransformer does not pass them on, and a search scores with them from scikit-learn 1.7 on. Groups reach every
+    splitter in it that uses them, and a `fit` that takes them. For a binary target, a regressor's predictions are
+    clipped to [0, 1]. CatBoost prints and writes nothing unless you ask.
+
     Examples
     --------
     >>> from sklearn.linear_model import Ridge

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from benchmarks import render
+from benchmarks import reference, render
 from benchmarks.kit import record
 
 PAGES = sorted({section.page for section in render.SECTIONS})
@@ -11,8 +11,8 @@ PAGES = sorted({section.page for section in render.SECTIONS})
 
 @pytest.fixture
 def copy(tmp_path):
-    (tmp_path / "docs").mkdir()
     for page in PAGES:
+        (tmp_path / page).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(record.ROOT / page, tmp_path / page)
     return tmp_path
 
@@ -27,16 +27,17 @@ def test_every_stored_result_and_every_marker_has_a_section():
     assert {path.stem for path in record.RESULTS.glob("*.json")} <= {n for s in render.SECTIONS for n in s.results}
     marked = {
         (page.relative_to(record.ROOT).as_posix(), marker)
-        for page in [record.ROOT / "README.md", *record.ROOT.glob("docs/*.md")]
+        for page in [record.ROOT / "README.md", *record.ROOT.glob("docs/*.md"), *record.ROOT.glob("benchmarks/**/*.md")]
         for marker in re.findall(r"^<!-- /(\S+) -->", page.read_text(encoding="utf-8"), flags=re.MULTILINE)
     }
-    assert marked == {(section.page, section.marker) for section in render.SECTIONS}
+    assert marked == {(section.page, section.marker) for section in render.SECTIONS} | set(reference.SECTIONS)
 
 
 def test_a_study_without_results_leaves_no_old_figures(copy, monkeypatch):
     monkeypatch.setattr(record, "RESULTS", copy / "none")
     render.write_tables(copy)
-    assert "<!-- wide -->\nThis study has not been run.\n" in (copy / "docs/performance.md").read_text(encoding="utf-8")
+    for page, marker in [("benchmarks/grids/performance.md", "wide"), ("docs/validation.md", "coverage")]:
+        assert f"<!-- {marker} -->\nThis study has not been run.\n" in (copy / page).read_text(encoding="utf-8")
 
 
 def test_every_plot_is_drawn(tmp_path):

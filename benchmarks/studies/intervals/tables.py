@@ -1,4 +1,4 @@
-"""The tables of docs/intervals.md."""
+"""The tables of benchmarks/grids/intervals.md."""
 
 from benchmarks.kit.tables import Results, provenance, table
 from benchmarks.studies.intervals.designs import DESIGNS

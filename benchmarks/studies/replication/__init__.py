@@ -1,1 +1,1 @@
-"""The studies of docs/replication.md."""
+"""The studies of benchmarks/grids/replication.md."""

@@ -14,7 +14,7 @@ _ROWS_FOR_BOUND = 2_000_000
 
 @dataclass(frozen=True)
 class Plan:
-    """One study. Those with the same `section` share that table of docs/replication.md."""
+    """One study. Those with the same `section` share that table of benchmarks/grids/replication.md."""
 
     section: str
     design: str

@@ -1,4 +1,4 @@
-"""The tables of docs/replication.md, made from the stored summaries."""
+"""The tables of benchmarks/grids/replication.md, made from the stored summaries."""
 
 from collections import Counter
 from collections.abc import Iterator

@@ -54,9 +54,9 @@ def test_the_survey_design_punishes_ignoring_it(ignored):
 
 
 def test_the_study_writes_its_results_and_its_table(monkeypatch, tmp_path):
-    page = tmp_path / "docs" / "inference.md"
-    page.parent.mkdir()
-    shutil.copy(record.ROOT / "docs" / "inference.md", page)
+    page = tmp_path / "benchmarks" / "grids" / "analyses.md"
+    page.parent.mkdir(parents=True)
+    shutil.copy(record.ROOT / "benchmarks" / "grids" / "analyses.md", page)
     monkeypatch.setattr(inference_study, "ROOT", tmp_path)
     monkeypatch.setattr(record, "RESULTS", tmp_path)
     monkeypatch.setattr("sys.argv", ["inference_study", "--replications", "1"])
