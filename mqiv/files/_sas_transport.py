@@ -50,7 +50,8 @@ def _data_sets(content: mmap.mmap) -> dict[str, tuple[range, range]]:
     """By name, the bytes of each data set's library heading, and its own. Whole files may have been joined too."""
     headings = [(found.start(), found[1]) for found in _HEADING.finditer(content) if found.start() % _RECORD == 0]
     ends = [start for start, _ in headings[1:]] + [len(content)]
-    data_sets, library = {}, range(_LIBRARY_HEADING)
+    data_sets: dict[str, tuple[range, range]] = {}
+    library = range(_LIBRARY_HEADING)
     for (start, kind), end in zip(headings, ends, strict=False):
         if kind not in _NAME_LENGTHS:
             library = range(start, start + _LIBRARY_HEADING)
