@@ -152,7 +152,7 @@ def load(settings: Settings, shares_options: bool = True) -> pd.DataFrame:
     table, inputs, crossed = (
         each.set_axis(index) if len(each) else pd.DataFrame(index=index) for each in (table, inputs, crossed)
     )
-    scope = Scope(inputs, index, labels, file.clocks, crossed)
+    scope = Scope(inputs, index, labels, file.clocks, identifiers=crossed)
     n_undecided = 0
     if plan.conditions:
         rows, n_undecided = _subset.select(scope, plan.conditions, missing)
