@@ -1,7 +1,7 @@
-"""The cells of crossed labels, as in `site^wave`."""
+"""The cells of crossed labels, as in `site^wave`, and arithmetic that may have been meant as a formula."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from mqiv._errors import DataError
 from mqiv._inputs.codes import level_text
-
-# From here on, floats skip whole numbers.
-EXACT_LIMIT = 2**53
+from mqiv._inputs.syntax import OPERATORS, Node
+from mqiv._inputs.values import EXACT_LIMIT
 
 
 def crossed(columns: Sequence[pd.Series]) -> pd.Categorical:
@@ -57,3 +56,32 @@ def _text(value: Any, column: Any) -> str | None:
     text = level_text(value)
     # Escaped, so that the cells ("a^b", "c") and ("a", "b^c") stay apart.
     return re.sub(r"([\\^])", r"\\\1", text) if text.strip() else None
+
+
+def formula_doubts(nodes: Sequence[Node], cells_of: Callable[[Node], pd.DataFrame]) -> list[str]:
+    """A sentence for each sum of covariates, and each code such as `100*state + county` that merges cells.
+
+    `cells_of` gives the distinct values of a code and its operands, as `Scope.cells` does.
+    """
+    doubts = [meant_as_list(node) for node in nodes if node.operation == "sum"]
+    for code in (node.parts[0] for node in nodes if node.operation == "code"):
+        # A difference, such as the years since an event, is meant to bring cells together.
+        if not any(each.operation in OPERATORS and len(each.columns) > 1 for each in code.operands(("-",))):
+            continue
+        cells = cells_of(code)
+        n_codes, operands = cells[code.text].nunique(), cells.columns[1:]
+        if len(operands) > 1 and n_codes < len(cells):
+            doubts.append(
+                f"{code.text!r} is taken as arithmetic, which merges the {len(cells):,} cells of its columns into "
+                f"{n_codes:,} labels. For the cells write {'^'.join(operands)!r}, and for each column by itself "
+                f"{' + '.join(operands)!r}."
+            )
+    return doubts
+
+
+def meant_as_list(node: Node) -> str:
+    terms = [term.text for term in node.parts[0].operands(("+",)) if term.columns]
+    return (
+        f"{node.text!r} is taken as one column, the sum. To use each term, list them: {terms!r}, or "
+        f"{','.join(terms)} on the command line. If the sum is meant, put it in brackets."
+    )

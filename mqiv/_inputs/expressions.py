@@ -24,9 +24,10 @@ from mqiv._inputs.codes import (
     typed_number,
 )
 from mqiv._inputs.columns import as_numbers, is_number, times_of, unusable
-from mqiv._inputs.crossing import EXACT_LIMIT, crossed
+from mqiv._inputs.crossing import crossed, formula_doubts, meant_as_list
 from mqiv._inputs.dates import Clock, in_days, is_time, time_text, typed_time
-from mqiv._inputs.syntax import OPERATORS, Node, Typed
+from mqiv._inputs.syntax import Node, Typed
+from mqiv._inputs.values import EXACT_LIMIT
 
 Vector = NDArray[np.float64]
 
@@ -71,7 +72,7 @@ class Scope:
             try:
                 return self.column(node.parts[0], missing)
             except DataError as error:
-                raise DataError(f"{error} {_meant_as_list(node)}") from None
+                raise DataError(f"{error} {meant_as_list(node)}") from None
         values = self._value(node).rename(node.text)
         if node.operation == "column" or not (lost := unusable(values)).any():
             return values
@@ -111,10 +112,12 @@ class Scope:
         return values
 
     def doubts(self, nodes: list[Node], but: Collection[str] = (), measured: Collection[str] = ()) -> list[str]:
-        """A sentence for each expression that may not say what was meant, and for each column behind them whose codes
-        may mean missing, or may be no quantity."""
-        found = [_meant_as_list(node) for node in nodes if node.operation == "sum"]
-        found += [doubt for node in nodes if node.operation == "code" and (doubt := self._merging(node.parts[0]))]
+        """A sentence for each expression that may not say what was meant, and then `column_doubts`."""
+        return formula_doubts(nodes, self.cells) + self.column_doubts(nodes, but, measured)
+
+    def column_doubts(self, nodes: list[Node], but: Collection[str] = (), measured: Collection[str] = ()) -> list[str]:
+        """A sentence for each column behind these expressions whose codes may mean missing, or may be no quantity."""
+        found = []
         nodes = [part for node in nodes for part in node.computed]
         averaged = {name for node in nodes for name in _quantities(node)} - set(measured)
         for name in dict.fromkeys(name for node in nodes for name in node.columns):
@@ -124,23 +127,11 @@ class Scope:
                     found.append(f"The column {name!r} {doubt}")
         return found
 
-    def _merging(self, code: Node) -> str | None:
-        """What to say of a code such as `100*state + county` if it fails to keep their cells apart."""
-        operands = [each for each in code.operands() if each.columns]
-        # A difference, such as the years since an event, is meant to bring cells together.
-        if len({each.text for each in operands}) < 2 or all(
-            len(each.columns) < 2 or each.operation not in OPERATORS for each in code.operands(("-",))
-        ):
-            return None
-        values = self._value(code)
-        cells = pd.DataFrame({each.text: self._value(each) for each in operands})[~unusable(values)]
-        n_cells, n_codes = len(cells.drop_duplicates()), values[~unusable(values)].nunique()
-        if n_codes == n_cells:
-            return None
-        return (
-            f"{code.text!r} is taken as arithmetic, which merges the {n_cells:,} cells of its columns into {n_codes:,} "
-            f"labels. For the cells write {'^'.join(cells)!r}, and for each column by itself {' + '.join(cells)!r}."
-        )
+    def cells(self, code: Node) -> pd.DataFrame:
+        """The distinct values of some arithmetic, in the first column, and of its operands."""
+        operands = [code, *(each for each in code.operands() if each.columns)]
+        values = pd.DataFrame({each.text: self._value(each) for each in operands})
+        return values[~unusable(values[code.text])].drop_duplicates()
 
     def _series(self, values: Any, node: Node) -> pd.Series:
         return pd.Series(values, self.index, name=node.text)
@@ -290,14 +281,6 @@ class Scope:
         if node.operation in _ORDERINGS:
             raise DataError(f"{name!r} cannot be compared with {text!r}. {remedy}")
         raise DataError(f"{node.text!r} names {text!r}, but no row of {name!r} has it. {remedy}")
-
-
-def _meant_as_list(node: Node) -> str:
-    terms = [term.text for term in node.parts[0].operands(("+",)) if term.columns]
-    return (
-        f"{node.text!r} is taken as one column, the sum. To use each term, list them: {terms!r}, or "
-        f"{','.join(terms)} on the command line. If the sum is meant, put it in brackets."
-    )
 
 
 def _stored(column: pd.Series) -> NDArray[Any]:

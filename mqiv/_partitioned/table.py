@@ -21,10 +21,12 @@ from mqiv._inputs.columns import (
     refuse_row_numbers,
     spans_the_rows,
 )
+from mqiv._inputs.crossing import formula_doubts
 from mqiv._inputs.data import Averaged, Data, binary_roles, check_rows, coarsest, warn_of_codes
 from mqiv._inputs.expressions import Scope
 from mqiv._inputs.roles import Roles
 from mqiv._inputs.source import Source
+from mqiv._inputs.syntax import Node
 from mqiv._partitioned.census import Census
 from mqiv._partitioned.keys import Keys, label_keys, mixed
 from mqiv._partitioned.layout import Layout
@@ -93,7 +95,7 @@ class PartitionedTable:
             kept_missing=dict(census.kept_missing),
             levels=levels,
             dates=dates,
-            doubts=(*source.doubts, *warn_of_codes(averaged, source, _doubts_of_inputs(layout, census))),
+            doubts=(*source.doubts, *warn_of_codes(averaged, source, _doubts_of_inputs(layout, census, partitions))),
         )
 
         cell_counts = np.zeros((2, 2), dtype=np.intp)
@@ -148,12 +150,21 @@ def _tell_of_expressions(layout: Layout, census: Census) -> None:
         layout.scope(row, counts).column(node, layout.missing)
 
 
-def _doubts_of_inputs(layout: Layout, census: Census) -> list[str]:
-    doubts, nodes = [], list(layout.expressions.values())
+def _cells_in(layout: Layout, code: Node, partition: pd.DataFrame, number: int) -> pd.DataFrame:
+    return layout.scope(layout.stored(partition)).cells(code)
+
+
+def _distinct(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(parts).drop_duplicates()
+
+
+def _doubts_of_inputs(layout: Layout, census: Census, partitions: Partitions) -> list[str]:
+    nodes = list(layout.expressions.values())
+    doubts = formula_doubts(nodes, lambda code: partitions.reduce(partial(_cells_in, layout, code), _distinct))
     for name in layout.inputs:
         tally = census.tallies["input", name]
         scope = Scope({name: tally.values}, tally.values.index, layout.source.value_labels, counts=tally.counts)
-        doubts += scope.doubts(nodes, but=set(layout.inputs) - {name})
+        doubts += scope.column_doubts(nodes, but=set(layout.inputs) - {name})
     return doubts
 
 

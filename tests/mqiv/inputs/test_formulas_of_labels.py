@@ -144,3 +144,21 @@ def test_flags_and_job_files_cross_labels_as_they_are_spelt(panel, tmp_path, mon
     (tmp_path / "jobs.toml").write_text(f'version = 1\n[[jobs]]\nfile = "panel.csv"\n{keys}')
     assert main(["batch", "jobs.toml", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["jobs"][0]["result"]["estimates"] == flags["estimates"]
+
+
+def test_partitions_give_the_same_cells_and_warnings(panel):
+    import dask.dataframe as dd
+
+    from mqiv._partitioned.table import PartitionedTable
+
+    roles = Roles("y", "a", "z", "x1 + x2", cluster="firm^wave", fixed_effects=["site^town", "2*site + firm"])
+    with pytest.warns(UserWarning, match="the sum|merges"):
+        expected = prepare(panel, roles)
+        table = PartitionedTable.open(dd.from_pandas(panel.sort_values("site"), npartitions=3), roles, None)
+    found = table.sample(0, 1.0)[0]
+    assert len(expected.source.doubts) == 2 and found.source.doubts == expected.source.doubts
+    assert found.n_clusters == expected.n_clusters == 12
+    assert (
+        found.covariates["site^town"].value_counts().to_dict()
+        == expected.covariates["site^town"].value_counts().to_dict()
+    )
