@@ -15,6 +15,7 @@ from superlearner._devices.cuda import driver_version, gpu_names, gpu_problem
 from superlearner._execution.placement import break_even_rows
 from superlearner._execution.resources import choose_device
 from superlearner._execution.threads import thread_count
+from superlearner._extras import load_problem
 from superlearner._types import Floats
 from superlearner._version import __version__
 from superlearner.learners import BUILT_IN
@@ -71,6 +72,7 @@ class Machine:
     system: str = ""
     cores: int = 1
     auto_rows: int = 0  # the size of fit from which device="auto" takes a GPU
+    load_problems: tuple[str, ...] = ()  # of the compiled libraries that learners need
 
     @property
     def agrees(self) -> bool:
@@ -116,6 +118,7 @@ def examine_machine(device: str | Device = "auto", n_rows: int = 500_000, n_jobs
         system=platform.platform(),
         cores=thread_count(-1),
         auto_rows=break_even_rows(thread_count(-1)),
+        load_problems=tuple(filter(None, map(load_problem, ("xgboost", "lightgbm")))),
     )
 
 
@@ -127,16 +130,12 @@ def _installed(package: str) -> str | None:
 
 
 def _versions() -> tuple[dict[str, str | None], list[str]]:
-    import xgboost
-
-    build = xgboost.build_info()
-    made_for = f"CUDA {'.'.join(map(str, build['CUDA_VERSION']))}" if build["USE_CUDA"] else "no CUDA"
     xgboosts, cupys = ([name for name in family if _installed(name)] for family in (_XGBOOSTS, _CUPYS))
     versions = {
         "python": platform.python_version(),
         "mqiv": __version__,
         **{package: _installed(package) for package in _NEEDED},
-        "xgboost": f"{xgboost.__version__} ({made_for})",
+        "xgboost": _xgboost_build(),
         "cupy": ", ".join(f"{_installed(name)} ({name})" for name in cupys) or None,
         "nvidia driver": driver_version() or "none found",
         **{package: _installed(package) for package in _OPTIONAL},
@@ -147,6 +146,16 @@ def _versions() -> tuple[dict[str, str | None], list[str]]:
         if len(family) > 1
     ]
     return versions, notes
+
+
+def _xgboost_build() -> str:
+    if load_problem("xgboost"):
+        return "cannot be loaded"
+    import xgboost
+
+    build = xgboost.build_info()
+    made_for = f"CUDA {'.'.join(map(str, build['CUDA_VERSION']))}" if build["USE_CUDA"] else "no CUDA"
+    return f"{xgboost.__version__} ({made_for})"
 
 
 def _compare_all(device: Device, n_rows: int, threads: int) -> list[Comparison]:

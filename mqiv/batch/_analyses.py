@@ -15,6 +15,7 @@ from mqiv._method.scores import NUISANCES
 from mqiv._partitioned.result import NEEDING_ROWS, PartitionedResult
 from mqiv._result import Result
 from mqiv.batch._input import roles
+from mqiv.batch._messages import USER_ERRORS
 from mqiv.batch._options import ESTIMATOR, OPTIONS, Settings, given
 
 _KEYWORDS = {"analysis_estimand": "estimand", "bootstrap_seed": "random_state"}
@@ -34,36 +35,30 @@ _METHODS = {
 _PLACEHOLDERS = dict.fromkeys(NUISANCES, 0.5) | {"p0": 0.25, "p1": 0.75}
 
 
-def _requested(settings: Settings) -> list[str]:
+def requested(settings: Settings) -> list[str]:
     return [name for name in _METHODS if settings.get(name) or (name == "sensitivity" and settings.get("bias"))]
 
 
 def refuse_those_of_rows(settings: Settings) -> None:
     """Partitioned data give no analysis or export that needs the rows in memory."""
-    asked = [name for name in _requested(settings) if name in NEEDING_ROWS] + list(given(settings, "export_nuisances"))
+    asked = [name for name in requested(settings) if name in NEEDING_ROWS] + list(given(settings, "export_nuisances"))
     if asked:
         flags = ", ".join(OPTIONS[name].flag for name in asked)
         raise ValueError(f"An estimate on partitioned data cannot give {flags}, for lack of the rows. Leave that out.")
 
 
-def analyse(result: Result, settings: Settings) -> dict[str, Any]:
-    """Each requested analysis, by the name of its option."""
-    found = {}
-    if is_partitioned := isinstance(result, PartitionedResult):
-        refuse_those_of_rows(settings)
+def analysis(name: str, result: Result, settings: Settings) -> Any:
+    """The analysis that the option `name` asks for."""
+    is_partitioned = isinstance(result, PartitionedResult)
     if "att" not in result.estimands:
         settings = {"analysis_estimand": result.estimands[0]} | settings
-    for name in _requested(settings):
-        columns = [settings[name]] if name in ("subgroups", "projection") else []
-        if columns and not is_partitioned:
-            columns = [frame := _covariates(settings[name], result, name)]
-            if name == "subgroups" and "bins" in settings and not any(is_number(each) for _, each in frame.items()):
-                warnings.warn(
-                    "--bins has no effect: it cuts numbers, and --subgroups names only categories.", stacklevel=2
-                )
-        keywords = {_KEYWORDS.get(key, key): value for key, value in given(settings, *_METHODS[name]).items()}
-        found[name] = getattr(result, name)(*columns, **keywords)
-    return found
+    columns = [settings[name]] if name in ("subgroups", "projection") else []
+    if columns and not is_partitioned:
+        columns = [frame := _covariates(settings[name], result, name)]
+        if name == "subgroups" and "bins" in settings and not any(is_number(each) for _, each in frame.items()):
+            warnings.warn("--bins has no effect: it cuts numbers, and --subgroups names only categories.", stacklevel=2)
+    keywords = {_KEYWORDS.get(key, key): value for key, value in given(settings, *_METHODS[name]).items()}
+    return getattr(result, name)(*columns, **keywords)
 
 
 def _covariates(names: list[str], result: Result, analysis: str) -> pd.DataFrame:
@@ -83,7 +78,7 @@ def check_analyses(table: pd.DataFrame, settings: Settings) -> None:
     """
     if settings.get("placebos"):
         settings = settings | {"placebo_test": False}  # it refuses nothing but their absence
-    if not _requested(settings):
+    if not requested(settings):
         return
     columns = roles(table, settings)
     with warnings.catch_warnings(action="ignore"):
@@ -92,4 +87,10 @@ def check_analyses(table: pd.DataFrame, settings: Settings) -> None:
         rest = {name: each for name, each in columns.items() if name not in ("covariates", "fixed_effects", "placebos")}
         rows = table if data.kept is None else table[data.kept]
         result = estimate_from_predictions(rows, _PLACEHOLDERS, **rest, **given(settings, *ESTIMATOR))
-        analyse(replace(result, data=data), settings)
+        for name in requested(settings):
+            try:
+                analysis(name, replace(result, data=data), settings)
+            except USER_ERRORS:
+                raise
+            except Exception:
+                continue  # no refusal, but a fault, which constants alone may cause and which must not cost the fit

@@ -1,8 +1,10 @@
-"""Errors and warnings as single plain lines."""
+"""Errors, warnings and a batch's log as single plain lines."""
 
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 from mqiv._errors import DataError, is_out_of_memory
@@ -41,3 +43,32 @@ def warnings_to(report: Callable[[str], object]) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = show
         yield
+
+
+class Log:
+    """One timestamped line an event. Lines that the file cannot take stop nothing, and wait until it can."""
+
+    def __init__(self, echo: Callable[[str], None], path: Path | None) -> None:
+        self.echo, self.path = echo, path
+        self._unwritten: list[str] = []
+
+    def __call__(self, level: str, message: str) -> None:
+        line = self._echoed(level, message)
+        if self.path is None:
+            return
+        was_whole = not self._unwritten
+        self._unwritten.append(line)
+        try:
+            with self.path.open("a", encoding="utf-8", errors="backslashreplace") as file:
+                file.writelines(f"{each}\n" for each in self._unwritten)
+        except OSError as error:
+            if was_whole:
+                problem = f"Could not write the log {self.path}: {error.strerror}. The batch goes on, and logs here."
+                self._unwritten.append(self._echoed("WARNING", problem))
+        else:
+            self._unwritten.clear()
+
+    def _echoed(self, level: str, message: str) -> str:
+        line = f"{datetime.now().astimezone().isoformat(timespec='seconds')} {level:<7} {one_line(message)}"
+        self.echo(line)
+        return line

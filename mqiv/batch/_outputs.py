@@ -1,12 +1,12 @@
 """What becomes of a result: its analyses, and the files that settings ask for."""
 
-import os
-import tempfile
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from html import escape
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import pandas as pd
 
@@ -15,8 +15,10 @@ from mqiv._result import Result
 from mqiv.analysis import Comparison, PlaceboTest
 from mqiv.analysis._compare import Column, side_by_side
 from mqiv.analysis._placebo import has_placebos
-from mqiv.batch._analyses import analyse
-from mqiv.batch._options import COMPARISON_FILES, OUTPUTS, Settings, given
+from mqiv.batch._analyses import analysis, requested
+from mqiv.batch._destinations import Destinations, check_folder, check_writable, refuse_clashes
+from mqiv.batch._messages import describe
+from mqiv.batch._options import OPTIONS, OUTPUTS, Settings, given
 from superlearner import atomic_write
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -37,61 +39,92 @@ th, td {{ padding: 0.1rem 0.7rem; font-weight: normal; }}
 
 @dataclass(frozen=True)
 class Findings:
-    """A result with the analyses that were asked for."""
+    """A result with the analyses and files that were asked for. A step that fails costs nothing but itself."""
 
     result: Result
-    analyses: dict[str, Any]
-    level: float
+    settings: Settings
+    analyses: dict[str, Any] = field(default_factory=dict)
+    failures: list[str] = field(default_factory=list)
 
-    @classmethod
-    def of(cls, result: Result, settings: Settings) -> Self:
-        return cls(result, analyse(result, settings), settings.get("level", 0.95))
+    @property
+    def level(self) -> float:
+        return self.settings.get("level", 0.95)
+
+    @contextmanager
+    def step(self, what: str) -> Iterator[None]:
+        """Keep any failure in `failures`, and go on."""
+        try:
+            yield
+        except Exception as error:
+            # An error of writing names its file.
+            message = describe(error) if isinstance(error, OSError) else f"{what} failed: {describe(error)}"
+            if message not in self.failures:
+                self.failures.append(message)
+
+    def complete(self) -> None:
+        """Run the analyses and write the files. The result is saved first, since all else can be had from it."""
+        self._write("save", self.result.save)
+        for name in requested(self.settings):
+            with self.step(OPTIONS[name].flag):
+                self.analyses[name] = analysis(name, self.result, self.settings)
+        self._write("export_nuisances", partial(_export_nuisances, self.result))
+        for name in ("latex", "markdown"):
+            self._write(name, partial(self._write_tables, name))
+        self._write("report", partial(write_report, self.result, analyses=self.analyses.values(), level=self.level))
+
+    def _write(self, option: str, writer: Callable[[Path], object]) -> None:
+        if option in self.settings:
+            with self.step(OPTIONS[option].flag):
+                Destinations().write(self.settings[option], writer)
+
+    def _write_tables(self, form: str, path: Path) -> None:
+        digits = given(self.settings, "digits")
+        tables = [getattr(self.result, f"to_{form}")(level=self.level, **digits)]
+        tables += self._each(self.tabulated(), lambda each: getattr(each, f"to_{form}")(**digits)).values()
+        _write_text("\n\n".join(table.rstrip() for table in tables), path)
+
+    def _each(self, analyses: dict[str, Any], form: Callable[[Any], Any]) -> dict[str, Any]:
+        found = {}
+        for name, each in analyses.items():
+            with self.step(OPTIONS[name].flag):
+                found[name] = form(each)
+        return found
 
     def summary(self) -> str:
-        own = self.result.summary(self.level)
-        # The result's own summary may have the placebo tests and the ratio already.
-        return "\n\n".join([own, *(text for each in self.analyses.values() if (text := each.summary()) not in own)])
+        # The result's own summary runs some analyses, such as the placebo tests and the ratio.
+        own = self.result.tidy(self.level).to_string()
+        with self.step("The summary"):
+            own = self.result.summary(self.level)
+        others = self._each(self.analyses, lambda each: each.summary()).values()
+        return "\n\n".join([own, *(text for text in others if text not in own)])
 
     def tabulated(self) -> dict[str, Any]:
         """The analyses that get a table. To name placebos is to ask for their tests."""
-        if "placebo_test" in self.analyses or not (isinstance(self.result, Result) and has_placebos(self.result)):
-            return self.analyses
-        return {"placebo_test": self.result.placebo_test(self.level)} | self.analyses
+        if "placebo_test" not in self.analyses and isinstance(self.result, Result) and has_placebos(self.result):
+            with self.step(OPTIONS["placebo_test"].flag):
+                return {"placebo_test": self.result.placebo_test(self.level)} | self.analyses
+        return self.analyses
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        tables = {name: _rows(each) for name, each in self.tabulated().items()}
-        return {"estimates": self.result.tidy(self.level)} | tables
+        return {"estimates": self.result.tidy(self.level)} | self._each(self.tabulated(), _rows)
 
     def to_dict(self) -> dict[str, Any]:
-        analyses = {name: each.to_dict() for name, each in self.analyses.items()}
-        return self.result.to_dict(self.level) | ({"analyses": analyses} if analyses else {})
+        own = {"level": self.level, "estimates": self.result.tidy(self.level).to_dict("index")}
+        with self.step("The summary"):
+            own = self.result.to_dict(self.level)
+        analyses = self._each(self.analyses, lambda each: each.to_dict())
+        return own | ({"analyses": analyses} if analyses else {})
 
 
-def _rows(analysis: Any) -> pd.DataFrame:
+def _rows(found: Any) -> pd.DataFrame:
     """An analysis's table, with one label a row."""
-    if isinstance(analysis, PlaceboTest):
-        return pd.concat([analysis._flat(), pd.DataFrame({"p_value": [analysis.p_value]}, index=["joint"])])
-    return analysis.tidy()
+    if isinstance(found, PlaceboTest):
+        return pd.concat([found._flat(), pd.DataFrame({"p_value": [found.p_value]}, index=["joint"])])
+    return found.tidy()
 
 
 def output_paths(settings: Settings) -> list[Path]:
     return list(given(settings, *OUTPUTS).values())
-
-
-def refuse_clashes(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    """No output may replace an input or another output."""
-    taken = {os.path.realpath(path): "is also an input" for path in inputs}
-    for path in outputs:
-        if problem := taken.get(os.path.realpath(path)):
-            raise ValueError(f"The output {path} {problem}. Give each output a file of its own.")
-        taken[os.path.realpath(path)] = "is named twice"
-
-
-def check_writable(path: Path) -> None:
-    # An atomic write replaces its target, which must never happen to a device such as /dev/null.
-    if path.exists() and not path.is_file():
-        raise ValueError(f"The output {path} is a folder or a device. Name an ordinary file.")
-    _probe(path.parent, path)
 
 
 def check_outputs(settings: Settings) -> None:
@@ -102,32 +135,7 @@ def check_outputs(settings: Settings) -> None:
     if (export := settings.get("export_nuisances")) and export.suffix.lower() not in (".csv", ".parquet"):
         raise ValueError(f"The nuisances cannot be exported to {export}. End the name with .csv or .parquet.")
     if folder := settings.get("checkpoint"):
-        _probe(next(each for each in (folder, *folder.absolute().parents) if each.exists()), folder)
-
-
-def _probe(folder: Path, target: Path) -> None:
-    try:
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise ValueError(
-            f"Cannot write {target}: {error.strerror}. Check that the folder {folder} exists and is writable."
-        ) from error
-
-
-def write_outputs(findings: Findings, settings: Settings) -> None:
-    result, level = findings.result, findings.level
-    if "save" in settings:
-        result.save(settings["save"])
-    if "export_nuisances" in settings:
-        _export_nuisances(result, settings["export_nuisances"])
-    for name in given(settings, "latex", "markdown"):
-        digits = given(settings, "digits")
-        tables = [getattr(result, f"to_{name}")(level=level, **digits)]
-        tables += [getattr(each, f"to_{name}")(**digits) for each in findings.tabulated().values()]
-        with atomic_write(settings[name]) as file:
-            file.write(("\n\n".join(table.rstrip() for table in tables) + "\n").encode())
-    if "report" in settings:
-        write_report(result, settings["report"], analyses=findings.analyses.values(), level=level)
+        check_folder(next(each for each in (folder, *folder.absolute().parents) if each.exists()), folder)
 
 
 def comparison_of(columns: dict[str, Column], settings: Settings) -> Comparison:
@@ -136,13 +144,17 @@ def comparison_of(columns: dict[str, Column], settings: Settings) -> Comparison:
     return side_by_side(columns, **keywords)
 
 
-def write_comparison(comparison: Comparison, settings: Settings) -> None:
-    for name, path in given(settings, *COMPARISON_FILES).items():
-        text = getattr(comparison, f"to_{name}")(**given(settings, "digits"))
-        if name == "html":
-            text = _TABLE_PAGE.format(title=escape(comparison._table().title), table=text)
-        with atomic_write(path) as file:
-            file.write(f"{text}\n".encode(errors="backslashreplace"))
+def write_comparison(comparison: Comparison, form: str, settings: Settings, destinations: Destinations) -> None:
+    """Write the file of one of `COMPARISON_FILES`."""
+    text = getattr(comparison, f"to_{form}")(**given(settings, "digits"))
+    if form == "html":
+        text = _TABLE_PAGE.format(title=escape(comparison._table().title), table=text)
+    destinations.write(settings[form], partial(_write_text, text))
+
+
+def _write_text(text: str, path: Path) -> None:
+    with atomic_write(path) as file:
+        file.write(f"{text}\n".encode(errors="backslashreplace"))
 
 
 def _export_nuisances(result: Result, path: Path) -> None:
@@ -161,7 +173,12 @@ def _export_nuisances(result: Result, path: Path) -> None:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write `table`, with an apostrophe before any text that a spreadsheet would run as a formula."""
+    with atomic_write(path) as file:
+        without_formulas(table).to_csv(file, index=False, lineterminator="\r\n", errors="backslashreplace")
+
+
+def without_formulas(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with an apostrophe before any text that a spreadsheet would run as a formula."""
 
     def guarded(column: pd.Series) -> pd.Series:
         cells = [
@@ -171,5 +188,4 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         return pd.Series(cells, index=column.index, dtype=object)
 
     texts = {name: guarded(column) for name, column in table.items() if not pd.api.types.is_numeric_dtype(column)}
-    with atomic_write(path) as file:
-        table.assign(**texts).to_csv(file, index=False, lineterminator="\r\n", errors="backslashreplace")
+    return table.assign(**texts)

@@ -4,62 +4,112 @@ import shutil
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
+
+import pandas as pd
 
 import superlearner
+from mqiv._errors import DataError
 from mqiv._method.identification import choose_estimands
 from mqiv.analysis import Comparison
 from mqiv.batch import _job
 from mqiv.batch._cluster import dask_client
+from mqiv.batch._destinations import Destinations, check_writable, refuse_clashes
 from mqiv.batch._input import load
 from mqiv.batch._jobfile import Batch, Job
-from mqiv.batch._log import Log
-from mqiv.batch._messages import describe, warnings_to
+from mqiv.batch._messages import Log, describe, warnings_to
 from mqiv.batch._options import COMPARISON_FILES, given
 from mqiv.batch._outputs import (
     Findings,
     check_outputs,
-    check_writable,
     comparison_of,
     output_paths,
-    refuse_clashes,
+    without_formulas,
     write_comparison,
     write_csv,
-    write_outputs,
 )
 from mqiv.batch._table import JobRecord, results_table
 from mqiv.batch._unused import warn_of_unused
 
 
-def run_batch(batch: Batch, echo: Callable[[str], None], check_only: bool = False) -> list[JobRecord]:
-    """Run the jobs in order, rewriting the results table after each. `echo` receives the log's lines."""
+def run_batch(batch: Batch, echo: Callable[[str], None], check_only: bool = False) -> tuple[list[JobRecord], list[str]]:
+    """Run the jobs in order, rewriting the results table after each. `echo` receives the log's lines.
+
+    Returns each job's record, and why any of the batch's own tables could not be written in the end.
+    """
     _check_files(batch)
     _check_comparison(batch)
     log = Log(echo, batch.log)
     records = [JobRecord(job) for job in batch.jobs]
+    tables = _Tables(batch, records, log)
     log("INFO", f"mqiv {superlearner.__version__}: checking the {len(records)} job(s) of {batch.source}")
     try:
         _check_jobs(records, log)
         passed = [record for record in records if record.status == "pending"]
         log("INFO", f"{len(passed)} of {len(records)} job(s) passed the checks")
         if check_only:
-            return records
-        with TemporaryDirectory(prefix="mqiv-batch-") as scratch:
+            return records, []
+        with TemporaryDirectory(prefix="mqiv-batch-", ignore_cleanup_errors=True) as scratch:
             for record, folder in _with_checkpoint_folders(passed, Path(scratch)):
                 with _attempt(record, log):
                     _run_job(record, folder, log)
-                write_csv(results_table(records), batch.results)
-                if comparison := compared(batch, records):
-                    write_comparison(comparison, batch.comparison)
+                tables.write()
         if not passed:
-            write_csv(results_table(records), batch.results)
+            tables.write()
     except KeyboardInterrupt:
+        if any(record.rows for record in records):
+            tables.write()
+            tables.echo_if_unwritten()
         log("ERROR", f"interrupted with {_tally(records)}")
         raise
-    log("INFO", f"finished with {_tally(records)}; the results are in {batch.results}")
-    return records
+    tables.echo_if_unwritten()
+    place = "above" if batch.results in tables.failures else f"in {tables.destinations.where(batch.results)}"
+    log("INFO", f"finished with {_tally(records)}; the results are {place}")
+    return records, list(tables.failures.values())
+
+
+class _Tables:
+    """The batch's own files. One that cannot be written stops nothing, and is tried again after the next job."""
+
+    def __init__(self, batch: Batch, records: list[JobRecord], log: Log) -> None:
+        self.batch, self.records, self.log = batch, records, log
+        self.destinations = Destinations()
+        self.failures: dict[Path, str] = {}
+        self._told: set[str] = set()
+
+    def write(self) -> None:
+        with self._attempt(self.batch.results):
+            self.destinations.write(self.batch.results, partial(write_csv, results_table(self.records)))
+        for form, path in given(self.batch.comparison, *COMPARISON_FILES).items():
+            with self._attempt(path):
+                if comparison := compared(self.batch, self.records):
+                    write_comparison(comparison, form, self.batch.comparison, self.destinations)
+
+    def echo_if_unwritten(self) -> None:
+        """The last place for figures that no file would take."""
+        if self.batch.results in self.failures:
+            self.log("ERROR", f"{self.batch.results} could not be written, so its rows follow")
+            for line in without_formulas(results_table(self.records)).to_csv(index=False).splitlines():
+                self.log.echo(line)
+
+    @contextmanager
+    def _attempt(self, path: Path) -> Iterator[None]:
+        self.failures.pop(path, None)
+        try:
+            with warnings_to(self._warn):
+                yield
+        except Exception as error:
+            self.failures[path] = describe(error)
+            self._warn(self.failures[path])
+
+    def _warn(self, message: str) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            self.log("WARNING", message)
 
 
 def compared(batch: Batch, records: list[JobRecord]) -> Comparison | None:
@@ -115,7 +165,14 @@ def _check_jobs(records: list[JobRecord], log: Log) -> None:
         with _attempt(record, log):
             warn_of_unused(record.job.settings)
             check_outputs(record.job.settings)
-            _job.check(load(record.job.settings), record.job.settings)
+            table = load(record.job.settings)
+            record.digest = _digest(table)
+            _job.check(table, record.job.settings)
+
+
+def _digest(table: pd.DataFrame) -> int:
+    """Of the values and not of the file, which may be huge, or be saved again with no change."""
+    return hash((*table.columns, int(pd.util.hash_pandas_object(table).sum())))
 
 
 def _family(job: Job) -> str:
@@ -136,16 +193,39 @@ def _with_checkpoint_folders(records: list[JobRecord], scratch: Path) -> Iterato
             shutil.rmtree(folder, ignore_errors=True)
 
 
+class _SharedFits(superlearner.Checkpoint):
+    """A checkpoint that only saves time, so a full temporary folder must not stop the fit."""
+
+    def save(self, key: str, outcome: Any) -> None:
+        with suppress(OSError):
+            super().save(key, outcome)
+
+
 def _run_job(record: JobRecord, folder: Path | None, log: Log) -> None:
     name, settings = record.job.name, record.job.settings
     log("INFO", f"{name}: started")
     start = time.monotonic()
-    checkpoint = None if folder is None else superlearner.Checkpoint(folder)
+    table = load(settings)
+    if _digest(table) != record.digest:
+        raise DataError(
+            f"{settings['file']} has changed since the batch began, so this job would not be comparable with the "
+            "others. Run the batch again."
+        )
+    kind = superlearner.Checkpoint if "checkpoint" in settings else _SharedFits
+    checkpoint = None if folder is None else kind(folder)
     with dask_client(settings.get("scheduler")) as client:
-        result = _job.fit(load(settings), settings, client, checkpoint)
-    findings = Findings.of(result, settings)
-    record.succeed(findings)
-    write_outputs(findings, settings)
+        result = _job.fit(table, settings, client, checkpoint)
+        del table
+        findings = Findings(result, settings)
+        try:
+            findings.complete()
+        except KeyboardInterrupt:
+            findings.failures.append("Its analyses and files were interrupted.")
+            raise
+        finally:
+            record.keep(findings)
+    for failure in findings.failures:
+        log("ERROR", f"{name}: {failure}")
     estimand, estimate = next(iter(result.estimates.items()))
     fits = "" if checkpoint is None else f"; {checkpoint.reused} fits reused, {checkpoint.saved} saved"
     log(

@@ -28,17 +28,20 @@ class JobRecord:
     result: dict[str, Any] | None = None
     rows: list[dict[str, Any]] = field(default_factory=list)
     column: Column | None = None
+    digest: int | None = None  # of the job's data, when they were checked
 
-    def succeed(self, findings: Findings) -> None:
+    def keep(self, findings: Findings) -> None:
+        """A job whose analysis or file failed has failed too, but keeps every figure that there is."""
         self.result = findings.to_dict()
-        facts = {name: self.result[name] for name in ("level", *_COUNTS)}
+        facts = {name: self.result.get(name) for name in ("level", *_COUNTS)}
         self.rows = [
             {"analysis": analysis, "term": term, **facts, **figures}
             for analysis, table in findings.tables().items()
             for term, figures in zip(table.index, table.to_dict(orient="records"), strict=True)
         ]
-        self.column = Column.of(findings.result)
-        self.status = "ok"
+        with findings.step("The comparison"):
+            self.column = Column.of(findings.result)
+        self.status, self.error = ("failed", " ".join(findings.failures)) if findings.failures else ("ok", None)
 
     def to_dict(self) -> dict[str, Any]:
         return {"name": self.job.name} | {key: getattr(self, key) for key in ("status", "error", "warnings", "result")}

@@ -17,11 +17,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mqiv import load
+    from mqiv import PartitionedResult, load
+    from mqiv.batch._analyses import refuse_those_of_rows
     from mqiv.batch._outputs import check_outputs
 
     settings = settings_of(args)
     warn_of_unused(settings)
     check_outputs(settings)
-    deliver(load(args.file), settings, args.json)
+    if isinstance(result := load(args.file), PartitionedResult):
+        refuse_those_of_rows(settings)
+    deliver(result, settings, args.json)
     return 0

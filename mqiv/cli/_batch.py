@@ -42,9 +42,11 @@ def run(args: argparse.Namespace) -> int:
     from mqiv.batch._runner import compared, run_batch
 
     with _termination_as_interrupt():
-        records = run_batch(batch, note, check_only=args.check)
+        records, unwritten = run_batch(batch, note, check_only=args.check)
     if args.json:
         print_json({"jobs": [record.to_dict() for record in records]})
     elif batch.comparison and (comparison := compared(batch, records)):
         print(comparison._at(batch.comparison.get("digits", 4)).text())
+    if unwritten:
+        raise ValueError(" ".join(unwritten))
     return SOME_JOB_FAILED if any(record.status == "failed" for record in records) else 0

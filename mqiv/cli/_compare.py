@@ -3,6 +3,7 @@
 import argparse
 
 from mqiv.batch import _values
+from mqiv.batch._destinations import Destinations, check_writable, refuse_clashes
 from mqiv.batch._options import COMPARISON, COMPARISON_FILES, FILE, given
 from mqiv.cli._shared import add_json, print_json
 
@@ -20,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from mqiv import Result, load
     from mqiv.analysis._compare import Column
-    from mqiv.batch._outputs import check_writable, comparison_of, refuse_clashes, write_comparison
+    from mqiv.batch._outputs import comparison_of, write_comparison
 
     settings = {}
     for option in COMPARISON:
@@ -40,7 +41,8 @@ def run(args: argparse.Namespace) -> int:
         columns[name] = Column.of(result)
     comparison = comparison_of(columns, settings)
     try:
-        write_comparison(comparison, settings)
+        for form in given(settings, *COMPARISON_FILES):
+            write_comparison(comparison, form, settings, Destinations())
     finally:
         if args.json:
             print_json(comparison.to_dict())

@@ -6,7 +6,7 @@ from typing import Any
 
 from mqiv.cli._shared import add_json, add_options, print_json
 
-DISAGREES = 1
+FAULTY = 1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,13 +39,14 @@ def run(args: argparse.Namespace) -> int:
         print_json(machine.to_dict() | {"estimates": records})
     else:
         print("\n".join(_lines(machine) + (_comparison_lines(machine, estimates, agrees) if estimates else [])))
-    return 0 if agrees else DISAGREES
+    return 0 if agrees and not machine.load_problems else FAULTY
 
 
 def _lines(machine: Any) -> list[str]:
     lines = ["Versions", f"  {'system':<18}{machine.system}"]
     lines += [f"  {name:<18}{found or 'not installed'}" for name, found in machine.versions.items()]
     lines += [f"  Note: {note}" for note in machine.notes]
+    lines += [f"  Problem: {problem}" for problem in machine.load_problems]
     lines += ["", "Threads", f"  {'cores':<18}{machine.cores}", f"  {'fits at once':<18}{machine.threads}"]
     lines += [f"  {'pools':<18}{', '.join(machine.thread_pools)}; each fit is held to one thread"]
     lines += ["", "Devices", "  cpu", *(f"  {gpu}" for gpu in machine.gpus)]

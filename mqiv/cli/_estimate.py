@@ -47,19 +47,20 @@ def estimate(table: pd.DataFrame, settings: Settings, as_json: bool) -> None:
     check_outputs(settings)
     check_analyses(table, settings)
     with dask_client(settings.get("scheduler")) as client:
-        result = _job.fit(table, settings, client)
-    deliver(result, settings, as_json)
+        deliver(_job.fit(table, settings, client), settings, as_json)
 
 
 def deliver(result: Result, settings: Settings, as_json: bool) -> None:
-    """Write the files and print the figures. A closed pipe does not cost the files, nor a full disk the figures."""
-    from mqiv.batch._outputs import Findings, write_outputs
+    """Write the files and print the figures. A closed pipe does not cost the files, nor any failure the figures."""
+    from mqiv.batch._outputs import Findings
 
-    findings = Findings.of(result, settings)
+    findings = Findings(result, settings)
     try:
-        write_outputs(findings, settings)
+        findings.complete()
     finally:
         if as_json:
             print_json(findings.to_dict())
         else:
             print(findings.summary())
+    if findings.failures:
+        raise ValueError(" ".join(findings.failures))

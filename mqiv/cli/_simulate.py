@@ -61,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _check_outputs(record: Path | None, plot: Path | None) -> None:
-    from mqiv.batch._outputs import check_writable, refuse_clashes
+    from mqiv.batch._destinations import check_writable, refuse_clashes
 
     if plot and plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"The plot cannot be written to {plot}. End the name with one of {', '.join(_PICTURES)}.")

@@ -28,6 +28,7 @@ from superlearner._devices.base import (
     DeviceError,
     brief,
 )
+from superlearner._extras import load_problem
 from superlearner._types import Array
 
 _INSTALL = 'pip install ".[cuda12]" or ".[cuda13]", to match the CUDA version that nvidia-smi shows'
@@ -142,6 +143,8 @@ def _driver_problem(ordinal: int) -> str | None:
 
 
 def _build_problem() -> str | None:
+    if problem := load_problem("xgboost"):
+        return problem
     import cupy
     import xgboost
 

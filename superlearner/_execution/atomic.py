@@ -1,11 +1,15 @@
 """Writing a file so that it is whole or absent, whenever the process dies."""
 
 import os
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 from uuid import uuid4
+
+# Windows cannot replace a file that is open, and virus scanners open each new one for a moment.
+_PAUSES_SECONDS = (0.02, 0.08, 0.3)
 
 
 @contextmanager
@@ -36,15 +40,27 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(target)
+        _replace(partial, target)
     except OSError as error:
         if error.errno is None:
             raise
+        remedy = "Check that the folder exists, is writable and has free disk space"
+        if isinstance(error, PermissionError):
+            remedy = "Close any program that has it open, and check that the folder is writable"
         raise OSError(
             error.errno,
-            f"Could not write {target}: {error.strerror}. Nothing saved earlier was changed. "
-            "Check that the folder exists, is writable and has free disk space, then run again",
+            f"Could not write {target}: {error.strerror}. Nothing saved earlier was changed. {remedy}, then run again.",
         ) from error
     finally:
-        if partial.exists():
+        with suppress(OSError):
             partial.unlink()
+
+
+def _replace(partial: Path, target: Path) -> None:
+    for pause in _PAUSES_SECONDS:
+        try:
+            partial.replace(target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    partial.replace(target)

@@ -118,7 +118,7 @@ def _prepare(folder: Path) -> None:
         try:
             if time.time() - partial.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
                 partial.unlink()
-        except FileNotFoundError:
+        except OSError:  # it is gone already, or Windows has it open
             continue
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from superlearner._data.design import Design
 from superlearner._data.sample import Sample
 from superlearner._devices.base import CPU, Device, DeviceError, device_fault, out_of_memory
-from superlearner._extras import MissingExtraError
+from superlearner._extras import MissingExtraError, failure_text
 from superlearner._types import Array, Ints, Parts
 from superlearner.learners._base import Learner, Model, Problem, Stopped, TrainingSet, fit_sets, predict_together
 
@@ -69,8 +69,7 @@ def run_task(task: Task, design: Design, data: TargetData, stop: Event | None = 
             raise
         if "std::bad_alloc" in str(error):  # how XGBoost and LightGBM say that the host's memory is full
             raise MemoryError from error
-        first_line = str(error).strip().partition("\n")[0]
-        return TaskResult(task.device.name, failure=f"{type(error).__name__}: {first_line[:300]}")
+        return TaskResult(task.device.name, failure=failure_text(error))
 
 
 def _fit_and_predict(task: Task, problem: Problem, data: TargetData) -> TaskResult:
