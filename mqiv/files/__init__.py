@@ -25,6 +25,10 @@ These are errors that name the line: too few or too many cells, a quote that is 
 last row that holds the sum of the treatment or the instrument. The row names of R's ``write.table`` are skipped, with
 a warning if they are not quoted.
 
+Up to three rows below the names are left out, with a warning, if they end in Qualtrics' import codes, are
+SurveyMonkey's second heading, or hold no figure and put different words over most columns of figures. Of several data
+sets in a SAS transport file, the one with the requested names is read, or the one that `table` names.
+
 Merged cells may spread a workbook's header over two rows. A column then has its lower name, and also the name with its
 heading in front, as in "Pay before". A cell merged downwards fills each of its rows.
 

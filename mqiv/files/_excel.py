@@ -35,6 +35,8 @@ def read_excel(path: Path, request: Request) -> RawTable:
         merged = {name: getattr(sheets[name], "merged_cell_ranges", None) or [] for name in tops}
         blocks = {name: _header_rows(top, starts[name], merged[name]) for name, top in tops.items()}
         headers = {name: _names(top, blocks[name], merged[name], request.columns) for name, top in tops.items()}
+        if request.columns is None:  # a sheet of notes has one column, and is no rival
+            headers = {name: names for name, names in headers.items() if extent(names) > 1} or headers
         name = choose_table(headers, request.columns, "--sheet")
         rows = sheets[name].to_python(skip_empty_area=False)
     start = starts[name]

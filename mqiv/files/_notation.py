@@ -17,6 +17,8 @@ _MISSING = ("NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "<NA>", "\\
 USUAL_MISSING = (*_MISSING, *(f".{letter}" for letter in ascii_lowercase))
 _SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'\u2019"
+# What word processors and web pages make of the marks that are typed; the last are invisible.
+_TYPESET = {"[‘’ʼ´]": "'", "[“”„]": '"', "[‐‑‒–—−]": "-", "[\u00ad\u200b\u2060\ufeff]": ""}
 _DOTTED_DATE = r"^[0-9]{1,2}\.[0-9]{1,2}\.[0-9]{2,4}$"
 _OTHER_MARK = {".": ",", ",": "."}
 
@@ -30,8 +32,11 @@ def cleaned(texts: pa.Array) -> pa.Array:
 
 
 def loosened(texts: pa.Array) -> pa.Array:
-    """With no regard to case, runs of spaces, full-width letters or a closing full stop."""
-    texts = pc.utf8_normalize(texts, "NFKC") if pc.string_is_ascii(texts).false_count else texts
+    """With no regard to case, runs of spaces, full-width letters, curly quotes, dashes or a closing full stop."""
+    if pc.string_is_ascii(texts).false_count:
+        for typeset, typed in _TYPESET.items():
+            texts = pc.replace_substring_regex(texts, typeset, typed)
+        texts = pc.utf8_normalize(texts, "NFKC")
     return pc.utf8_rtrim(pc.utf8_lower(pc.replace_substring_regex(texts, r"\s+", " ")), ".")
 
 

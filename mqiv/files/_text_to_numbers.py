@@ -130,8 +130,12 @@ def _check_words(
     remedies = ["Correct it", "name it with --na-values if it means missing"]
     if any(notation.is_number(pa.array([value]), mark)[0] for mark in ".,"):
         remedies = ["Write the whole column with one decimal mark", "check --decimal and --thousands"]
-    if (last := int(np.flatnonzero(stray[cells.codes])[-1])) == n_others < MOST_QUESTION_ROWS:
-        remedies.append(f"leave out rows of questions or units with --skip-rows {last + 1}")
+    rows = np.flatnonzero(stray[cells.codes])
+    if len(rows) <= MOST_QUESTION_ROWS and not any(map(str.isdigit, value)):
+        if rows[-1] == len(rows) - 1:
+            remedies.append(f"leave out rows of questions or units with --skip-rows {len(rows)}")
+        elif rows[0] == len(cells.codes) - len(rows):
+            remedies.append(f"leave out rows of totals or notes with --footer-rows {len(rows)}")
     if column.role == "other":
         remedies.append("name the column with --categorical if it holds codes")
     raise DataError(

@@ -118,3 +118,20 @@ def test_describe_flags_slips_and_leaves_long_tails_alone(tmp_path):
         **{f"bad_{name}": f"has {value:.0f} in 1 row(s)" for name, value in slips.items()},
         "bad_often": "has -1 in 60 row(s)",
     }
+
+
+@pytest.mark.parametrize("typeset", ["St John’s-Bay", "St John's–Bay", "St John's-\u200bBay"])
+def test_a_word_processors_marks_split_no_label_in_silence(read, typeset):
+    content = f"town\nSt John's-Bay\nSt John's-Bay\n{typeset}\n"
+    with pytest.warns(FileWarning, match="--join-spellings"):
+        read(content, ["town"], identifiers=["town"])
+    assert read(content, ["town"], join_spellings=["town"])["town"].tolist() == ["St John's-Bay"] * 3
+
+
+def test_a_sheet_of_notes_is_passed_over_and_a_row_of_totals_pointed_out(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        pd.DataFrame({"Read me": ["Collected in May."]}).to_excel(book, sheet_name="Notes", index=False)
+        pd.DataFrame([*ANSWERS, ["Total", 11.5, ""]], columns=NAMES).to_excel(book, sheet_name="Rows", index=False)
+    with pytest.raises(DataError, match="--footer-rows 1"):
+        read_table(path)
+    assert read_table(path, options=ReadOptions(footer_rows=1))["id"].tolist() == [101, 102, 103, 104]
