@@ -79,8 +79,15 @@ def formula_doubts(nodes: Sequence[Node], cells_of: Callable[[Node], pd.DataFram
     return doubts
 
 
+def summed_terms(node: Node) -> list[Node]:
+    """What a formula would list. It may end in `- 1`, for no intercept."""
+    if node.operation == "-" and not node.parts[1].columns:
+        node = node.parts[0]
+    return [term for term in node.operands(("+",)) if term.columns]
+
+
 def meant_as_list(node: Node) -> str:
-    terms = [term.text for term in node.parts[0].operands(("+",)) if term.columns]
+    terms = [term.text for term in summed_terms(node.parts[0])]
     return (
         f"{node.text!r} is taken as one column, the sum. To use each term, list them: {terms!r}, or "
         f"{','.join(terms)} on the command line. If the sum is meant, put it in brackets."

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mqiv._errors import DataError, suggestion
+from mqiv._inputs.crossing import summed_terms
 from mqiv._inputs.syntax import FUNCTIONS, Names, Node, formula_terms, parse
 
 # In this order, each takes its matches before the next.
@@ -113,9 +114,9 @@ def _for_role(node: Node, text: str, role: str) -> Node:
         if node.operation == "/" and all(part.operation == "column" for part in node.parts):
             raise DataError(f"Labels cannot be divided. For their cells, write {_crossing_text(node.parts, '^')!r}.")
         return Node("code", node.text, (node,))
-    terms = [term for term in node.operands(("+",)) if term.columns]
-    # Brackets around the whole, or weights on its terms, show that a sum is meant.
-    is_weighted = any(not each.columns for term in terms for each in term.operands(("*", "/")))
+    terms = summed_terms(node)
+    # Brackets around the whole, or a weight on every term, show that a sum is meant.
+    is_weighted = all(any(not each.columns for each in term.operands(("*", "/"))) for term in terms)
     if role in LISTS and len(terms) > 1 and node.text == text.strip() and not is_weighted:
         return Node("sum", node.text, (node,))
     return node

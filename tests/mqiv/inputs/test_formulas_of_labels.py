@@ -109,6 +109,8 @@ def test_formulas_that_are_refused(panel, roles, message):
 def test_a_sum_of_covariates_shows_the_list_unless_it_is_plainly_meant(panel):
     with pytest.warns(UserWarning, match=r"\['x1', 'x2', 'site\^2'\]"):
         assert_allclose(rows(panel, covariates="x1 + x2 + site^2").covariates.squeeze(), panel.eval("x1+x2+site**2"))
+    with pytest.warns(UserWarning, match="the sum"):
+        assert len(rows(panel, covariates=["x1 + x2 - 1", "1 + x1 + x1^2/100"]).source.doubts) == 2
     assert not rows(panel, covariates=["(x1 + x2)", "0.3*x1 + 0.7*x2", "x1 + 1", "log(x1 + x2)"]).source.doubts
 
 
