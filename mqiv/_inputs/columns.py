@@ -12,11 +12,16 @@ from pandas.api import types
 from mqiv._errors import DataError
 from mqiv._inputs.codes import Labels, count_rows, level_text, listed, named_values
 from mqiv._inputs.dates import as_times, in_days, read_times
+from mqiv._inputs.values import EXACT_LIMIT
 
 MAX_LEVELS = 100_000
 MISSING_LEVEL = "(missing)"
 # Below this many rows, a column of distinct values may well be a real covariate.
 _FEWEST_ROWS_OF_AN_ID = 100
+# The like of EXACT_LIMIT for the floats of 32 bits that Stata makes by default.
+_SINGLE_EXACT_LIMIT = 2**24
+# Whole numbers with no more values than this may be the codes of kinds, and not amounts.
+_MOST_CODES = 10
 
 
 def _cell(column: pd.Series, position: int) -> str:
@@ -68,8 +73,7 @@ def as_binary(column: pd.Series, role: str, level: Any, labels: Labels) -> NDArr
     if len(values) > 2:
         raise DataError(
             f"The {role} {column.name!r} must be binary, but it has {len(values):,} values ({shown}). "
-            f"Give a condition, such as '{column.name} == {level_text(values[0])}', or keep only the rows of two "
-            "levels (--subset, --na-values)."
+            + _how_to_split(distinct, role, labels)
         )
     option = f"{role}_level= (--{role}-level on the command line)"
     if level is None:
@@ -84,6 +88,46 @@ def as_binary(column: pd.Series, role: str, level: Any, labels: Labels) -> NDArr
     if len(matches) != 1:
         raise DataError(f"The {role} {column.name!r} has no level {level!r}. Set {option} to one of {shown}.")
     return (column == matches[0]).to_numpy(dtype=bool)
+
+
+def _how_to_split(distinct: pd.Series, role: str, labels: Labels) -> str:
+    name = distinct.name
+    if labels or not is_number(distinct) or (len(distinct) <= _MOST_CODES and not (distinct % 1).any()):
+        return (
+            f"Give a condition, such as '{name} == {level_text(distinct.tolist()[0])}', or keep only the rows of two "
+            "levels (--subset, --na-values)."
+        )
+    middle = distinct.sort_values().tolist()[(len(distinct) - 1) // 2]
+    advice = f"Give a threshold, such as '{name} > {middle if isinstance(middle, int) else format(middle, '.6g')}'."
+    if role == "treatment":
+        advice += (
+            " The effect is then that of being above it rather than below. That assumes that the outcome depends on "
+            "the amount only through its side of the threshold: an instrument that also moves the amount within a "
+            "side can bias the estimate."
+        )
+    return advice
+
+
+def label_doubts(columns: list[pd.Series]) -> list[str]:
+    """Of clusters and fixed effects: refuse codes that are too long for floats, and tell of those that may be."""
+    doubts = []
+    for column in columns:
+        codes = column.cat.categories.to_series() if isinstance(column.dtype, pd.CategoricalDtype) else column
+        if codes.dtype.kind != "f":
+            continue
+        largest = codes.abs().max()
+        if largest >= EXACT_LIMIT:
+            raise DataError(
+                f"The column {column.name!r} holds labels of 16 or more digits as floating-point numbers, which may "
+                "have merged some of them. One missing value does that to integers in pandas and Dask: read them with "
+                'dtype_backend="numpy_nullable", or as text.'
+            )
+        if codes.dtype == np.float32 and largest >= _SINGLE_EXACT_LIMIT:
+            doubts.append(
+                f"The column {column.name!r} holds labels of 8 or more digits as floating-point numbers of 32 bits, "
+                "which may have merged some of them. Make them again as integers or text."
+            )
+    return list(dict.fromkeys(doubts))
 
 
 def times_of(column: pd.Series) -> pd.Series | None:
@@ -120,15 +164,10 @@ def as_covariate(column: pd.Series, counts: NDArray[np.intp] | None = None) -> t
 
 def _number_or_category(column: pd.Series, counts: NDArray[np.intp] | None) -> pd.Series:
     """Refuses what only looks like a covariate."""
-    if types.is_object_dtype(column):
-        column = column.infer_objects()
-        held = types.infer_dtype(column.dropna())
-        if held == "decimal" or (column.hasnans and held in ("boolean", "integer", "floating", "mixed-integer-float")):
-            column = pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
     if (column.dtype.kind == "b" or is_number(column)) and column.hasnans:
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
     if column.dtype.kind == "b":
-        return column.astype(bool)  # pandas does not count Arrow's booleans as numbers
+        return column.astype(bool)
     if is_number(column):
         if spans_the_rows(column, len(column)):
             refuse_row_numbers(column, len(column))
@@ -178,6 +217,9 @@ def as_fixed_effect(column: pd.Series) -> pd.Series:
             f"The fixed effect {column.name!r} must hold one label in each row, but {_cell(column, 0)}. "
             "Split it into columns."
         ) from error
+    levels = category.cat.categories
+    if levels.dtype.kind in "iuf" and (levels % 1 == 0).all() and (abs(levels) < EXACT_LIMIT).all():
+        category = category.cat.rename_categories(levels.astype(np.int64))  # whether or not a gap made floats of them
     return with_missing_level(category.cat.as_unordered())
 
 

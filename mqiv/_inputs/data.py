@@ -20,9 +20,10 @@ from mqiv._inputs.columns import (
     as_placebo,
     as_weights,
     is_number,
+    label_doubts,
 )
 from mqiv._inputs.gaps import usable_rows
-from mqiv._inputs.roles import RoleColumns, Roles
+from mqiv._inputs.roles import RoleColumns, Roles, blank_doubts
 from mqiv._inputs.source import Source
 
 _UNKNOWN = Source()
@@ -155,7 +156,7 @@ def check_roles(roles: Roles) -> None:
 def prepare(table: Any, roles: Roles, reserved: Iterable[Any] = ()) -> Data:
     """Check and convert the columns of each role. Nothing is fitted. No wildcard takes a `reserved` column."""
     check_roles(roles)
-    found = RoleColumns(table)
+    found = RoleColumns(table, roles.missing)
     roles = found.written_out(roles, reserved)
     given = Given.of(found, roles)
     source = found.source.about(each.name for each in (*given.needed, *given.adjusted))
@@ -186,6 +187,9 @@ def prepare(table: Any, roles: Roles, reserved: Iterable[Any] = ()) -> Data:
         placebos=frame_of(placebos, index, "placebos") if placebos else None,
         groupings=coarsest(list(clusters.values())),
     )
+    doubts = blank_doubts(found.blanks, found.expressions.values(), roles.missing)
+    doubts += label_doubts([*(named[role] for role in clusters), *given.fixed])
+    doubts += found.doubts(kept)
     averaged = [Averaged("outcome", named["outcome"].name, y)]
     averaged += [Averaged("placebo", name, values) for name, values in placebos]
     if "weights" in named:
@@ -196,7 +200,7 @@ def prepare(table: Any, roles: Roles, reserved: Iterable[Any] = ()) -> Data:
         kept_missing={str(each.name): int(each.isna().sum()) for each in given.adjusted if each.hasnans},
         levels=levels,
         dates=dates,
-        doubts=(*source.doubts, *warn_of_codes(averaged, source, found.doubts(kept))),
+        doubts=(*source.doubts, *warn_of_codes(averaged, source, doubts)),
     )
     data = replace(data, source=source)
     check_rows(data)
@@ -222,9 +226,9 @@ class Averaged(NamedTuple):
     counts: NDArray[np.intp] | None = None
 
 
-def warn_of_codes(averaged: list[Averaged], source: Source, of_expressions: list[str]) -> list[str]:
-    """Warn of codes that are about to be averaged, and return the sentences."""
-    doubts = list(of_expressions)
+def warn_of_codes(averaged: list[Averaged], source: Source, others: list[str]) -> list[str]:
+    """Warn of codes that are about to be averaged, and of the `others`, and return the sentences."""
+    doubts = list(others)
     for role, name, values, counts in averaged:
         labels = source.value_labels.get(str(name), {})
         if role == "weights column" and not labels:

@@ -199,6 +199,8 @@ class Scope:
         is_text = not any(is_number(each) or is_time(each) for each in (column, right))
         if is_text and node.operation not in _ORDERINGS:
             sides = [each.astype(object).to_numpy(na_value=None) for each in (column, right)]
+        elif column.dtype.kind in "iu" and right.dtype.kind in "iu":  # as floats, long identifiers would be equal
+            sides = [each.fillna(0).to_numpy() for each in (column, right)]
         else:
             sides = [_as_floats(column), _as_floats(right)]
             if not other[0].columns and column.dtype.kind == "f":
@@ -259,8 +261,8 @@ class Scope:
                 f'({listed(odd, labels, 3)}). To compare with a label, quote it: "{value.text}".',
                 stacklevel=2,
             )
-        if column.dtype.kind in "iu" and not column.hasnans:
-            return compare(column.to_numpy(), number)
+        if column.dtype.kind in "iu":
+            return compare(column.fillna(0).to_numpy(), number)
         return compare(_as_floats(column), at_precision(number, _stored(column)) if is_number(column) else number)
 
     def _refuse(self, node: Node, column: pd.Series, labels: Labels, value: Typed | None = None) -> NoReturn:

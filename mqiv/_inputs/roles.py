@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 
 from mqiv._errors import DataError, suggestion
 from mqiv._inputs.expressions import Scope
+from mqiv._inputs.labels import Blanks, without_blanks
 from mqiv._inputs.selection import LISTS, select
 from mqiv._inputs.source import Source
 from mqiv._inputs.syntax import Names, Node
+from mqiv._inputs.values import standard
 
 MAX_COVARIATES = 2_000
 # One column may play any of these roles at once.
@@ -64,6 +66,28 @@ def column_values(table: Any, given: Any, role: str) -> Any:
     return RoleColumns(table).look_up(given, role) if isinstance(given, str) else given
 
 
+def index_levels(table: Any) -> list[str]:
+    """The named levels of a pandas frame's index, as a panel has them. A column of the same name comes first."""
+    names = list(table.index.names) if isinstance(table, pd.DataFrame) else []
+    return [name for name in names if isinstance(name, str) and names.count(name) == 1 and name not in table.columns]
+
+
+def names_a_blank(nodes: Iterable[Node]) -> set[str]:
+    """The columns that are compared with "", where the user takes that for a value."""
+    found = set()
+    for node in nodes:
+        if any(not value.text.strip() for value in node.values):
+            found.update(node.parts[0].columns)
+        found |= names_a_blank(node.parts)
+    return found
+
+
+def blank_doubts(blanks: Mapping[Any, Blanks], nodes: Iterable[Node], missing: str) -> list[str]:
+    """About the texts in each column that may mean missing, but were taken as labels."""
+    names = sorted(blanks.keys() - names_a_blank(nodes), key=str)
+    return [doubt for name in names for doubt in blanks[name].doubts(name, missing)]
+
+
 def _is_name(given: Any) -> bool:
     return isinstance(given, str | int | np.integer)
 
@@ -76,19 +100,22 @@ def _identity(values: Any) -> Any:
 class RoleColumns:
     """Collects the columns of the roles, and sees that they describe the same rows."""
 
-    def __init__(self, table: Any) -> None:
+    def __init__(self, table: Any, missing: str = "raise") -> None:
         self.source = Source.of(table)
         if isinstance(table, pd.DataFrame) and table.attrs:
             table = table.copy(deep=False)
             table.attrs = {}  # pandas would copy them all for every column that is asked for
         self.table = table
-        self.known = [] if table is None else column_names(table)
+        self.missing = missing
+        self.levels = index_levels(table)
+        self.known = [] if table is None else [*column_names(table), *self.levels]
         self.index: pd.Index | None = table.index if isinstance(table, pd.DataFrame) else None
         self.length: int | None = None if self.index is None else len(self.index)
         self.roles_of: dict[Any, list[str]] = {}
         self.expressions: dict[str, Node] = {}
         self.computed: dict[str, pd.Series] = {}
         self.inputs: dict[str, pd.Series] = {}  # the columns that expressions name
+        self.blanks: dict[Any, Blanks] = {}
 
     def written_out(self, roles: Roles, reserved: Iterable[Any]) -> Roles:
         """The roles with formulas, wildcards and ranges as their names. Expressions are now known by text."""
@@ -96,11 +123,11 @@ class RoleColumns:
             return roles
         given = {role: self._items(getattr(roles, role), role in LISTS) for role in (*_SINGLE, *LISTS)}
         # A column that is given by its values may still be one of the table's.
-        reserved = [*reserved, *(getattr(getattr(roles, role), "name", None) for role in _SINGLE)]
+        reserved = [*reserved, *self.levels, *(getattr(getattr(roles, role), "name", None) for role in _SINGLE)]
         selection = select(given, Names(self.known), reserved)
         self.expressions = selection.expressions
         for name in (name for node in self.expressions.values() for name in node.columns):
-            self.inputs[name] = self._series(self.look_up(name, "column"), f"column {name!r}").rename(name)
+            self.inputs[name] = self._series(self.look_up(name, "column"), f"column {name!r}", name)
         if self.expressions:
             index = pd.RangeIndex(self.length) if self.index is None else self.index
             scope = Scope({k: v.set_axis(index) for k, v in self.inputs.items()}, index, self.source.value_labels)
@@ -126,7 +153,7 @@ class RoleColumns:
         return list(given) if len(given) != n_rows and any(isinstance(each, str) for each in given) else []
 
     def doubts(self, kept: NDArray[np.bool_] | None) -> list[str]:
-        """About the codes behind the expressions, in the rows that stay."""
+        """About the expressions and the codes behind them, in the rows that stay."""
         columns = {name: column if kept is None else column[kept] for name, column in self.inputs.items()}
         index = next((column.index for column in columns.values()), pd.Index([]))
         return Scope(columns, index, self.source.value_labels).doubts(list(self.expressions.values()))
@@ -142,7 +169,7 @@ class RoleColumns:
             if isinstance(given, list | tuple) and 0 < len(given) < 10 and all(map(self._is_known, given)):
                 raise DataError(f"The {role} takes one column, not the list {given!r}. Give one name or one array.")
             self._claim(("array", _identity(given)), role, given)
-        return self._series(values, role).rename(name)
+        return self._series(values, role, name)
 
     def _is_known(self, given: Any) -> bool:
         return isinstance(given, str) and (given in self.known or given in self.computed)
@@ -219,6 +246,8 @@ class RoleColumns:
             raise DataError(f"The {role} {name!r} is not a column of the data. {suggestion(name, self.known)}")
         if self.known.count(name) > 1:
             raise DataError(f"The data have several columns named {name!r}. Rename or remove all but one.")
+        if name in self.levels:
+            return self.table.index.get_level_values(name).to_series(self.table.index)
         return self.table[name]
 
     def _claim(self, key: Any, role: str, array: Any = None) -> None:
@@ -228,7 +257,7 @@ class RoleColumns:
                 raise DataError(f"{subject} is given in two roles: {other} and {role}. Use each column once.")
         self.roles_of[key].append(role)
 
-    def _series(self, values: Any, role: str) -> pd.Series:
+    def _series(self, values: Any, role: str, name: Any) -> pd.Series:
         if isinstance(values, pd.Series):
             if self.index is not None and not values.index.equals(self.index):
                 raise DataError(
@@ -237,7 +266,7 @@ class RoleColumns:
                 )
             self.index = values.index
         elif hasattr(values, "to_pandas"):
-            values = values.to_pandas()
+            values = values.to_pandas() if hasattr(values, "columns") else standard(values)
         elif hasattr(values, "__cuda_array_interface__"):
             values = values.get()
         if np.ndim(values) != 1:
@@ -248,4 +277,8 @@ class RoleColumns:
                 "Give one value for each row."
             )
         self.length = len(values)
-        return pd.Series(values).reset_index(drop=True)
+        column = standard(values).reset_index(drop=True).rename(name)
+        if name in self.computed or name in names_a_blank(self.expressions.values()):
+            return column
+        self.blanks[name] = Blanks.of(column)
+        return without_blanks(column) if self.blanks[name].are_missing(self.missing) else column

@@ -10,6 +10,7 @@ from pandas.api import types
 
 from mqiv._inputs.codes import level_text
 from mqiv._inputs.dates import as_times
+from mqiv._inputs.labels import holds_text, with_clean_labels
 
 # From here on, a 64-bit float stands for several whole numbers.
 EXACT_LIMIT = 2**53
@@ -35,11 +36,12 @@ def standard(values: Any) -> pd.Series:
         return _like(column, column.to_numpy(dtype=column.dtype.numpy_dtype, na_value=np.nan))
     if isinstance(column.array, pd.arrays.IntegerArray | pd.arrays.BooleanArray) and not column.hasnans:
         return column.astype(column.dtype.numpy_dtype)
-    if (times := as_times(column)) is not None:
+    # A period keeps its own name, such as 2020Q1.
+    if not isinstance(column.dtype, pd.PeriodDtype) and (times := as_times(column)) is not None:
         return times
     if types.is_object_dtype(column):
-        return _from_objects(column)
-    return column
+        column = _from_objects(column)
+    return with_clean_labels(column) if holds_text(column) else column
 
 
 def _like(column: pd.Series, values: Any) -> pd.Series:
@@ -49,6 +51,8 @@ def _like(column: pd.Series, values: Any) -> pd.Series:
 def _as_series(values: Any) -> pd.Series:
     if isinstance(values, pd.Series):
         return values
+    if hasattr(values, "to_pandas"):
+        return values.to_pandas()
     if np.ma.isMaskedArray(values) and values.dtype.kind in "iu":
         return pd.Series(pd.arrays.IntegerArray(values.data, np.ma.getmaskarray(values)))
     column = pd.Series(values)
@@ -84,7 +88,7 @@ def _from_objects(column: pd.Series) -> pd.Series:
         return _whole_numbers(column, is_known)
     if held in ("mixed", "mixed-integer") and all(isinstance(each, str | int | float | np.number) for each in known):
         # As after stacking tables from several sources: 7 and "7" are one label.
-        return column.map(level_text, na_action="ignore")
+        return column.mask(column.isin([np.inf, -np.inf])).map(level_text, na_action="ignore")
     return column
 
 

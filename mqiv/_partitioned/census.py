@@ -12,9 +12,11 @@ from mqiv._inputs.columns import MAX_LEVELS, as_binary, as_numbers, is_number, u
 from mqiv._inputs.data import CLUSTER_ROLES
 from mqiv._inputs.dates import in_days, is_time
 from mqiv._inputs.gaps import Gaps, usable_rows
+from mqiv._inputs.labels import Blanks
+from mqiv._partitioned.formulas import Columns, Formulas
 from mqiv._partitioned.keys import label_keys
-from mqiv._partitioned.layout import Columns, Layout, too_many_labels
-from mqiv._partitioned.tally import Tally, is_quantity
+from mqiv._partitioned.layout import Layout
+from mqiv._partitioned.tally import Tally, is_quantity, too_many_labels
 
 # The role, and the name of the column. One column may be a cluster and a covariate, or the input of an expression too.
 Entry = tuple[str, Any]
@@ -25,6 +27,7 @@ class Census:
     """Of one partition, or of several. Tallies are of the usable rows, whatever their weight."""
 
     gaps: Gaps
+    blanks: dict[Any, Blanks]  # by column, in all rows
     tallies: dict[Entry, Tally]
     kept_missing: Counter[str]
     pairs: Counter[tuple[int, int]]  # the rows of positive weight, by the keys of their treatment and instrument
@@ -34,15 +37,16 @@ class Census:
 
     @classmethod
     def of(cls, layout: Layout, partition: pd.DataFrame, number: int) -> "Census":
-        columns = layout.read(partition)
-        given = layout.given(columns)
+        stored = layout.as_stored(partition)
+        columns = layout.without_blanks(stored)
+        given, computed = layout.given(columns)
         kept, gaps = usable_rows(given.needed, given.adjusted, partition.index, layout.missing)
         given = given.rows(kept)
 
         entries = {(role, column.name): column for role, column in given.named.items()}
         for role, listed in (("covariate", given.features), ("fixed effect", given.fixed), ("placebo", given.placebos)):
             entries |= {(role, column.name): column for column in listed}
-        for name in layout.inputs:
+        for name in layout.formulas.inputs:
             entries["input", name] = columns[name] if kept is None else columns[name][kept]
         tallies = {entry: _tally(layout, entry, column) for entry, column in entries.items()}
 
@@ -55,12 +59,13 @@ class Census:
             pairs = _pairs(counted["treatment"], counted["instrument"])
         return cls(
             gaps=gaps,
+            blanks={name: Blanks.of(column) for name, column in stored.items()},
             tallies=tallies,
             kept_missing=Counter({str(each.name): int(each.isna().sum()) for each in given.adjusted if each.hasnans}),
             pairs=pairs,
             weight=float(weights.sum()),
             n_cluster_pieces=_n_pieces([counted[role] for role in CLUSTER_ROLES if role in counted]),
-            lost=_lost_rows(layout, columns),
+            lost=_lost_rows(layout.formulas, columns, computed),
         )
 
     @classmethod
@@ -76,6 +81,7 @@ class Census:
                 lost[text] = n_before + n_rows, first
         return cls(
             gaps=Gaps.added([part.gaps for part in parts]),
+            blanks={name: Blanks.added([part.blanks[name] for part in parts]) for name in parts[0].blanks},
             tallies=tallies,
             kept_missing=sum((part.kept_missing for part in parts), Counter()),
             pairs=sum((part.pairs for part in parts), Counter()),
@@ -97,7 +103,7 @@ def _tally(layout: Layout, entry: Entry, column: pd.Series, counts: NDArray[np.i
     if role in ("placebo", "input") and is_number(column):
         return Tally.of_ends(column, codes, counts)
     if role in ("input", *CLUSTER_ROLES) or (role == "covariate" and is_quantity(column)):
-        return Tally.of_type(column)
+        return Tally.of_type(column, with_range=role in CLUSTER_ROLES or column.dtype.kind in "iu")
     tally = Tally.of(column, counts)
     if tally.values.count() > MAX_LEVELS:
         if role in ("treatment", "instrument"):
@@ -127,12 +133,12 @@ def _n_pieces(clusters: list[pd.Series]) -> int:
     return len(pd.unique(codes + len(labels) * pd.factorize(clusters[1])[0]))
 
 
-def _lost_rows(layout: Layout, columns: Columns) -> dict[str, tuple[int, Columns]]:
+def _lost_rows(formulas: Formulas, columns: Columns, computed: Columns) -> dict[str, tuple[int, Columns]]:
     found = {}
-    for text, node in layout.expressions.items():
-        lost = unusable(columns[text])
+    for text, node in formulas.nodes.items():
+        lost = unusable(computed[text])
         for name in node.columns:
             lost = lost & columns[name].notna().to_numpy()
         if lost.any():
-            found[text] = int(lost.sum()), {name: columns[name].iloc[[lost.argmax()]] for name in layout.inputs}
+            found[text] = int(lost.sum()), {name: columns[name].iloc[[lost.argmax()]] for name in formulas.inputs}
     return found

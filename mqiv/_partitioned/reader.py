@@ -78,7 +78,7 @@ class Reader:
         Clusters are hashes of their labels, and not codes from 0.
         """
         layout = self.layout
-        given = layout.given(layout.read(partition))
+        given, _ = layout.given(layout.inputs(partition))
         kept, _ = usable_rows(given.needed, given.adjusted, partition.index, layout.missing)
         given, weights = given.rows(kept), None
         if "weights" in given.named:

@@ -18,16 +18,17 @@ from mqiv._inputs.columns import (
     as_fixed_effect,
     as_placebo,
     as_weights,
+    label_doubts,
     refuse_row_numbers,
     spans_the_rows,
 )
 from mqiv._inputs.crossing import formula_doubts
-from mqiv._inputs.data import Averaged, Data, binary_roles, check_rows, coarsest, warn_of_codes
-from mqiv._inputs.expressions import Scope
-from mqiv._inputs.roles import Roles
+from mqiv._inputs.data import CLUSTER_ROLES, Averaged, Data, binary_roles, check_rows, coarsest, warn_of_codes
+from mqiv._inputs.roles import Roles, blank_doubts
 from mqiv._inputs.source import Source
 from mqiv._inputs.syntax import Node
 from mqiv._partitioned.census import Census
+from mqiv._partitioned.formulas import quietly
 from mqiv._partitioned.keys import Keys, label_keys, mixed
 from mqiv._partitioned.layout import Layout
 from mqiv._partitioned.passes import Partitions, task
@@ -35,6 +36,7 @@ from mqiv._partitioned.reader import Cast, Lookup, Reader
 from mqiv._partitioned.tally import is_quantity
 
 _SAMPLE_SALT = 1
+_OF_LABELS = (*CLUSTER_ROLES, "fixed effect")
 _FLOATS = Cast(np.dtype(float))
 
 
@@ -61,11 +63,10 @@ class PartitionedTable:
 
     @classmethod
     def open(cls, frame: Any, roles: Roles, client: Any) -> "PartitionedTable":
-        """Take the census, and refuse or warn as `prepare` does. Expressions cost a pass before it."""
+        """Take the census, and refuse or warn as `prepare` does. Comparisons cost a pass before it."""
         layout = Layout.of(frame, roles)
         partitions = Partitions(frame, layout.columns, client)
-        layout = layout.with_witnesses(partitions)
-        census: Census = partitions.reduce(partial(Census.of, layout), partial(Census.added, layout))
+        layout, census = _take_census(layout, partitions)
         _tell_of_expressions(layout, census)
         census.gaps.tell(roles.missing)
         n_rows = census.gaps.n_read - census.gaps.n_dropped
@@ -80,6 +81,9 @@ class PartitionedTable:
         if "weights" in named:
             as_weights(named["weights"])  # for its refusals
 
+        doubts = blank_doubts(census.blanks, layout.formulas.nodes.values(), roles.missing)
+        doubts += label_doubts([tally.values for (role, _), tally in census.tallies.items() if role in _OF_LABELS])
+        doubts += _doubts_of_inputs(layout, census, partitions)
         averaged = []
         for (role, name), tally in census.tallies.items():
             if role == "placebo":
@@ -95,7 +99,7 @@ class PartitionedTable:
             kept_missing=dict(census.kept_missing),
             levels=levels,
             dates=dates,
-            doubts=(*source.doubts, *warn_of_codes(averaged, source, _doubts_of_inputs(layout, census, partitions))),
+            doubts=(*source.doubts, *warn_of_codes(averaged, source, doubts)),
         )
 
         cell_counts = np.zeros((2, 2), dtype=np.intp)
@@ -141,17 +145,31 @@ class PartitionedTable:
         return data, keys[order], tuple(each.view(np.uint64) for each in hashes)
 
 
+def _take_census(layout: Layout, partitions: Partitions) -> tuple[Layout, Census]:
+    """Blanks are taken as missing where they may be. In the rare case that they are a value, it is done again."""
+    settled = layout.with_witnesses(partitions)
+    census: Census = partitions.reduce(partial(Census.of, settled), partial(Census.added, settled))
+    blanks = {name: census.blanks[name] for name in layout.blank_is_missing if census.blanks[name].counts[""]}
+    are_missing = frozenset(name for name, each in blanks.items() if each.are_missing(layout.missing))
+    if len(are_missing) < len(blanks):
+        return _take_census(replace(layout, blank_is_missing=are_missing), partitions)
+    return replace(settled, blank_is_missing=are_missing), census
+
+
 def _tell_of_expressions(layout: Layout, census: Census) -> None:
     """Give the warnings that the partitions held back, and refuse rows that are lost, as by log(0)."""
-    no_rows = {name: column.iloc[:0] for name, column in layout.witnesses.items()}
-    for text, node in layout.expressions.items() if census.gaps.n_read else ():
+    formulas = layout.formulas
+    no_rows = {name: column.iloc[:0] for name, column in formulas.witnesses.items()}
+    for text, node in formulas.nodes.items():
         n_lost, row = census.lost.get(text, (0, no_rows))
-        counts = np.array([n_lost] if n_lost else [], dtype=np.intp)
-        layout.scope(row, counts).column(node, layout.missing)
+        if row and census.gaps.n_read:
+            counts = np.array([n_lost] if n_lost else [], dtype=np.intp)
+            formulas.scope(row, counts).column(node, layout.missing)
 
 
 def _cells_in(layout: Layout, code: Node, partition: pd.DataFrame, number: int) -> pd.DataFrame:
-    return layout.scope(layout.stored(partition)).cells(code)
+    with quietly():
+        return layout.formulas.scope(layout.inputs(partition)).cells(code)
 
 
 def _distinct(parts: list[pd.DataFrame]) -> pd.DataFrame:
@@ -159,13 +177,10 @@ def _distinct(parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _doubts_of_inputs(layout: Layout, census: Census, partitions: Partitions) -> list[str]:
-    nodes = list(layout.expressions.values())
+    nodes = list(layout.formulas.nodes.values())
     doubts = formula_doubts(nodes, lambda code: partitions.reduce(partial(_cells_in, layout, code), _distinct))
-    for name in layout.inputs:
-        tally = census.tallies["input", name]
-        scope = Scope({name: tally.values}, tally.values.index, layout.source.value_labels, counts=tally.counts)
-        doubts += scope.column_doubts(nodes, but=set(layout.inputs) - {name})
-    return doubts
+    tallies = {name: census.tallies["input", name] for name in layout.formulas.inputs}
+    return doubts + layout.formulas.column_doubts(tallies)
 
 
 def _covariate_conversions(layout: Layout, census: Census) -> tuple[dict[Any, Cast | Lookup], tuple[str, ...]]:

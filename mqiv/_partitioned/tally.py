@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mqiv._errors import DataError
-from mqiv._inputs.columns import is_number
+from mqiv._inputs.columns import MAX_LEVELS, is_number
 from mqiv._inputs.dates import is_time
 from mqiv._inputs.values import EXACT_LIMIT
 
@@ -50,13 +50,13 @@ class Tally:
         return cls.of(column[kept], None if counts is None else counts[kept])
 
     @classmethod
-    def of_type(cls, column: pd.Series) -> Self:
-        """What settles the type of numbers or times: one value, one gap, and the range of integers. Not counted."""
+    def of_type(cls, column: pd.Series, with_range: bool) -> Self:
+        """What settles the type of a column: one value, one gap, and perhaps the range of numbers. Not counted."""
         places = set()
         if len(column):
             gaps = column.isna().to_numpy()
             places = {gaps.argmin(), gaps.argmax()}
-            if column.dtype.kind in "iu" and not gaps.all():
+            if with_range and column.dtype.kind in "iuf" and not gaps.all():
                 places |= {column.argmin(), column.argmax()}
         return cls(column.iloc[sorted(places)], np.ones(len(places), dtype=np.intp))
 
@@ -136,3 +136,10 @@ def _common_categories(pieces: list[pd.Series]) -> pd.CategoricalDtype:
             "pandas.CategoricalDtype in all."
         )
     return lists[0].append(lists[1:]).unique().astype("category").dtype
+
+
+def too_many_labels(name: Any) -> DataError:
+    return DataError(
+        f"The column {name!r} looks like an ID: it has more than {MAX_LEVELS:,} levels, which is the limit on "
+        "partitioned data. Leave it out, group its levels, or convert it if it holds numbers or dates as text."
+    )

@@ -14,8 +14,10 @@ import pyarrow.compute as pc
 from mqiv._errors import DataError
 from mqiv._inputs.codes import doubt_about, telling, truth_values
 from mqiv._inputs.dates import Clock, in_days, read_times, time_text
+from mqiv._inputs.labels import cleaned
+from mqiv._inputs.values import EXACT_LIMIT
 from mqiv.files import _notation as notation
-from mqiv.files._text_to_numbers import EXACT_LIMIT, Column, as_numbers, first_cell
+from mqiv.files._text_to_numbers import Column, as_numbers, first_cell
 from mqiv.files._untyped_columns import Cells, Numbers, Raw, Unreadable, from_arrow, spelled
 
 
@@ -65,7 +67,7 @@ def _from_numbers(raw: Numbers, column: Column) -> Typed:
         values = values.astype(np.float64 if raw.values.null_count else np.int64)
     absent = column.missing.in_numbers(column.name, values, labels, raw.labels)
     values = np.where(absent, np.nan, values) if absent.any() else values
-    if values.dtype == np.float32 and not column.coded:
+    if values.dtype == np.float32 and not column.coded and column.role != "identifier":
         values = values.astype(np.float64)
     if raw.clock:
         return _from_times(raw.clock.times(values), column, raw.clock)
@@ -115,7 +117,7 @@ def _from_labelled(values: np.ndarray, known: dict[float, str], column: Column) 
 
 
 def _from_cells(cells: Cells, column: Column) -> Typed:
-    texts, missing = notation.cleaned(cells.texts), column.missing
+    texts, missing = cleaned(cells.texts), column.missing
     counts = np.bincount(cells.codes, minlength=len(texts))
     labels = {code.strip(): label.strip() for code, label in cells.labels.items() if isinstance(code, str)}
     is_factor = cells.declared in ("factor", "ordered") and column.role not in ("numeric", "binary")

@@ -14,8 +14,9 @@ import pyarrow.compute as pc
 from mqiv._errors import DataError
 from mqiv._inputs.codes import Labels, at_precision, labelled, listed, plain, typed_number
 from mqiv._inputs.dates import typed_time
+from mqiv._inputs.labels import USUAL_MISSING
 from mqiv.files._names import folded, match_columns
-from mqiv.files._notation import USUAL_MISSING, chosen_mark, is_among
+from mqiv.files._notation import chosen_mark, is_among
 from mqiv.files._options import FileWarning, ReadOptions
 
 

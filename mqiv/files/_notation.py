@@ -1,34 +1,22 @@
 """How numbers, truth values and missing values are spelled in text."""
 
 import re
-import unicodedata
 from collections.abc import Iterable
-from string import ascii_lowercase
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from mqiv._inputs.codes import TRUTH
+from mqiv._inputs.labels import USUAL_MISSING
 from mqiv.files._options import ReadOptions
 
-_SHEET_ERRORS = ("#N/A", "#NULL!", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?")
-_MISSING = ("NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "<NA>", "\\N", ".", *_SHEET_ERRORS)
-USUAL_MISSING = (*_MISSING, *(f".{letter}" for letter in ascii_lowercase))
 _SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'\u2019"
 # What word processors and web pages make of the marks that are typed; the last are invisible.
 _TYPESET = {"[‘’ʼ´]": "'", "[“”„]": '"', "[‐‑‒–—−]": "-", "[\u00ad\u200b\u2060\ufeff]": ""}
 _DOTTED_DATE = r"^[0-9]{1,2}\.[0-9]{1,2}\.[0-9]{2,4}$"
 _OTHER_MARK = {".": ",", ",": "."}
-
-
-def cleaned(texts: pa.Array) -> pa.Array:
-    """Without surrounding spaces, and with accents composed, as macOS stores them apart from their letters."""
-    texts = pc.utf8_trim_whitespace(texts)
-    if pc.string_is_ascii(texts).false_count:
-        return pa.array([unicodedata.normalize("NFC", text) for text in texts.to_pylist()], texts.type)
-    return texts
 
 
 def loosened(texts: pa.Array) -> pa.Array:
@@ -89,7 +77,7 @@ def plain(texts: pa.Array, mark: str) -> pa.Array:
 
 def proven_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark of a column of mostly numbers, if they fit one mark and not the other."""
-    texts = {cell.strip() for cell in cells}.difference(_MISSING, [""])
+    texts = {cell.strip() for cell in cells}.difference(USUAL_MISSING, [""])
     if not any("." in text or "," in text for text in texts):
         return None
     point, comma = ({text for text in texts if _COMPILED[mark].match(text)} for mark in ".,")

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mqiv._inputs.codes import plain
+from mqiv._inputs.labels import USUAL_MISSING
 from mqiv.files._names import Rows
-from mqiv.files._notation import USUAL_MISSING
 from mqiv.files._options import FileWarning, ReadOptions
 
 # Qualtrics writes two, the most of any export that is known. One more allows for a row of units.

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mqiv._errors import DataError
+from mqiv._inputs.values import EXACT_LIMIT
 from mqiv.files import _notation as notation
 from mqiv.files._missing import Missing
 from mqiv.files._options import FileWarning, ReadOptions
@@ -17,9 +18,6 @@ from mqiv.files._question_rows import MOST_QUESTION_ROWS
 from mqiv.files._untyped_columns import Cells, RawTable
 
 Role = Literal["numeric", "binary", "identifier", "categorical", "other"]
-
-# From here on, floats skip whole numbers.
-EXACT_LIMIT = 2**53
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,9 @@ def rows():
         "kind": np.where(np.arange(N) < 250, None, rng.choice(["p", "q"], N)),
         "score": np.where(np.arange(N) % 100 == 0, 9999, rng.random(N)),
         "stray": np.where(np.arange(N) == 500, "n/a", rng.integers(5, size=N).astype(str)),
+        "blank": np.where(np.arange(N) < 250, rng.choice(["", " ", "p"], N), rng.choice(["p ", "q"], N)),
+        "ticked": rng.choice(["", "x"], N),
+        "marked": rng.choice(["NA", "EU", "nan"], N),
         "id": np.arange(N),
     }
     return pd.DataFrame(columns).assign(copy=lambda rows: 3 - rows.a)
@@ -75,6 +78,9 @@ def with_warnings(call):
         {"covariates": ["written", "wave"], "fixed_effects": ["site", "wave"], "cluster": "site"},
         {"covariates": ["gappy", "kind"], "missing": "keep", "placebos": ["took", "x2", "day"]},
         {"covariates": ["gappy"], "fixed_effects": ["kind"], "missing": "drop", "outcome": "score"},
+        {"covariates": ["blank", "ticked", "marked"], "cluster": "blank", "missing": "drop"},
+        {"covariates": ["ticked == ''", "blank != q"], "fixed_effects": ["blank"]},
+        {"covariates": ["x1 + x2"], "cluster": "2*wave + x2", "fixed_effects": "wave^x2"},
         {"treatment": "took", "treatment_level": "yes", "instrument": "town == Bath"},
         {"outcome": "log(x2)", "missing": "drop", "covariates": ["score / 2", "month(written) == 2", "id == 599"]},
         {"covariates": ["((town == Ely) + (wave == 1)) == 2", "grade > low", "day == 2020-02-08"]},
@@ -125,6 +131,7 @@ def test_partitions_and_sample_are_the_rows_in_memory(rows, given):
         {"covariates": ["x3"]},
         {"treatment": "town"},
         {"treatment": "took"},
+        {"treatment": "score"},
         {"treatment": "town == York"},
         {"outcome": "log(x2)"},
         {"outcome": "stray"},
