@@ -164,6 +164,12 @@ def as_covariate(column: pd.Series, counts: NDArray[np.intp] | None = None) -> t
 
 def _number_or_category(column: pd.Series, counts: NDArray[np.intp] | None) -> pd.Series:
     """Refuses what only looks like a covariate."""
+    n_rows = len(column) if counts is None else int(counts.sum())
+    if has_long_integers(column):
+        # They are codes, which floats would merge, unless they hardly repeat, as with counts of nanoseconds.
+        if _is_one_level_a_row(column.nunique(), n_rows):
+            return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
+        return as_fixed_effect(column)
     if (column.dtype.kind == "b" or is_number(column)) and column.hasnans:
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index, name=column.name)
     if column.dtype.kind == "b":
@@ -183,8 +189,8 @@ def _number_or_category(column: pd.Series, counts: NDArray[np.intp] | None) -> p
         ) from error
     if not isinstance(column.dtype, pd.CategoricalDtype):
         _refuse_stray_word(category, counts)
-    levels, n_rows = len(category.cat.categories), len(column) if counts is None else int(counts.sum())
-    if levels > MAX_LEVELS or (n_rows >= _FEWEST_ROWS_OF_AN_ID and levels > 0.75 * n_rows):
+    levels = len(category.cat.categories)
+    if _is_one_level_a_row(levels, n_rows):
         raise DataError(
             f"The covariate {column.name!r} looks like an ID: it has {levels:,} levels in {n_rows:,} rows (the "
             f"limit is {MAX_LEVELS:,} levels, and three for every four rows). Leave it out, group its levels, convert "
@@ -193,6 +199,17 @@ def _number_or_category(column: pd.Series, counts: NDArray[np.intp] | None) -> p
         )
     # A missing value has no place in an order, so there it stays missing.
     return category if category.cat.ordered else with_missing_level(category)
+
+
+def _is_one_level_a_row(n_levels: int, n_rows: int) -> bool:
+    """Or so nearly that no learner could use them."""
+    return n_levels > MAX_LEVELS or (n_rows >= _FEWEST_ROWS_OF_AN_ID and n_levels > 0.75 * n_rows)
+
+
+def has_long_integers(column: pd.Series) -> bool:
+    if column.dtype.kind not in "iu" or not column.count():
+        return False
+    return max(int(column.max()), -int(column.min())) >= EXACT_LIMIT
 
 
 def with_missing_level(category: pd.Series) -> pd.Series:
@@ -218,8 +235,11 @@ def as_fixed_effect(column: pd.Series) -> pd.Series:
             "Split it into columns."
         ) from error
     levels = category.cat.categories
-    if levels.dtype.kind in "iuf" and (levels % 1 == 0).all() and (abs(levels) < EXACT_LIMIT).all():
-        category = category.cat.rename_categories(levels.astype(np.int64))  # whether or not a gap made floats of them
+    # Whole numbers are plain integers, whatever type a gap had given them.
+    if levels.dtype.kind in "iu":
+        category = category.cat.rename_categories(levels.to_numpy())
+    elif levels.dtype.kind == "f" and (levels % 1 == 0).all() and (abs(levels) < EXACT_LIMIT).all():
+        category = category.cat.rename_categories(levels.astype(np.int64))
     return with_missing_level(category.cat.as_unordered())
 
 

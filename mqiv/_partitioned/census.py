@@ -102,6 +102,11 @@ def _tally(layout: Layout, entry: Entry, column: pd.Series, counts: NDArray[np.i
         column = pd.Series(in_days(column), column.index, name=name)
     if role in ("placebo", "input") and is_number(column):
         return Tally.of_ends(column, codes, counts)
+    if role == "covariate" and name in layout.long_integers:
+        tally = Tally.of(column, counts)
+        if len(tally.values) > MAX_LEVELS + 2:  # enough to show that they are no codes, even if one is missing
+            return Tally(tally.values.iloc[: MAX_LEVELS + 2], tally.counts[: MAX_LEVELS + 2])
+        return tally
     if role in ("input", *CLUSTER_ROLES) or (role == "covariate" and is_quantity(column)):
         return Tally.of_type(column, with_range=role in CLUSTER_ROLES or column.dtype.kind in "iu")
     tally = Tally.of(column, counts)

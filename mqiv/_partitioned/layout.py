@@ -19,6 +19,8 @@ from mqiv._partitioned.formulas import Columns, Formulas
 from mqiv._partitioned.passes import Partitions
 
 _ROLES = ("outcome", "treatment", "instrument", "weights", "cluster", *LISTS)
+# Under this key of a frame's `attrs`, the command line gives the expressions that it has already read, by their text.
+EXPRESSIONS = "mqiv_expressions"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class Layout:
     missing: str
     source: Source
     blank_is_missing: frozenset[Any]  # the columns in which an empty text is
+    long_integers: frozenset[Any] = frozenset()  # the covariates that hold some, and so may be codes
 
     @classmethod
     def of(cls, frame: Any, roles: Roles) -> "Layout":
@@ -41,13 +44,15 @@ class Layout:
         empty = frame._meta
         levels = index_levels(empty)
         given = {role: _items(getattr(roles, role), role) for role in _ROLES}
-        selection = select(given, Names([*empty.columns, *levels]), reserved=levels)
+        parsed = empty.attrs.get(EXPRESSIONS, {})
+        selection = select(given, Names([*empty.columns, *levels, *parsed]), reserved=levels)
+        expressions = parsed | selection.expressions
         listed: dict[str, Any] = {role: selection.items[role] or None for role in ("cluster", *LISTS)}
-        found = RoleColumns(pd.DataFrame(columns=[*empty.columns, *levels, *selection.expressions]))
+        found = RoleColumns(pd.DataFrame(columns=[*empty.columns, *levels, *expressions]))
         names = Given.of(found, replace(roles, **listed))
 
         source = Source.of(empty)
-        formulas = Formulas(selection.expressions, source.value_labels)
+        formulas = Formulas(expressions, source.value_labels)
         for name in formulas.inputs:
             found.look_up(name, "column")  # which refuses a repeated name
         used = [*(column.name for column in (*names.needed, *names.adjusted)), *formulas.inputs]

@@ -18,6 +18,7 @@ from mqiv._inputs.columns import (
     as_fixed_effect,
     as_placebo,
     as_weights,
+    has_long_integers,
     label_doubts,
     refuse_row_numbers,
     spans_the_rows,
@@ -146,13 +147,15 @@ class PartitionedTable:
 
 
 def _take_census(layout: Layout, partitions: Partitions) -> tuple[Layout, Census]:
-    """Blanks are taken as missing where they may be. In the rare case that they are a value, it is done again."""
+    """It is taken again in two rare cases: blanks that prove to be a value, and long integers that may be codes."""
     settled = layout.with_witnesses(partitions)
     census: Census = partitions.reduce(partial(Census.of, settled), partial(Census.added, settled))
     blanks = {name: census.blanks[name] for name in layout.blank_is_missing if census.blanks[name].counts[""]}
     are_missing = frozenset(name for name, each in blanks.items() if each.are_missing(layout.missing))
-    if len(are_missing) < len(blanks):
-        return _take_census(replace(layout, blank_is_missing=are_missing), partitions)
+    covariates = [tally.values for (role, _), tally in census.tallies.items() if role == "covariate"]
+    long_integers = layout.long_integers | {each.name for each in covariates if has_long_integers(each)}
+    if len(are_missing) < len(blanks) or long_integers != layout.long_integers:
+        return _take_census(replace(layout, blank_is_missing=are_missing, long_integers=long_integers), partitions)
     return replace(settled, blank_is_missing=are_missing), census
 
 
@@ -192,11 +195,12 @@ def _covariate_conversions(layout: Layout, census: Census) -> tuple[dict[Any, Ca
             conversions[name] = Lookup.of(tally.values, as_fixed_effect(tally.values).array)
         elif role == "covariate":
             column, is_date = as_covariate(tally.values, tally.counts)
-            if is_quantity(tally.values):
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                conversions[name] = Lookup.of(tally.values, column.array)
+            elif is_quantity(tally.values):
                 conversions[name] = Cast(column.to_numpy().dtype)
-            else:
-                is_category = isinstance(column.dtype, pd.CategoricalDtype)
-                conversions[name] = Lookup.of(tally.values, column.array if is_category else column.to_numpy())
+            else:  # dates as text
+                conversions[name] = Lookup.of(tally.values, column.to_numpy())
             if is_date:
                 dates.append(str(name))
     return conversions, tuple(dates)

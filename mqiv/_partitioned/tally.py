@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mqiv._errors import DataError
-from mqiv._inputs.columns import MAX_LEVELS, is_number
+from mqiv._inputs.columns import MAX_LEVELS, has_long_integers, is_number
 from mqiv._inputs.dates import is_time
 from mqiv._inputs.values import EXACT_LIMIT
 
@@ -113,15 +113,21 @@ def _common_type(pieces: list[pd.Series]) -> Any:
         return np.dtype(object)
     if all(piece.dtype.kind == "b" for piece in pieces):
         return pd.BooleanDtype()
-    if all(piece.dtype.kind in "iu" for piece in pieces):
-        return pd.UInt64Dtype() if any(int(piece.max()) >= 2**63 for piece in pieces) else pd.Int64Dtype()
     integers = [piece for piece in pieces if piece.dtype.kind in "iu"]
-    if any(max(int(piece.max()), -int(piece.min())) >= EXACT_LIMIT for piece in integers):
+    if len(integers) == len(pieces) or any(map(has_long_integers, integers)):
+        if all(_is_exactly_whole(piece) for piece in pieces if piece.dtype.kind == "f"):
+            return pd.UInt64Dtype() if any(int(piece.max()) >= 2**63 for piece in integers) else pd.Int64Dtype()
         raise DataError(
             f"The column {first.name!r} holds integers of 16 or more digits, but floating-point numbers in some "
             'partitions, which may have merged some of them. Read it with dtype_backend="numpy_nullable", or as text.'
         )
     return np.dtype(float)
+
+
+def _is_exactly_whole(floats: pd.Series) -> bool:
+    """As are short integers that a missing value has turned into floats."""
+    known = floats.dropna()
+    return bool(((known % 1 == 0) & (known.abs() < EXACT_LIMIT)).all())
 
 
 def _common_categories(pieces: list[pd.Series]) -> pd.CategoricalDtype:

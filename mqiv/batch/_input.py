@@ -5,11 +5,13 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from mqiv._errors import DataError, suggestion
 from mqiv._inputs.expressions import Scope
+from mqiv._inputs.roles import is_dask_frame
 from mqiv._inputs.selection import LISTS, Selection, select
 from mqiv._inputs.source import SOURCE, VARIABLE_LABELS, Source
 from mqiv._inputs.syntax import Names, Node, words_of
@@ -24,7 +26,7 @@ from mqiv.files._text_to_numbers import Role
 
 _SINGLE = ("outcome", "treatment", "instrument", "weights", "cluster")
 # Under this key of a table's `attrs` are its roles, with every wildcard and range written out.
-_WRITTEN_OUT = "mqiv_roles"
+WRITTEN_OUT = "mqiv_roles"
 
 
 def nuisance_columns(settings: Settings) -> list[dict[str, str]]:
@@ -40,12 +42,13 @@ def nuisance_columns(settings: Settings) -> list[dict[str, str]]:
     return [dict(zip(columns, split, strict=True)) for split in zip(*columns.values(), strict=True)]
 
 
-def roles(table: pd.DataFrame, settings: Settings) -> Settings:
+def roles(table: Any, settings: Settings) -> Settings:
     """The roles as `mqiv.estimate` takes them, for the table that `load` gave."""
-    return given(settings, *ROLES) | table.attrs.get(_WRITTEN_OUT, {})
+    attrs = (table._meta if is_dask_frame(table) else table).attrs
+    return given(settings, *ROLES) | attrs.get(WRITTEN_OUT, {})
 
 
-class _Plan:
+class Plan:
     """What the settings ask of a file, which is known only once its column names are."""
 
     selection: Selection
@@ -111,13 +114,21 @@ class _Plan:
         )
         return found | dict.fromkeys([*self.named("outcome", "weights"), *self.supplied], "numeric")
 
+    def written_out(self) -> Settings:
+        """The roles that may have been given as wildcards, ranges or formulas."""
+        items = self.selection.items
+        written: Settings = {role: each for role, each in items.items() if role in LISTS or len(each) > 1}
+        if len(items.get("cluster", [])) == 1:
+            written["cluster"] = items["cluster"][0]
+        return written
+
     def coded(self) -> list[str]:
         """The roles whose codes the estimator itself looks at, in the rows of the subset."""
         levelled = (role for role in ("treatment", "instrument") if f"{role}_level" in self.settings)
         return self.named("outcome", "weights", *levelled)
 
 
-def _warn_of_idle_columns(file: LoadedFile, kinds: dict[str, Role]) -> None:
+def warn_of_idle_columns(file: LoadedFile, kinds: dict[str, Role]) -> None:
     for option in ("categorical", "continuous", "join_spellings"):
         for name in getattr(file.options, option):
             loaded, flag = file.loaded([name]), OPTIONS[option].flag
@@ -134,7 +145,7 @@ def load(settings: Settings, shares_options: bool = True) -> pd.DataFrame:
     """
     if settings.get("partitioned"):
         raise ValueError("A batch cannot run a partitioned job. Run it with mqiv estimate --partitioned.")
-    plan, missing = _Plan(settings), settings.get("missing", "raise")
+    plan, missing = Plan(settings), settings.get("missing", "raise")
     options = ReadOptions(**given(settings, *READING))
     with opened(settings["file"], plan.expected(), options, plan.identifiers(), plan.choose) as file:
         kept_apart = [*plan.named("cluster"), *plan.folds]
@@ -142,7 +153,7 @@ def load(settings: Settings, shares_options: bool = True) -> pd.DataFrame:
         inputs = file.frame(kinds, coded=kinds, is_last=False)
         crossed = file.frame(dict.fromkeys(plan.crossed(), "identifier"), is_last=False)
         if not shares_options:
-            _warn_of_idle_columns(file, plan.roles())
+            warn_of_idle_columns(file, plan.roles())
         table, measured = file.frame(plan.roles(), plan.coded()), file.loaded(options.continuous)
     index = pd.RangeIndex(1, max(len(table), len(inputs)) + 1)
     labels, attrs = Source.of(inputs).value_labels, table.attrs
@@ -167,8 +178,5 @@ def load(settings: Settings, shares_options: bool = True) -> pd.DataFrame:
         warnings.warn(doubt, stacklevel=2)
     subset, n_outside = tuple(settings.get("subset", ())), len(index) - len(table) - n_undecided
     source = Source(settings["file"].absolute().name, subset, n_outside, n_undecided, doubts=tuple(doubts))
-    written = {role: items for role, items in plan.selection.items.items() if role in LISTS or len(items) > 1}
-    if len(clusters := plan.selection.items.get("cluster", [])) == 1:
-        written["cluster"] = clusters[0]
-    table.attrs = attrs | {SOURCE: source, _WRITTEN_OUT: written}
+    table.attrs = attrs | {SOURCE: source, WRITTEN_OUT: plan.written_out()}
     return table

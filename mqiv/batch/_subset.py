@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,16 +25,22 @@ def conditions(subset: Sequence[str], names: Names) -> list[Node]:
 def select(scope: Scope, nodes: Sequence[Node], missing: str) -> tuple[NDArray[np.bool_], int]:
     """The rows for which every condition holds, and the number for which that cannot be decided."""
     holds = scope.truth(Node("and", "", tuple(nodes)))
-    if (undecided := np.isnan(holds)).any():
+    undecided = scope.index[np.isnan(holds)]
+    tell(len(holds), int((holds == 1).sum()), len(undecided), next(iter(undecided), None), missing)
+    return holds == 1, len(undecided)
+
+
+def tell(n_rows: int, n_inside: int, n_undecided: int, first_undecided: Any, missing: str) -> None:
+    """Refuse an empty subset, and tell of the rows that a missing value leaves undecided."""
+    if n_undecided:
         problem = (
-            f"The subset cannot be decided for {undecided.sum():,} row(s) with a missing value, "
-            f"first in row {scope.index[undecided][:1].tolist()[0]!r}."
+            f"The subset cannot be decided for {n_undecided:,} row(s) with a missing value, first in row "
+            f"{first_undecided!r}."
         )
         if missing == "raise":
             raise DataError(
                 f'{problem} Fill them in, or drop them with --missing drop (missing = "drop" in a job file).'
             )
         warnings.warn(f"{problem} They were dropped.", stacklevel=2)
-    if not (holds == 1).any():
-        raise DataError(f"None of the {len(holds):,} rows is in the subset. Check its conditions.")
-    return holds == 1, int(undecided.sum())
+    if not n_inside:
+        raise DataError(f"None of the {n_rows:,} rows is in the subset. Check its conditions.")

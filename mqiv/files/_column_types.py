@@ -3,7 +3,7 @@
 import re
 import shlex
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from mqiv._inputs.labels import cleaned
 from mqiv._inputs.values import EXACT_LIMIT
 from mqiv.files import _notation as notation
 from mqiv.files._text_to_numbers import Column, as_numbers, first_cell
-from mqiv.files._untyped_columns import Cells, Numbers, Raw, Unreadable, from_arrow, spelled
+from mqiv.files._untyped_columns import Cells, Numbers, Raw, Unreadable, spelled
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def typed(raw: Raw, column: Column) -> Typed:
         raise DataError(f"column {column.name!r} {raw.reason}. Save it as plain numbers or text.")
     found = _from_numbers(raw, column) if isinstance(raw, Numbers) else _from_cells(raw, column)
     values = found.values
-    if column.role == "binary" and isinstance(values, np.ndarray) and _ends_in_total(values):
+    if column.role == "binary" and column.table.is_whole and isinstance(values, np.ndarray) and _ends_in_total(values):
         raise DataError(
             f"column {column.name!r} has {spelled(values[-1])} in {column.table.locate(len(values) - 1)}, the sum of "
             "the rows above it. Leave out a row of totals with --footer-rows 1."
@@ -62,8 +62,7 @@ def _from_numbers(raw: Numbers, column: Column) -> Typed:
     values = np.asarray(raw.values)
     if pa.types.is_integer(raw.values.type):
         if (values >= EXACT_LIMIT).any() or (values <= -EXACT_LIMIT).any():
-            cells = from_arrow(raw.values.cast(pa.large_string()))
-            return typed(replace(cells, declared=None) if isinstance(cells, Cells) else cells, column)
+            return _from_long_integers(raw.values, column)
         values = values.astype(np.float64 if raw.values.null_count else np.int64)
     absent = column.missing.in_numbers(column.name, values, labels, raw.labels)
     values = np.where(absent, np.nan, values) if absent.any() else values
@@ -79,6 +78,19 @@ def _from_numbers(raw: Numbers, column: Column) -> Typed:
     if column.coded or column.role == "identifier" or not (labels or column.role == "categorical"):
         return Typed(values, labels)
     return _from_labelled(values, labels, column)
+
+
+def _from_long_integers(stored: pa.Array | pa.ChunkedArray, column: Column) -> Typed:
+    """These never become floats to make room for a missing value, which would merge them."""
+    values, gaps = np.array(stored.fill_null(0)), np.array(pc.is_null(stored))
+    gaps[~gaps] = column.missing.in_numbers(column.name, values[~gaps], {}, {})
+    if column.role == "numeric":
+        return Typed(np.where(gaps, np.nan, values))
+    integers = pd.arrays.IntegerArray(values, gaps)
+    if column.role == "categorical" and not column.coded:
+        codes, seen = pd.factorize(integers)
+        return Typed(_named(list(map(str, seen)), codes))
+    return Typed(integers if gaps.any() else values)
 
 
 def _from_times(times: pd.Series, column: Column, clock: Clock | None = None) -> Typed:
@@ -118,7 +130,7 @@ def _from_labelled(values: np.ndarray, known: dict[float, str], column: Column) 
 
 def _from_cells(cells: Cells, column: Column) -> Typed:
     texts, missing = cleaned(cells.texts), column.missing
-    counts = np.bincount(cells.codes, minlength=len(texts))
+    counts = np.bincount(cells.codes, cells.counts, minlength=len(texts)).astype(np.intp)
     labels = {code.strip(): label.strip() for code, label in cells.labels.items() if isinstance(code, str)}
     is_factor = cells.declared in ("factor", "ordered") and column.role not in ("numeric", "binary")
     present = (counts > 0) & ~notation.is_among(texts, [""] if is_factor else missing.usual(column.name))

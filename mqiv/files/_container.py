@@ -50,10 +50,7 @@ def unpack(path: Path, options: ReadOptions, scratch: Path) -> tuple[Path, str]:
     """A plain file that can be read more than once, in `scratch` if it had to be made, and its format."""
     if path.is_dir():
         return path, "parquet"
-    if not path.exists():
-        nearby = [each.name for each in path.parent.glob("*") if each.suffix == path.suffix]
-        hint = suggestion(path.name, nearby) if nearby else ""
-        raise DataError(f"there is no such file. {hint if hint.endswith('?') else 'Check the path.'}")
+    _check_exists(path)
     name, is_member = path.name, False
     if not path.is_file():
         path = _spool(path.open("rb"), scratch / "piped")
@@ -70,6 +67,21 @@ def unpack(path: Path, options: ReadOptions, scratch: Path) -> tuple[Path, str]:
     if options.table is not None and not is_member and kind not in ("r", "xport"):
         warnings.warn("--table has no effect: it is for R, SAS transport and zip files.", FileWarning, stacklevel=2)
     return path, kind
+
+
+def is_parquet(path: Path, options: ReadOptions) -> bool:
+    """Whether it can be read where it lies, with nothing to unpack."""
+    _check_exists(path)
+    if not path.is_file():
+        return path.is_dir()
+    return options.format in (None, "parquet") and bool(re.match(_SIGNATURES["parquet"], _head(path)))
+
+
+def _check_exists(path: Path) -> None:
+    if not path.exists():
+        nearby = [each.name for each in path.parent.glob("*") if each.suffix == path.suffix]
+        hint = suggestion(path.name, nearby) if nearby else ""
+        raise DataError(f"there is no such file. {hint if hint.endswith('?') else 'Check the path.'}")
 
 
 def _decompressed(path: Path, target: Path) -> Path:

@@ -100,6 +100,13 @@ class Missing:
                 found |= flags
         return found
 
+    def include(self, other: "Missing") -> None:
+        """Add what was met in other rows or columns of the same file."""
+        self.asked |= other.asked
+        for entry, hits in other.hits.items():
+            for name, is_among_others in hits.items():
+                self.hits[entry][name] = is_among_others or self.hits[entry].get(name, False)
+
     def report(self) -> None:
         """Once the columns are read: tell of a value that matched nothing, or more than it was likely meant to."""
         for entry in self.absent:

@@ -128,7 +128,7 @@ def opened(
         raise DataError(f"{os.fspath(path)}: {error}") from error.__cause__
 
 
-def _warn_of_unused(options: ReadOptions, kind: str) -> None:
+def warn_of_unused(options: ReadOptions, kind: str) -> None:
     for name, kinds in _FOR_SOME_FORMATS.items():
         if getattr(options, name) is not None and kind not in kinds:
             flag = "--" + name.replace("_", "-")
@@ -138,18 +138,22 @@ def _warn_of_unused(options: ReadOptions, kind: str) -> None:
 def _load(path: Path, request: Request, scratch: Path) -> RawTable:
     from mqiv.files._container import unpack
 
-    kind = "compressed"
-    try:
+    with explained("compressed"):
         path, kind = unpack(path, request.options, scratch)
-        _warn_of_unused(request.options, kind)
+    with explained(kind):
+        warn_of_unused(request.options, kind)
         if kind == "csv":
             from mqiv.files._delimited import read_delimited
 
             return read_delimited(path, request, scratch)
-        if kind in ("parquet", "feather"):
-            from mqiv.files._arrow import read_feather, read_parquet
+        if kind == "parquet":
+            from mqiv.files._parquet import read_parquet
 
-            return read_parquet(path, request) if kind == "parquet" else read_feather(path, request)
+            return read_parquet(path, request)
+        if kind == "feather":
+            from mqiv.files._feather import read_feather
+
+            return read_feather(path, request)
         if kind == "excel":
             from mqiv.files._excel import read_excel
 
@@ -161,6 +165,13 @@ def _load(path: Path, request: Request, scratch: Path) -> RawTable:
         from mqiv.files._stata_spss_sas import read_labelled
 
         return read_labelled(path, request, kind, scratch)
+
+
+@contextmanager
+def explained(kind: str) -> Iterator[None]:
+    """Turn a library's failure to read a file of this kind into an error with a remedy."""
+    try:
+        yield
     except (DataError, ImportError, Warning):
         raise
     # The libraries fail on damaged bytes with errors of every class; a panic in calamine is not even an Exception.

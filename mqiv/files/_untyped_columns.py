@@ -1,6 +1,7 @@
 """What every format's reader hands over: columns as the file stores them, not yet given a type."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mqiv._inputs.dates import DAY, Clock
+from mqiv._inputs.values import EXACT_LIMIT
 from mqiv.files._names import match_columns
 from mqiv.files._options import ReadOptions
 
@@ -44,6 +46,7 @@ class Cells:
 
     `stored` gives the value of the entries that a spreadsheet holds as numbers, and NaN for the others.
     `declared` is what the file itself says that the column is. The `texts` of an ordered one are in that order.
+    With `counts`, each of the `codes` stands for that many rows.
     """
 
     texts: pa.Array
@@ -51,6 +54,7 @@ class Cells:
     stored: np.ndarray | None = None
     declared: Literal["text", "factor", "ordered"] | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
+    counts: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,7 @@ class RawTable:
     point_is_usual: bool = True
     encoding_is_assumed: bool = False
     variable_labels: Mapping[str, str] = field(default_factory=dict)
+    is_whole: bool = True  # and not one partition of the rows
 
 
 def from_arrow(values: pa.Array | pa.ChunkedArray) -> Raw:
@@ -95,6 +100,8 @@ def from_arrow(values: pa.Array | pa.ChunkedArray) -> Raw:
         return Numbers(values.cast(pa.float64()))
     if pa.types.is_temporal(kind) and not pa.types.is_interval(kind):
         return _times(values)
+    if pa.types.is_decimal(kind) and (numbers := _decimals(values)) is not None:
+        return Numbers(numbers)
     if pa.types.is_dictionary(kind) and kind.ordered:
         whole = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
         levels = from_arrow(
@@ -104,7 +111,6 @@ def from_arrow(values: pa.Array | pa.ChunkedArray) -> Raw:
             codes = np.append(levels.codes + 1, 0)[whole.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
             return Cells(pa.concat_arrays([pa.array([""], levels.texts.type), levels.texts]), codes, declared="ordered")
     try:
-        # Decimals go through text too: Arrow's direct cast to a float is not correctly rounded.
         texts = values.cast(pa.large_string())
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
         return Unreadable(f"holds {kind} values")
@@ -112,6 +118,15 @@ def from_arrow(values: pa.Array | pa.ChunkedArray) -> Raw:
     if pa.types.is_decimal(kind):
         return cells
     return replace(cells, declared="factor" if pa.types.is_dictionary(kind) else "text")
+
+
+def _decimals(values: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray | None:
+    """As integers or floats. None if they are too long for either, as identifiers may be."""
+    with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return values.cast(pa.int64())
+    # By way of text: Arrow's direct cast to a float is not correctly rounded.
+    numbers = values.cast(pa.large_string()).cast(pa.float64())
+    return None if (np.abs(np.asarray(numbers)) >= EXACT_LIMIT).any() else numbers
 
 
 def _times(values: pa.Array | pa.ChunkedArray) -> Numbers:
