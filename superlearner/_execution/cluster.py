@@ -29,6 +29,28 @@ def _patience() -> float:
     return float(dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
 
 
+@contextmanager
+def _scheduler_in_reach(client: Any) -> Iterator[None]:
+    """Dask tells of a lost scheduler by errors of several classes, none of which says so."""
+    try:
+        yield
+    except ClusterError:
+        raise
+    except Exception as error:
+        if _answers(client):
+            raise
+        raise ClusterError(
+            "The Dask scheduler has gone away. See its log, start it again, and connect with Client(address)."
+        ) from error
+
+
+def _answers(client: Any) -> bool:
+    try:
+        return client.status == "running" and bool(client.sync(client.scheduler.identity))
+    except (OSError, RuntimeError, AttributeError, CancelledError):  # the client may be closing meanwhile
+        return False
+
+
 def await_worker(client: Any) -> None:
     """Return once a worker answers. Asking with a task makes an adaptive cluster start one."""
     if client.status != "running":
@@ -103,11 +125,13 @@ def compute_on(client: Any, task: Any) -> Any:
             client = distributed.default_client()
     if client is None:
         return task.compute()
-    await_worker(client)
-    future = client.compute(task)
+    with _scheduler_in_reach(client):
+        await_worker(client)
+        future = client.compute(task)
     try:
-        list(_batches(client, [future]))
-        return future.result()
+        with _scheduler_in_reach(client):
+            list(_batches(client, [future]))
+            return future.result()
     except distributed.KilledWorker as error:
         raise ClusterError(
             "Dask workers keep dying on one partition, most likely for lack of memory. See their logs, and use "
@@ -240,10 +264,12 @@ class Cluster:
         distributed = require("distributed", "dask")
         waiting, fruitless = dict(enumerate(jobs)), 0
         while waiting:
-            await_worker(self.client)
+            with _scheduler_in_reach(self.client):
+                await_worker(self.client)
             before = len(waiting)
             try:
-                yield from self._attempt(waiting)
+                with _scheduler_in_reach(self.client):
+                    yield from self._attempt(waiting)
             except distributed.KilledWorker as error:
                 raise ClusterError(
                     "Dask workers keep dying during the fits, most likely for lack of memory: each holds all the data. "

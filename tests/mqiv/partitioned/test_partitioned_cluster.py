@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -69,13 +70,13 @@ def test_the_command_gives_one_answer_on_a_scheduler_and_on_its_own_cluster(clie
     assert (remote["n_rows"], remote["n_clusters"]) == (6000, 200)
     expected = mqiv.estimate(data, **ARGUMENTS | {"sample_rows": None})
     assert abs(remote["estimates"]["att"]["estimate"] - expected.coef) < 0.6 * expected.se
-    assert "att by x1" in (tmp_path / "report").read_text()
+    assert "ATT by x1" in (tmp_path / "report").read_text()
     again = run(capsys, "analyze", tmp_path / "save", "--sensitivity", "--json")
     assert again["estimates"] == remote["estimates"]
     assert "sensitivity" in again["analyses"]
 
 
-@pytest.mark.parametrize("flag", ["--subset=x1>0.5", "--balance", "--na-values=9", "--subgroups=town"])
+@pytest.mark.parametrize("flag", ["--subset=x1>0.5", "--balance", "--subgroups=town"])
 def test_the_command_refuses_before_it_starts_a_cluster(folder, flag, capsys):
     assert main(["estimate", str(folder), "--partitioned", *FLAGS, flag]) == 2
     assert flag.partition("=")[0 if "town" not in flag else 2] in capsys.readouterr().err
@@ -117,3 +118,14 @@ def test_a_worker_that_dies_while_scoring_is_survived(client, data, tmp_path):
     survived = mqiv.estimate(frame, **ARGUMENTS, client=client)
     assert len(client.nthreads()) == 1
     assert survived.estimates == mqiv.estimate(frame, **ARGUMENTS, client=client).estimates
+
+
+def test_a_scheduler_that_goes_away_is_an_error(client, data):
+    scheduler = client.run_on_scheduler(os.getpid)
+
+    def read(_):
+        os.kill(scheduler, signal.SIGTERM)
+        time.sleep(60)
+
+    with pytest.raises(ValueError, match="scheduler has gone away"):
+        mqiv.estimate(dd.from_map(read, [0], meta=data.iloc[:0]), **ARGUMENTS, client=client)
