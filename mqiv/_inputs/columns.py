@@ -243,6 +243,17 @@ def as_fixed_effect(column: pd.Series) -> pd.Series:
     return with_missing_level(category.cat.as_unordered())
 
 
+def as_codes(clusters: pd.Series) -> NDArray[np.intp]:
+    """From 0, in the order in which the clusters first occur."""
+    try:
+        return pd.factorize(clusters)[0]
+    except TypeError as error:
+        raise DataError(
+            f"The cluster {clusters.name!r} must hold one label in each row, but {_cell(clusters, 0)}. "
+            "Split it into columns."
+        ) from error
+
+
 def as_placebo(column: pd.Series) -> NDArray[np.float64]:
     """The column as numbers. One with two labels is 1 at the second, in their order."""
     if (times := times_of(column)) is not None:

@@ -14,6 +14,7 @@ from mqiv._errors import DataError
 from mqiv._inputs.codes import doubt_about, level_text
 from mqiv._inputs.columns import (
     as_binary,
+    as_codes,
     as_covariate,
     as_fixed_effect,
     as_numbers,
@@ -168,7 +169,7 @@ def prepare(table: Any, roles: Roles, reserved: Iterable[Any] = ()) -> Data:
     given = given.rows(kept).each(lambda column: column.set_axis(index))
 
     named = given.named
-    clusters = {role: pd.factorize(named[role])[0] for role in CLUSTER_ROLES if role in named}
+    clusters = {role: as_codes(named[role]) for role in CLUSTER_ROLES if role in named}
     covariates, dates = _covariates(given, index)
     y = as_numbers(named["outcome"], "outcome")
     flags, levels = binary_roles(named, roles, source)

@@ -24,7 +24,10 @@ def standard(values: Any) -> pd.Series:
     pandas' nullable types: as floats, long identifiers would merge. What fits no type is left for its role to refuse.
     """
     if hasattr(values, "to_arrow") and not isinstance(values, pd.Series):
-        values = values.to_arrow()
+        try:
+            values = values.to_arrow()
+        except pa.ArrowInvalid:  # Arrow lacks some of Polars' types, such as integers of 128 bits
+            values = pd.Series(values.to_list(), dtype=object)
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return _from_arrow(values)
     column = _as_series(values)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mqiv._inputs.columns import MAX_LEVELS, as_binary, as_numbers, is_number, unusable
+from mqiv._inputs.columns import MAX_LEVELS, as_binary, as_codes, as_numbers, is_number, unusable
 from mqiv._inputs.data import CLUSTER_ROLES
 from mqiv._inputs.dates import in_days, is_time
 from mqiv._inputs.gaps import Gaps, usable_rows
@@ -132,10 +132,11 @@ def _n_pieces(clusters: list[pd.Series]) -> int:
     """The distinct clusters, or pairs of them if there are two ways."""
     if not clusters:
         return 0
-    codes, labels = pd.factorize(clusters[0])
+    codes = as_codes(clusters[0])
+    n_first = int(codes.max(initial=-1)) + 1
     if len(clusters) == 1:
-        return len(labels)
-    return len(pd.unique(codes + len(labels) * pd.factorize(clusters[1])[0]))
+        return n_first
+    return len(pd.unique(codes + n_first * as_codes(clusters[1])))
 
 
 def _lost_rows(formulas: Formulas, columns: Columns, computed: Columns) -> dict[str, tuple[int, Columns]]:

@@ -1,8 +1,8 @@
 """Read data files as people really save them, refusing whatever is ambiguous.
 
 `_read_table` is the way in. It unpacks the file (`_container`) and hands it to its format's reader (`_delimited`,
-`_arrow`, `_excel`, `_r`, `_stata_spss_sas`). Each gives `_untyped_columns`, which a `_loaded_file` then types by the
-rules of `_column_types`.
+`_parquet`, `_feather`, `_excel`, `_r`, `_stata_spss_sas`). Each gives `_untyped_columns`, which a `_loaded_file` then
+types by the rules of `_column_types`. `_parquet_partitions` does the same a partition at a time.
 
 docs/data.md has the rules that most files need. These are the finer ones.
 
@@ -31,6 +31,13 @@ sets in a SAS transport file, the one with the requested names is read, or the o
 
 Merged cells may spread a workbook's header over two rows. A column then has its lower name, and also the name with its
 heading in front, as in "Pay before". A cell merged downwards fills each of its rows.
+
+Parquet
+-------
+The parts of a folder must have the same columns, in types that fit one another, such as integers and floats. A folder
+named ``key=value`` below the one that is read gives its rows that value, unless they store the column. It is typed like
+a cell of a text file, unless pandas noted that it is text or a category. A category of numbers stays one; if it is
+ordered, its levels run in the numbers' order, since Parquet does not keep another.
 
 Numbers
 -------

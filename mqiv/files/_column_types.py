@@ -70,7 +70,7 @@ def _from_numbers(raw: Numbers, column: Column) -> Typed:
         values = values.astype(np.float64)
     if raw.clock:
         return _from_times(raw.clock.times(values), column, raw.clock)
-    if column.role == "identifier" and (np.abs(values) >= EXACT_LIMIT).any():
+    if column.role == "identifier" and (np.abs(values[np.isfinite(values)]) >= EXACT_LIMIT).any():
         raise DataError(
             f"column {column.name!r} stores identifiers of 16 or more digits as floating-point numbers, which "
             "may have merged some of them. Export the column as text."

@@ -231,9 +231,10 @@ class PartitionedFile:
 
     def _typed_texts(self, columns: _Columns, name: str, texts: _Texts, missing: Missing) -> Typed:
         cells = columns.untyped(name, texts.values)
-        assert isinstance(cells, Cells)
+        if isinstance(cells, Cells):  # and not bytes that are no text
+            cells = replace(cells, counts=texts.counts)
         table = RawTable(
-            {name: replace(cells, counts=texts.counts)},
+            {name: cells},
             self.schema.header,
             lambda place: data_row(int(texts.rows[place])),
             is_whole=False,

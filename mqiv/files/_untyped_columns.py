@@ -114,9 +114,9 @@ def from_arrow(values: pa.Array | pa.ChunkedArray) -> Raw:
         texts = values.cast(pa.large_string())
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
         return Unreadable(f"holds {kind} values")
-    cells = encoded(pc.dictionary_encode(texts.fill_null("")))
     if pa.types.is_decimal(kind):
-        return cells
+        return encoded(pc.dictionary_encode(pc.replace_substring_regex(texts, r"\.0+$", "").fill_null("")))
+    cells = encoded(pc.dictionary_encode(texts.fill_null("")))
     return replace(cells, declared="factor" if pa.types.is_dictionary(kind) else "text")
 
 
