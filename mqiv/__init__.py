@@ -10,9 +10,10 @@ from superlearner import __version__
 if TYPE_CHECKING:
     from mqiv import analysis, datasets, files, montecarlo, plots
     from mqiv._estimate import estimate, estimate_from_predictions
+    from mqiv._load import load
     from mqiv._partitioned.result import PartitionedResult
     from mqiv._report import write_report
-    from mqiv._result import Result, load
+    from mqiv._result import Result
     from mqiv.analysis._compare import compare
 
 __all__ = [
@@ -42,7 +43,7 @@ _HOMES = {
     "compare": "analysis._compare",
     "estimate": "_estimate",
     "estimate_from_predictions": "_estimate",
-    "load": "_result",
+    "load": "_load",
     "write_report": "_report",
 }
 

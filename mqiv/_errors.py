@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Self
 
 _NO_MEMORY = re.compile(
     r"bad_alloc|Cannot allocate memory|failed to map segment|can't start new thread|Failed to launch worker thread"
@@ -23,6 +24,44 @@ class OverlapWarning(UserWarning):
 
 class FewClustersWarning(UserWarning):
     """The standard errors rest on few clusters, in all or in one arm of the instrument."""
+
+
+class NeedsRowsError(AttributeError, ValueError):
+    """A partitioned result was asked for something that only its rows could give."""
+
+
+class ResultWarning(str):
+    """The text of a warning that a result keeps, with its `topic` in a few words and the `category` it is raised as."""
+
+    topic: str
+    category: type[Warning]
+
+    def __new__(cls, text: str, topic: str = "Warning", category: type[Warning] = UserWarning) -> Self:
+        warning = super().__new__(cls, text)
+        warning.topic, warning.category = topic, category
+        return warning
+
+    @property
+    def message(self) -> str:
+        return str(self)
+
+    def to_dict(self) -> dict[str, str]:
+        return {"message": str(self), "topic": self.topic, "category": self.category.__name__}
+
+    @classmethod
+    def from_text(cls, text: str) -> Self:
+        """One that was stored as text alone."""
+        kinds = {
+            "Weak first stage": WeakFirstStageWarning,
+            "Poor overlap": OverlapWarning,
+            "Few clusters": FewClustersWarning,
+        }
+        return next((cls(text, topic, kind) for topic, kind in kinds.items() if text.startswith(topic)), cls(text))
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, str]) -> Self:
+        known = {each.__name__: each for each in (WeakFirstStageWarning, OverlapWarning, FewClustersWarning)}
+        return cls(stored["message"], stored["topic"], known.get(stored["category"], UserWarning))
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:

@@ -3,16 +3,15 @@
 import inspect
 from collections.abc import Sequence
 from dataclasses import fields
-from typing import Any, cast
+from typing import Any
 
 from mqiv._errors import DataError
 from mqiv._inputs.data import prepare
 from mqiv._inputs.roles import Roles, is_dask_frame
-from mqiv._method.bounds import Bounds, bounded
+from mqiv._method.bounds import Bounds
 from mqiv._method.cross_fitting import CrossFitting, Options, Resources
-from mqiv._method.fit import Split
 from mqiv._method.identification import choose_estimands, needed_nuisances
-from mqiv._method.supplied import named_predictions
+from mqiv._method.supplied import bounded, named_predictions
 from mqiv._result import Result, finish
 
 
@@ -54,7 +53,7 @@ def estimate(
     ----------
     data : frame or dict, optional
         A pandas or Polars frame, an Arrow table or a dict of arrays. Without it, the roles take arrays. A Dask frame
-        stays in its partitions, and its roles take column names.
+        stays in its partitions, and its roles take names and expressions.
     outcome : str or array, optional
         The outcome Y: a column name, an expression such as "log(wage)", or a value for each row.
     treatment : str or array, optional
@@ -120,8 +119,8 @@ def estimate(
     Returns
     -------
     Result
-        The estimates, with what every later analysis needs. For a Dask frame it is a `PartitionedResult`, which has
-        the methods that need no rows in memory.
+        The estimates, with what every later analysis needs. For a Dask frame it is a `PartitionedResult`, which holds
+        sums and no rows.
 
     Raises
     ------
@@ -171,11 +170,11 @@ def estimate(
     if is_dask_frame(data):
         from mqiv._partitioned.estimation import estimate_partitioned
 
-        return cast(Result, estimate_partitioned(data, roles, options, resources, sample_rows))
+        return finish(estimate_partitioned(data, roles, options, resources, sample_rows))
     if sample_rows is not None:
         raise ValueError("sample_rows is for a Dask frame. In memory the learners see every row, so leave it out.")
     fitting = CrossFitting.checked(data, roles, options, resources)
-    return finish(fitting.data, fitting.splits(), fitting.estimands, fitting.settings)
+    return finish(Result(fitting.data, tuple(fitting.splits()), fitting.estimands, fitting.settings))
 
 
 def check(data: Any = None, **arguments: Any) -> None:
@@ -264,11 +263,8 @@ def estimate_from_predictions(
     tables = nuisances if isinstance(nuisances, list | tuple) else [nuisances]
     if nuisances is None or not tables:
         raise DataError(f"No nuisances are given. Pass a frame with the columns {', '.join(needed)}.")
-    splits = []
-    for table in tables:
-        frame, adjustments = bounded(named_predictions(table, needed, rows), rows, bounds)
-        splits.append(Split(frame, None, {}, adjustments))
+    splits = tuple(bounded(named_predictions(table, needed, rows), rows, bounds) for table in tables)
     settings = {"learners": "supplied predictions", "n_repeats": len(splits), "clip": clip, "missing": missing}
     levels = {"treatment_level": treatment_level, "instrument_level": instrument_level}
     settings |= {name: str(level) for name, level in levels.items() if level is not None}
-    return finish(rows, splits, chosen, settings)
+    return finish(Result(rows, splits, chosen, settings))

@@ -13,6 +13,7 @@ from typing import Any
 RENAMED = {
     "mqiv._data": {"Data": "mqiv._inputs.data:Data"},
     "mqiv._inference": {"Estimate": "mqiv._method.inference:Estimate"},
+    "mqiv.analysis._joint": {"Joint": "mqiv._method.inference:Joint"},
     "mqiv._records": {
         "Adjustments": "mqiv._method.fit:Adjustments",
         "NuisanceReport": "mqiv._method.fit:NuisanceReport",

@@ -1,24 +1,22 @@
 """The result that users hold."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
-from math import isfinite
-from typing import Any, cast
+import warnings
+from dataclasses import asdict, dataclass
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mqiv._errors import DataError
-from mqiv._inputs.data import Data
-from mqiv._method.few_clusters import check_clusters
-from mqiv._method.fit import Fit, Split
+from mqiv._method.blocks import evaluate
+from mqiv._method.checks import earlier_warnings, refuse_impossible, refuse_undefined
+from mqiv._method.estimands import ESTIMANDS
+from mqiv._method.facts import Facts
 from mqiv._method.inference import Estimate, tidy_table
-from mqiv._method.warnings import warn_of_weaknesses
 from mqiv._output.summary import (
     draws_of_folds,
     estimates_table,
     fixed_effect_counts,
-    n_second_clusters,
     report_dict,
     summary_text,
 )
@@ -117,6 +115,28 @@ class Result(AnalysableFit):
         """The nuisances as the scores used them, in the rows' order. With repeats, those of the first split."""
         return self.splits[0].nuisances.copy()
 
+    def influence(self) -> pd.DataFrame:
+        """Each row's influence value for each estimand, from which to build joint tests of your own.
+
+        A value is w·(γ − Aθ) over the mean of wA. An estimate's error is about the mean of its column, so for n
+        independent rows the covariance of the estimates is ``values.T @ values / n**2``. With clusters, sum the values
+        within each first. With repeats they are the mean over the splits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows by estimands, with the data's index.
+        """
+        data, found = self.data, {}
+        scale = (1.0 if data.weights is None else data.weights / data.weights.mean()) / data.mean(data.a)
+        for name, estimates in self.split_estimates.items():
+            residuals = [
+                evaluate(ESTIMANDS[name].score, data, split.nuisances) - each.estimate * data.a
+                for split, each in zip(self.splits, estimates, strict=True)
+            ]
+            found[name] = scale * np.mean(residuals, axis=0)
+        return pd.DataFrame(found, index=data.covariates.index)
+
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each estimand: estimate, std_error, ci_lower, ci_upper, p_value.
 
@@ -160,10 +180,10 @@ class Result(AnalysableFit):
         Returns
         -------
         dict
-            The estimates, ratio, placebo tests, plug-ins, first stage, sample, fixed effects, roles, splits, settings
-            and versions. What does not apply is None, as are the degrees of freedom of the normal law.
+            The estimates, ratio, placebo tests, plug-ins, first stage, warnings, sample, fixed effects, roles, splits,
+            settings and versions. What does not apply is None, as are the normal law's degrees of freedom.
         """
-        data = self.data
+        facts = self.facts
         return {
             "estimates": self.tidy(level).to_dict(orient="index"),
             "degrees_of_freedom": {name: each.to_dict()["df"] for name, each in self.estimates.items()},
@@ -172,18 +192,19 @@ class Result(AnalysableFit):
             "plug_ins": dict(self.plug_ins),
             "first_stage": self.first_stage.to_dict(),
             "first_stage_strength": self.first_stage_strength.to_dict(),
-            "n_rows": len(data),
-            "n_dropped": data.n_dropped,
-            "sample": _sample(data),
-            "n_clusters": data.n_clusters,
-            "n_second_clusters": n_second_clusters(data),
-            "fixed_effects": fixed_effect_counts(data),
+            "warnings": [each.to_dict() for each in self.warnings],
+            "n_rows": facts.n_rows,
+            "n_dropped": facts.n_dropped,
+            "sample": _sample(facts),
+            "n_clusters": facts.n_clusters(),
+            "n_second_clusters": facts.n_clusters("second_cluster"),
+            "fixed_effects": fixed_effect_counts(facts),
             "draws_of_folds": draws_of_folds(self),
             "roles": {
-                **data.roles,
-                "covariates": [str(name) for name in data.covariates],
-                "fixed_effects": [str(name) for name in data.fixed_effects],
-                "placebos": [] if data.placebos is None else list(data.placebos),
+                **facts.roles,
+                "covariates": [str(name) for name in facts.covariates],
+                "fixed_effects": [str(name) for name in facts.fixed_effects],
+                "placebos": list(facts.placebos),
             },
             "splits": [
                 {
@@ -191,7 +212,7 @@ class Result(AnalysableFit):
                     "nuisances": {name: report_dict(report) for name, report in split.reports.items()},
                     **asdict(split.adjustments),
                 }
-                for number, split in enumerate(self.splits)
+                for number, split in enumerate(self._rounds)
             ],
             "settings": dict(self.settings),
             "versions": dict(self.versions),
@@ -267,60 +288,25 @@ class Result(AnalysableFit):
         return str(estimates_table(self, 0.95).text())
 
 
-def _sample(data: Data) -> dict[str, Any]:
-    source = data.source
+def _sample(facts: Facts) -> dict[str, Any]:
+    source = facts.source
     return {
-        "n_read": data.n_read,
+        "n_read": facts.n_read,
         "subset": list(source.subset),
         "n_outside_subset": source.n_outside_subset,
         "n_undecided": source.n_undecided,
         "dropped_missing": dict(source.dropped_missing),
         "kept_missing": dict(source.kept_missing),
-        "cells": data.cell_counts.tolist(),
+        "cells": facts.cell_counts.tolist(),
     }
 
 
-def finish(data: Data, splits: Sequence[Split], estimands: tuple[str, ...], settings: dict[str, Any]) -> Result:
-    result = Result(data, tuple(splits), estimands, settings)
-    _refuse_undefined(result)
-    check_clusters(result)
-    warn_of_weaknesses(result)
+def finish(result: Result) -> Result:
+    """Refuse a result that cannot stand, and raise the warnings that were not raised on the way to it."""
+    refuse_impossible(result.facts)
+    refuse_undefined(result)
+    raised = set(earlier_warnings(result))
+    for each in result.warnings:
+        if each not in raised:
+            warnings.warn(str(each), each.category, stacklevel=3)
     return result
-
-
-def _refuse_undefined(result: Result) -> None:
-    """No result holds NaN, or a standard error whose square overflowed or vanished."""
-    size = float(abs(result.data.y).max(where=result.data.cells < 4, initial=0))
-    if size and not 1e-120 < size < 1e120:
-        raise DataError(
-            f"The outcome {result.data.roles['outcome']!r} reaches a size of {size:.1e}, at which its variance cannot "
-            "be computed. Check it for codes that mean missing, or change its units."
-        )
-    for name, each in result.estimates.items():
-        if not isfinite(each.estimate + each.std_error):
-            raise DataError(
-                f"The estimand {name} is undefined on these data, as its score is not finite in some rows. Check the "
-                "weights and any supplied predictions for extreme values, or leave it out of estimands (--estimands)."
-            )
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read a result that `Result.save` wrote. It supports every analysis that the original did.
-
-    Parameters
-    ----------
-    path : path
-        The saved file.
-
-    Returns
-    -------
-    Result
-        The result, with its rows and nuisances; or the `PartitionedResult` that was saved.
-    """
-    from mqiv._output import storage
-    from mqiv._partitioned.result import PartitionedResult
-
-    fit = storage.read(path, PartitionedResult._from_manifest)
-    if isinstance(fit, PartitionedResult):
-        return cast(Result, fit)
-    return Result(**{field.name: getattr(fit, field.name) for field in fields(Fit)})

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from superlearner._execution.resources import ResourceFallbackWarning, check_resources
     from superlearner._machine import examine_machine
     from superlearner._stacking.ensemble import LearnerFailedWarning
+    from superlearner._stacking.fold_view import FoldView
     from superlearner._stacking.meta import convex_weights
     from superlearner._stacking.targets import Target, resolve_library
     from superlearner.learners._screening import Screened
@@ -33,6 +34,7 @@ __all__ = [
     "CrossFitter",
     "DeviceError",
     "FixedEffects",
+    "FoldView",
     "LearnerFailedWarning",
     "MissingExtraError",
     "ResourceFallbackWarning",
@@ -73,6 +75,7 @@ _MODULES = {
     "_execution.resources": ("ResourceFallbackWarning", "check_resources"),
     "_machine": ("examine_machine",),
     "_stacking.ensemble": ("LearnerFailedWarning",),
+    "_stacking.fold_view": ("FoldView",),
     "_stacking.meta": ("convex_weights",),
     "_stacking.targets": ("Target", "resolve_library"),
     "learners._screening": ("Screened",),

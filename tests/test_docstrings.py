@@ -21,6 +21,7 @@ RECEIVED = {
     "EffectRatio",
     "Effects",
     "ExclusionTest",
+    "FoldView",
     "PlaceboTest",
     "Problem",
     "PartitionedResult",

@@ -3,13 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from mqiv._inputs.data import Data
-from mqiv._method import scores
-from mqiv._method.fit import Adjustments
-from mqiv._method.inference import evaluate, ratio
 from mqiv._method.scores import Vector
 
 PROBABILITIES = ("pi", "p0", "p1")
@@ -76,18 +72,3 @@ def first_stage_floor(size: float, std_error: float) -> float:
     """
     size = max(size, std_error, NUMERICALLY_ZERO)
     return size * min(_LARGEST_FLOOR_SHARE, _FLOOR_FADE * np.sqrt(std_error / size))
-
-
-def bounded(predictions: dict[str, Vector], data: Data, bounds: Bounds) -> tuple[pd.DataFrame, Adjustments]:
-    """The least change that keeps the scores finite."""
-    clipped = {name: int(bounds.outside(name, predictions[name]).sum()) for name in PROBABILITIES}
-    values = predictions | {name: bounds.clip(name, predictions[name]) for name in PROBABILITIES}
-    pi, p0, p1 = (values[name] for name in PROBABILITIES)
-    flat = np.abs(p1 - p0) < NUMERICALLY_ZERO
-    floor = 0.0
-    if flat.any():
-        overall = ratio(evaluate(scores.first_stage, data, pd.DataFrame(values, copy=False)), 1.0, data)
-        floor = first_stage_floor(data.mean(np.abs(p1 - p0)), overall.std_error)
-        g = np.full(flat.sum(), np.copysign(floor, overall.estimate))
-        p0[flat], p1[flat] = bounds.uptake(pi[flat], p0[flat], g)
-    return pd.DataFrame(values, index=data.covariates.index, copy=False), Adjustments(clipped, int(flat.sum()), floor)

@@ -1,21 +1,22 @@
 """From checked rows and options to cross-fitted nuisances."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from mqiv._errors import DataError
 from mqiv._inputs.data import Data, prepare
 from mqiv._inputs.roles import Roles, column_values
-from mqiv._method.assembly import Assembly, Nuisances, averaged, mean_adjustments
-from mqiv._method.bounds import PROBABILITIES, Bounds, bounded
-from mqiv._method.draws import affordable_draws, wanted_draws
-from mqiv._method.fit import Adjustments, NuisanceReport, Split
+from mqiv._method.bounds import PROBABILITIES, Bounds
+from mqiv._method.draws import Draw, affordable_draws, averaged, least_selection_share, wanted_draws
+from mqiv._method.fit import NuisanceReport, Split
+from mqiv._method.fixed_effects import Codes, Strata, fixed_codes, learners_features, whole_in_folds, with_fixed_effects
 from mqiv._method.identification import choose_estimands, needed_nuisances, shortage
-from mqiv._method.levels import Codes, fixed_codes, learners_features, whole_in_folds, with_fixed_effects
 from mqiv._method.nuisances import (
     describe_libraries,
     held_out_loss,
@@ -26,13 +27,10 @@ from mqiv._method.nuisances import (
     separate_targets,
     takes_any_columns,
 )
-from mqiv._method.scores import LEVEL_TERMS, NUISANCES, Vector
-from mqiv._method.stabilize import least_selection_share
-from mqiv._method.supplied import checked_predictions
+from mqiv._method.scores import LEVEL_TERMS, NUISANCES, Columns, Vector
+from mqiv._method.stabilizing.fold import adjustments
+from mqiv._method.supplied import bounded, checked_predictions
 from superlearner import CrossFit, CrossFitter, Target, check_resources, make_folds, resolve_seed
-
-# For each outcome its nuisances; what was done to them; how the learners did; and the cells, with their folds.
-_Draw = tuple[list[Nuisances], Adjustments, dict[str, NuisanceReport], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +91,14 @@ class CrossFitting:
 
     @classmethod
     def checked(cls, table: Any, roles: Roles, options: Options, resources: Resources) -> "CrossFitting":
-        estimands = choose_estimands(options.estimands)
+        choose_estimands(options.estimands)
         given = prepare(table, roles, reserved=[options.folds, options.instrument_probability])
+        return cls.of(given, table, roles, options, resources)
+
+    @classmethod
+    def of(cls, given: Data, table: Any, roles: Roles, options: Options, resources: Resources) -> "CrossFitting":
+        """From the checked rows. `table` has the columns that the options name."""
+        estimands = choose_estimands(options.estimands)
         needed = needed_nuisances(given, estimands)
         data = with_fixed_effects(given)
         codes = fixed_codes(data)
@@ -188,66 +192,71 @@ class CrossFitting:
             found[number] |= dict.fromkeys(names, fits[label])
         return found
 
-    def _placebos(self) -> list[str]:
+    def placebos(self) -> list[str]:
         return [] if self.data.placebos is None else list(self.data.placebos)
 
     def _prefixes(self) -> list[str]:
-        return ["", *(f"the placebo {name}'s " for name in self._placebos())]
+        return ["", *(f"the placebo {name}'s " for name in self.placebos())]
 
     def _separate_split(self, fitter: CrossFitter, seed: int) -> Split:
         fits, *placebos = self.fits(fitter, seed)
         known = {} if self.known_pi is None else {"pi": self.known_pi}
-        frame, adjustments = bounded(
-            known | {name: fit.predictions for name, fit in fits.items()}, self.data, self.bounds
-        )
-        frames = [
-            frame[list(PROBABILITIES)].assign(**{k: fit.predictions for k, fit in each.items()}) for each in placebos
-        ]
+        split = bounded(known | {name: fit.predictions for name, fit in fits.items()}, self.data, self.bounds)
+        frames = {
+            placebo: split.nuisances[list(PROBABILITIES)].assign(
+                **{name: fit.predictions for name, fit in each.items()}
+            )
+            for placebo, each in zip(self.placebos(), placebos, strict=True)
+        }
         reports = {name: report(fit) for name, fit in fits.items()}
-        return Split(
-            frame, fits["p0"].folds, reports, adjustments, dict(zip(self._placebos(), frames, strict=True)) or None
-        )
+        return replace(split, folds=fits["p0"].folds, reports=reports, placebos=frames or None)
 
     def _pooled_split(self, fitter: CrossFitter, seed: int) -> Split:
         data = self.data
-        first = self._draw(fitter, seed)
-        further = np.random.SeedSequence(seed).generate_state(self._n_draws(first) - 1).tolist()
-        draws, adjustments, reports, cells = zip(first, *(self._draw(fitter, each) for each in further), strict=True)
-        columns, *placebos = (averaged(each).columns(data) for each in zip(*draws, strict=True))
-        wanted = {*self.needed, "uptake_level", "scale"} | ({"treated_scale"} if "e10" in self.needed else set())
-        frame, *frames = (
-            pd.DataFrame(
-                {k: each[k] for k in (*NUISANCES, *LEVEL_TERMS) if k in each}, data.covariates.index, copy=False
-            )
-            for each in [{name: columns[name] for name in wanted & set(columns)}, *placebos]
-        )
-        mean_reports = {
-            name: mean_report([each[name] for each in reports], held_out_loss(target, columns[name], data))
-            for name, target in self.targets[0].items()
-            if name in self.needed
-        }
-        by_placebo = dict(zip(self._placebos(), frames, strict=True)) or None
-        return Split(frame, cells[0].folds, mean_reports, mean_adjustments(adjustments), by_placebo)
+        first, first_reports, folds = self._draw(fitter, seed)
+        draws, reports = [first], [first_reports]
+        for further in np.random.SeedSequence(seed).generate_state(self._n_draws(first, first_reports) - 1).tolist():
+            draw, its_reports, _ = self._draw(fitter, further)
+            draws.append(draw)
+            reports.append(its_reports)
 
-    def _n_draws(self, first: _Draw) -> int:
+        def frame(columns: Columns) -> pd.DataFrame:
+            ordered = {name: columns[name] for name in (*NUISANCES, *LEVEL_TERMS) if name in columns}
+            return pd.DataFrame(ordered, data.covariates.index, copy=False)
+
+        columns, *placebos = (averaged(each, data) for each in zip(*(draw.outcomes for draw in draws), strict=True))
+        wanted = {*self.needed, "uptake_level", "scale"} | ({"treated_scale"} if "e10" in self.needed else set())
+        n_flagged = Counter[str]()
+        for draw in draws:
+            n_flagged.update(draw.n_flagged)
+        return Split(
+            nuisances=frame({name: columns[name] for name in wanted & set(columns)}),
+            folds=folds,
+            reports={
+                name: mean_report([each[name] for each in reports], held_out_loss(target, columns[name], data))
+                for name, target in self.targets[0].items()
+                if name in self.needed
+            },
+            adjustments=adjustments([rule for draw in draws for rule in draw.rules], n_flagged, len(draws)),
+            placebos=dict(zip(self.placebos(), map(frame, placebos), strict=True)) or None,
+            floored=np.mean([draw.floored for draw in draws], axis=0) >= 0.5,
+        )
+
+    def _n_draws(self, first: Draw, reports: dict[str, NuisanceReport]) -> int:
         """Folds are drawn again where that is needed and cheap, which the user's own estimators may not be."""
-        (nuisances, *_), _, reports, cells = first
         failed = set.intersection(*(set(each.failures) for each in reports.values()))
         if self.settings["supplied_folds"] or not takes_any_columns(self.targets[0], but=failed):
             return 1
-        most = affordable_draws(len(cells.unpooled or cells), self.data.covariates.shape[1])
-        return 1 if most == 1 else min(most, wanted_draws(self.data, nuisances.columns(self.data)))
+        most = affordable_draws(first.n_cells, self.data.covariates.shape[1])
+        return 1 if most == 1 else min(most, wanted_draws(self.data, averaged(first.outcomes[:1], self.data)))
 
-    def _draw(self, fitter: CrossFitter, seed: int) -> _Draw:
-        fits = self.fits(fitter, seed)
-        uptake = {name: fit for name, fit in fits[0].items() if name in PROBABILITIES}
-        outcomes = [
-            (targets["e0"].y, {name: fit for name, fit in each.items() if name not in PROBABILITIES})
-            for targets, each in zip(self.targets, fits, strict=True)
-        ]
-        assembly = Assembly(uptake, outcomes, self.known_pi, self.codes, self.data, self.bounds)
+    def _draw(self, fitter: CrossFitter, seed: int) -> tuple[Draw, dict[str, NuisanceReport], NDArray[np.integer]]:
+        """A draw of the folds, how the learners did in it, and each row's fold."""
+        fits, outcomes = self.fits(fitter, seed), [targets["e0"].y for targets in self.targets]
+        strata = None if self.codes is None else Strata.of(self.codes)
+        draw = Draw.of(fits, outcomes, self.data, self.known_pi, strata, self.bounds)
         reports = {fit: report(fit) for fit in dict.fromkeys(fits[0].values())}
-        return *assembly.nuisances(), {name: reports[fit] for name, fit in fits[0].items()}, uptake["p0"].cells
+        return draw, {name: reports[fit] for name, fit in fits[0].items()}, fits[0]["p0"].folds
 
 
 def _checked_folds(table: Any, options: Options, data: Data, whole: Codes | None) -> tuple[Any, int]:

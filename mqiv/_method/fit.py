@@ -1,5 +1,6 @@
 """What an estimate keeps: enough for every later analysis, with no refit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from importlib.metadata import PackageNotFoundError, version
@@ -10,10 +11,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mqiv._errors import ResultWarning
 from mqiv._inputs.data import Data
-from mqiv._method import scores
-from mqiv._method.inference import Estimate, evaluate, median_over_splits, ratio
-from mqiv._method.scores import ESTIMANDS, Score
+from mqiv._method.blocks import Blocks, Fitted, Slices, columns_of
+from mqiv._method.checks import CHECKS, earlier_warnings
+from mqiv._method.facts import Facts
+from mqiv._method.inference import Estimate, Joint, median_over_splits, pool_splits
+from mqiv._method.moments import Totals
+from mqiv._method.named_moments import named_totals
 from superlearner import __version__
 
 
@@ -56,6 +61,11 @@ class Split:
     reports: dict[str, NuisanceReport]
     adjustments: Adjustments
     placebos: dict[str, pd.DataFrame] | None = None  # for each placebo, the nuisances with it as the outcome
+    floored: NDArray[np.bool_] | None = None  # which rows were; a saved result does not keep it
+
+    def _fitted(self) -> Fitted:
+        placebos = {name: columns_of(frame) for name, frame in (self.placebos or {}).items()}
+        return Fitted(columns_of(self.nuisances), placebos, {} if self.floored is None else {"floored": self.floored})
 
 
 @cache
@@ -79,22 +89,58 @@ class Fit:
     settings: dict[str, Any]  # plain JSON values, the seed among them
     versions: dict[str, str] = field(default_factory=lambda: dict(installed_versions()))
 
-    def _ratios(self, score: Score, denominator: NDArray[Any] | float) -> list[Estimate]:
-        return [ratio(evaluate(score, self.data, split.nuisances), denominator, self.data) for split in self.splits]
+    @cached_property
+    def facts(self) -> Facts:
+        """The sample's roles, counts and ranges."""
+        return Facts.in_memory(self.data)
+
+    @property
+    def _rounds(self) -> Sequence[Split]:
+        """The splits, for their `reports` and `adjustments`, which a partitioned result has too."""
+        return self.splits
+
+    def _blocks(self, purpose: str) -> Sequence[Blocks]:
+        """The rows, with each split's nuisances. A result that cannot read them refuses, and names the `purpose`."""
+        return [Slices(self.data, split._fitted()) for split in self.splits]
+
+    @cached_property
+    def _totals(self) -> Sequence[Totals]:
+        """The `named_moments` in each split."""
+        placebos = self.splits[0].placebos or {}
+        # Where an arm has too few treated rows to cross-fit, their means were not fitted.
+        among_treated = self.facts.cell_counts[1].all() and all(
+            {"e10", "e11"} <= set(each) for each in placebos.values()
+        )
+        return [
+            named_totals(blocks, self.estimands, self.facts, list(placebos), bool(among_treated))
+            for blocks in self._blocks("The estimate")
+        ]
+
+    def _holds(self, moment: str) -> bool:
+        return moment in self._totals[0].names
+
+    def _joint(self, *moments: str) -> Joint:
+        """Some of the `named_moments`, pooled over the splits."""
+        return pool_splits([totals.joint(*moments) for totals in self._totals])
+
+    def _by_split(self, moment: str) -> list[Estimate]:
+        return [totals.joint(moment).estimates[0] for totals in self._totals]
+
+    def _estimate(self, moment: str) -> Estimate:
+        return median_over_splits(self._by_split(moment))
 
     @cached_property
     def split_estimates(self) -> dict[str, list[Estimate]]:
         """Each estimand's estimate in each split."""
         # Where the treated all have one outcome an estimand may be exactly 0, and rounding error must not be tested.
-        treated = self.data.y[self.data.cells // 2 == 1]
-        rounding = 0.0 if np.ptp(treated) else 1e-12 * abs(treated[0])
-        return {
-            name: [
-                Estimate(0.0, 0.0) if abs(each.estimate) + each.std_error <= rounding else each
-                for each in self._ratios(ESTIMANDS[name].score, self.data.a)
-            ]
-            for name in self.estimands
-        }
+        outcome, rounding = self.facts.outcome, 0.0
+        if outcome and outcome.treated_extent.is_constant:
+            rounding = 1e-12 * abs(outcome.treated_extent.low)
+
+        def settled(found: Estimate) -> Estimate:
+            return Estimate(0.0, 0.0) if abs(found.estimate) + found.std_error <= rounding else found
+
+        return {name: list(map(settled, self._by_split(name))) for name in self.estimands}
 
     @property
     def estimates(self) -> dict[str, Estimate]:
@@ -104,27 +150,28 @@ class Fit:
     @cached_property
     def first_stage(self) -> Estimate:
         """The mean of g: the instrument's average effect on uptake."""
-        return median_over_splits(self._ratios(scores.first_stage, 1.0))
+        return self._estimate("first_stage")
 
     @cached_property
     def first_stage_strength(self) -> Estimate:
         """The mean of g in its estimated direction, so that groups with opposite signs do not cancel."""
-        return median_over_splits(self._ratios(scores.first_stage_strength, 1.0))
+        return self._estimate("first_stage_strength")
 
     @cached_property
     def plug_ins(self) -> dict[str, float]:
         """The plug-in estimates (the paper's W1, W2 and W3), which have no standard error."""
-        data = self.data
-        return {
-            name: float(np.median([data.mean(evaluate(conditional, data, s.nuisances), data.a) for s in self.splits]))
-            for name in self.estimands
-            if (conditional := ESTIMANDS[name].conditional)
-        }
+        held = [name for name in self.estimands if self._holds(f"plug-in {name}")]
+        return {name: self._estimate(f"plug-in {name}").estimate for name in held}
+
+    @cached_property
+    def warnings(self) -> tuple[ResultWarning, ...]:
+        """Every warning of this estimate: its text, with a `topic` and a `category`. They are saved with it."""
+        return (*earlier_warnings(self), *(warning for check in CHECKS for warning in check(self)))
 
 
 def devices(fit: Fit) -> list[str]:
     """Every device on which a learner ran."""
-    reports = [report for split in fit.splits for report in split.reports.values()]
+    reports = [report for split in fit._rounds for report in split.reports.values()]
     return sorted({device for report in reports for used in report.devices.values() for device in used.split("+")})
 
 

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from mqiv._errors import DataError, suggestion
 from mqiv._inputs.data import Data
-from mqiv._method.levels import cells_by_level, level_codes
-from mqiv._method.scores import ESTIMANDS, NUISANCES
+from mqiv._method.estimands import ESTIMANDS
+from mqiv._method.fixed_effects import cells_by_level, level_codes
+from mqiv._method.scores import NUISANCES
 
 
 def choose_estimands(estimands: str | Sequence[str] | None) -> tuple[str, ...]:

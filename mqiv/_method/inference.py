@@ -1,4 +1,4 @@
-"""From scores to estimates, standard errors and intervals, with weights, clusters and repeated splits."""
+"""Estimates with their standard errors, intervals and covariance, and their median over repeated splits."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,14 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from mqiv._inputs.data import Data
-from mqiv._method.scores import LEVEL_TERMS, NUISANCES, Rows, Score, Vector
-from mqiv._method.variance import spread_of_ratios
-from mqiv._method.variance import weighted as weighted
-
-_BLOCK_ROWS = 65_536
+from mqiv._method.scores import Vector
+from mqiv._method.variance import Matrix, correlation, share
 
 
 def critical_value(level: float, df: float = inf) -> float:
@@ -71,36 +66,57 @@ def tidy_records(estimates: Mapping[Any, Estimate], level: float = 0.95) -> dict
     return {name: row | {"df": estimates[name].to_dict()["df"]} for name, row in rows.items()}
 
 
-def evaluate(score: Score, data: Data, nuisances: pd.DataFrame) -> Vector:
-    """A score's value in every row, computed in blocks so that its temporaries stay small."""
-    columns = [
-        nuisances[name].to_numpy() if name in nuisances else np.broadcast_to(absent, len(data))
-        for name, absent in (dict.fromkeys(NUISANCES, np.nan) | LEVEL_TERMS).items()
-    ]
-    values = np.empty(len(data))
-    for start in range(0, len(data), _BLOCK_ROWS):
-        block = slice(start, start + _BLOCK_ROWS)
-        rows = Rows(data.y[block], data.a[block].astype(float), data.z[block], *(each[block] for each in columns))
-        values[block] = score(rows)
-    return values
+@dataclass(frozen=True, eq=False)
+class Joint:
+    values: Vector  # k
+    covariance: Matrix  # k by k
+    df: Vector | None = None  # each estimate's degrees of freedom; None for the normal law
+    overlap: Matrix | None = None  # how far two variances come from the same clusters, from 0 to 1; None for all 1
 
+    @property
+    def estimates(self) -> list[Estimate]:
+        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        df = np.full(len(errors), inf) if self.df is None else self.df
+        return [Estimate(*map(float, each)) for each in zip(self.values, errors, df, strict=True)]
 
-def ratio(numerator: Vector, denominator: NDArray[Any] | float, data: Data) -> Estimate:
-    """θ = Σw·numerator / Σw·denominator, with the standard error from its influence values."""
-    scale = data.mean(np.broadcast_to(denominator, len(data)))
-    theta = data.mean(numerator) / scale
-    if data.groupings or data.clusters is not None:
-        spread = spread_of_ratios([numerator - theta * denominator], [np.broadcast_to(denominator, len(data))], data)
-        return Estimate(
-            theta, float(np.sqrt(spread.covariance[0, 0])), inf if spread.df is None else float(spread.df[0])
-        )
-    influence = weighted(numerator - theta * denominator, data)
-    total_weight = len(data) if data.weights is None else data.weights.sum()
-    return Estimate(theta, float(np.sqrt(np.square(influence).sum()) / abs(scale * total_weight)))
+    @property
+    def noise(self) -> Matrix:
+        """Half the covariance of the estimated variances, each relative to its size. The diagonal is 1/df."""
+        if self.df is None:
+            return np.zeros_like(self.covariance)
+        return (1.0 if self.overlap is None else self.overlap) / np.sqrt(np.outer(self.df, self.df))
+
+    def transform(self, matrix: Any) -> "Joint":
+        """The linear combinations in the rows of `matrix`, with Satterthwaite's degrees of freedom."""
+        matrix = np.asarray(matrix, dtype=float)
+        values, covariance = matrix @ self.values, matrix @ self.covariance @ matrix.T
+        if self.df is None:
+            return Joint(values, covariance)
+        parts = np.square(matrix) * np.diag(self.covariance)
+        parts = share(parts, parts.sum(axis=1, keepdims=True))
+        noise = parts @ self.noise @ parts.T
+        with np.errstate(divide="ignore"):
+            return Joint(values, covariance, 1 / np.diag(noise), correlation(noise))
 
 
 def median_over_splits(estimates: Sequence[Estimate]) -> Estimate:
-    """θ = median θ_s, with variance median(se_s² + (θ_s − θ)²) and the median degrees of freedom."""
+    """θ = median θ_s, with variance median(se_s² + (θ_s − θ)²) and the median degrees of freedom.
+
+    This is the rule of Chernozhukov and others (2018), "Double/debiased machine learning", section 3.4.
+    """
     theta = float(np.median([each.estimate for each in estimates]))
     variance = np.median([each.std_error**2 + (each.estimate - theta) ** 2 for each in estimates])
     return Estimate(theta, float(np.sqrt(variance)), float(np.median([each.df for each in estimates])))
+
+
+def pool_splits(splits: Sequence[Joint]) -> Joint:
+    """Each coordinate by the median rule, with the correlation of the mean of Σ_s + (θ_s − θ)(θ_s − θ)ᵀ.
+
+    A median of each entry of those matrices need not be positive semi-definite; their mean is.
+    """
+    pooled = [median_over_splits(each) for each in zip(*(split.estimates for split in splits), strict=True)]
+    values, errors = np.array([(each.estimate, each.std_error) for each in pooled]).T
+    spread = np.mean([each.covariance + np.outer(each.values - values, each.values - values) for each in splits], 0)
+    df = None if splits[0].df is None else np.array([each.df for each in pooled])
+    overlaps = [each.overlap for each in splits if each.overlap is not None]
+    return Joint(values, correlation(spread) * np.outer(errors, errors), df, np.mean(overlaps, 0) if overlaps else None)

@@ -1,19 +1,28 @@
-"""The estimands' scores, as pure functions in the paper's notation.
+"""The scores, as pure functions in the paper's notation.
 
 Every array has one value a row. An estimand with score γ is estimated by Σγ / ΣA.
+
+References
+----------
+Liu, Park, Richardson and Tchetgen Tchetgen, "The Multiplicative Quasi-Instrumental Variable Model". Its estimators IF1,
+IF2 and IF3 are `effect_score` of `NET_OUTCOME`, `OUTCOME` and `UNTREATED_OUTCOME`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
+Columns = dict[str, Vector]
+# A mean given Z and X, as a function of that arm's p_z, e_z and e₁z.
+ArmMean = Callable[[Vector, Vector, Vector], Vector]
 
 NUISANCES = ("pi", "p0", "p1", "e0", "e1", "e10", "e11")
-# With fixed effects the nuisances have these columns too. Without them each has the value here.
-LEVEL_TERMS = {"uptake_level": 0.0, "scale": 1.0, "treated_scale": 1.0}
+# With fixed effects the nuisances have these columns too.
+LEVEL_TERMS = ("uptake_level", "scale", "treated_scale")
 
 
 @dataclass(frozen=True)
@@ -23,27 +32,47 @@ class Rows:
     y: Vector
     a: Vector
     z: NDArray[np.bool_]
-    pi: Vector
-    p0: Vector
+    pi: Vector  # P(Z=1 | X)
+    p0: Vector  # P(A=1 | Z=z, X)
     p1: Vector
-    e0: Vector
+    e0: Vector  # E(Y | Z=z, X)
     e1: Vector
-    e10: Vector
+    e10: Vector  # E(Y | A=1, Z=z, X)
     e11: Vector
     uptake_level: Vector | float = 0.0  # the mean of A − p_Z in the other rows of the row's levels
     scale: Vector | float = 1.0  # of the residuals; 0 where no other row gives the levels' effects
     treated_scale: Vector | float = 1.0  # the same for the residual among the treated
 
+    @classmethod
+    def of(cls, y: Vector, a: NDArray[np.bool_], z: NDArray[np.bool_], nuisances: Mapping[str, Vector]) -> "Rows":
+        absent = np.broadcast_to(np.nan, len(y))
+        fitted = {name: nuisances.get(name, absent) for name in NUISANCES}
+        # An arm that treats no one has no e₁z. The other arm's stands in, and then cancels from the scores.
+        fitted["e10"] = nuisances.get("e10", fitted["e11"])
+        fitted["e11"] = nuisances.get("e11", fitted["e10"])
+        level_terms = {name: nuisances[name] for name in LEVEL_TERMS if name in nuisances}
+        return cls(y, a.astype(float), z, **fitted, **level_terms)
+
     def own(self, arm0: Vector, arm1: Vector) -> Vector:
         """The value in each row's own instrument arm."""
         return np.where(self.z, arm1, arm0)
 
-    @property
+    @cached_property
+    def p(self) -> Vector:
+        """p_Z."""
+        return self.own(self.p0, self.p1)
+
+    @cached_property
+    def treated_mean(self) -> Vector:
+        """e₁Z."""
+        return self.own(self.e10, self.e11)
+
+    @cached_property
     def g(self) -> Vector:
         """The first stage, p₁ − p₀."""
         return self.p1 - self.p0
 
-    @property
+    @cached_property
     def rho(self) -> Vector:
         """ρ = P(A=1 | X)."""
         return self.pi * self.p1 + (1 - self.pi) * self.p0
@@ -53,77 +82,118 @@ class Rows:
         """The direct effect of the instrument, φ = e₁₁ − e₁₀."""
         return self.e11 - self.e10
 
-    @property
+    @cached_property
     def h(self) -> Vector:
         """Z/π − (1−Z)/(1−π)."""
-        return 1 / (self.pi - ~self.z)
+        return np.where(self.z, 1 / self.pi, -1 / (1 - self.pi))
 
-    @property
+    @cached_property
+    def weight(self) -> Vector:
+        """r = ρ·(p_Z − ρ) / Var(p_Z | X), which for a binary instrument is ρh/g."""
+        return self.rho / self.g * self.h
+
+    def slope(self, mean: ArmMean) -> Vector:
+        """Cov(p_Z, mean | X) / Var(p_Z | X), which for a binary instrument is a ratio of two differences."""
+        return (mean(self.p1, self.e1, self.e11) - mean(self.p0, self.e0, self.e10)) / self.g
+
+    @cached_property
     def uptake_residual(self) -> Vector:
         """A − p_Z."""
-        return self.scale * (self.a - self.own(self.p0, self.p1) - self.uptake_level)
+        return self.scale * (self.a - self.p - self.uptake_level)
 
-    @property
+    @cached_property
     def outcome_residual(self) -> Vector:
         """Y − e_Z."""
         return self.scale * (self.y - self.own(self.e0, self.e1))
 
-    @property
+    @cached_property
     def treated_residual(self) -> Vector:
-        """(A/p_Z)(Y − e₁Z)."""
-        return self.treated_scale * self.a / self.own(self.p0, self.p1) * (self.y - self.own(self.e10, self.e11))
+        """(A/p_Z)(Y − e₁Z), and 0 in an arm that treats no one."""
+        residual = self.treated_scale * self.a * (self.y - self.treated_mean)
+        return np.divide(residual, self.p, out=np.zeros(len(residual)), where=self.p != 0)
 
 
 Score = Callable[[Rows], Vector]
 
 
-def conditional_att(r: Rows) -> Vector:
-    """δ* = (e₁ − e₀ − φ)/g."""
-    return (r.e1 - r.e0 - r.phi) / r.g
+@dataclass(frozen=True)
+class PseudoOutcome:
+    """A variable Ỹ for which Z is an ordinary instrument: E(Ỹ | Z, X) = p_Z·δ(X) + w(X)."""
+
+    mean: ArmMean  # E(Ỹ | Z, X)
+    residual: Score  # Ỹ less that mean
+    removed: Score | None = None  # the part of the treated's outcome that Ỹ leaves out, to add to the score
 
 
-def conditional_wald(r: Rows) -> Vector:
-    """δ = (e₁ − e₀)/g."""
-    return (r.e1 - r.e0) / r.g
+def _untreated_residual(r: Rows) -> Vector:
+    """Y(1 − A) − m_Z, in terms of the three residuals, so that fixed effects scale it as they do those."""
+    return r.outcome_residual - r.p * r.treated_residual - r.treated_mean * r.uptake_residual
 
 
-def _untreated_means(r: Rows) -> tuple[Vector, Vector]:
-    """m_z = e_z − p_z·e₁z. An arm that treats no one has p_z = 0 and no e₁z."""
-    return r.e0 - np.where(r.p0 == 0, 0, r.p0 * r.e10), r.e1 - np.where(r.p1 == 0, 0, r.p1 * r.e11)
+def _treated_outcome(r: Rows) -> Vector:
+    """AY, likewise."""
+    return r.p * r.treated_residual + r.a * r.treated_mean
 
 
-def conditional_single_arm(r: Rows) -> Vector:
-    """Y + q, with q = (m₁ − m₀)/g."""
-    m0, m1 = _untreated_means(r)
-    return r.y + (m1 - m0) / r.g
+# Y − e₁Z − (A/p_Z)(Y − e₁Z): the outcome less what the treated show of the direct effect.
+NET_OUTCOME = PseudoOutcome(
+    mean=lambda p, e, treated_mean: e - treated_mean,
+    residual=lambda r: r.outcome_residual - r.treated_residual,
+)
+# Y.
+OUTCOME = PseudoOutcome(mean=lambda p, e, treated_mean: e, residual=lambda r: r.outcome_residual)
+# Y(1 − A).
+UNTREATED_OUTCOME = PseudoOutcome(
+    mean=lambda p, e, treated_mean: e - p * treated_mean, residual=_untreated_residual, removed=_treated_outcome
+)
+
+
+def effect_score(outcome: PseudoOutcome, r: Rows) -> Vector:
+    """γ = Aδ + r·[Ỹ − Aδ − w]. The bracket is Ỹ's residual less δ times that of A."""
+    delta = r.slope(outcome.mean)
+    score = r.a * delta + r.weight * (outcome.residual(r) - r.uptake_residual * delta)
+    return score if outcome.removed is None else score + outcome.removed(r)
+
+
+def plug_in_score(outcome: PseudoOutcome, r: Rows) -> Vector:
+    """Aδ, with no correction: the paper's W1, W2 and W3."""
+    score = r.a * r.slope(outcome.mean)
+    return score if outcome.removed is None else score + treated_outcome(r)
 
 
 def att(r: Rows) -> Vector:
-    """Aδ* + (ρ/g)·h·[Y − e_Z − (A − p_Z)δ* − (A/p_Z)(Y − e₁Z)]."""
-    delta = conditional_att(r)
-    return r.a * delta + r.rho / r.g * r.h * (r.outcome_residual - r.uptake_residual * delta - r.treated_residual)
+    """Aδ* + (ρ/g)·h·[Y − e_Z − (A − p_Z)δ* − (A/p_Z)(Y − e₁Z)], with δ* = (e₁ − e₀ − φ)/g."""
+    return effect_score(NET_OUTCOME, r)
 
 
 def wald(r: Rows) -> Vector:
-    """Aδ + (ρ/g)·h·[Y − e_Z − (A − p_Z)δ]."""
-    delta = conditional_wald(r)
-    return r.a * delta + r.rho / r.g * r.h * (r.outcome_residual - r.uptake_residual * delta)
+    """Aδ + (ρ/g)·h·[Y − e_Z − (A − p_Z)δ], with δ = (e₁ − e₀)/g."""
+    return effect_score(OUTCOME, r)
 
 
 def single_arm(r: Rows) -> Vector:
-    """A(Y + q) + (ρ/g)·h·[Y(1−A) − m_Z − (A − p_Z)q], written as `wald` less a term in the direct effect.
-
-    That term is (p₀p₁/g)·h·(A/p_Z)(Y − e₁Z) + (p₁₋Z·φ/g)·[A − (ρ/g)·h·(A − p_Z)], and 0 if an arm treats no one.
-    """
-    with np.errstate(invalid="ignore", divide="ignore"):
-        direct = r.p0 * r.p1 * r.h * r.treated_residual
-    direct += r.own(r.p1, r.p0) * r.phi * (r.a - r.rho / r.g * r.h * r.uptake_residual)
-    return wald(r) - np.where(r.p0 * r.p1 == 0, 0, direct / r.g)
+    """A(Y + q) + (ρ/g)·h·[Y(1−A) − m_Z − (A − p_Z)q], with q = (m₁ − m₀)/g."""
+    return effect_score(UNTREATED_OUTCOME, r)
 
 
 def direct_effect(r: Rows) -> Vector:
     """Aφ + ρ·h·(A/p_Z)(Y − e₁Z)."""
     return r.a * r.phi + r.rho * r.h * r.treated_residual
+
+
+def att_minus_wald(r: Rows) -> Vector:
+    """Its ratio to ΣA is 0 where the instrument has no direct effect."""
+    return att(r) - wald(r)
+
+
+def kappa(r: Rows) -> Vector:
+    """A/g − (ρ/g²)·h·(A − p_Z), whose ratio to ΣA estimates κ, the mean of 1/g among the treated."""
+    return (r.a - r.weight * r.uptake_residual) / r.g
+
+
+def treated_outcome(r: Rows) -> Vector:
+    """AY, whose ratio to ΣA is the mean outcome of the treated."""
+    return r.a * r.y
 
 
 def first_stage(r: Rows) -> Vector:
@@ -138,33 +208,7 @@ def first_stage_strength(r: Rows) -> Vector:
 
 def first_stage_shortfall(r: Rows) -> Vector:
     """−(ρ/g)·h·(A − p_Z), whose ratio to ΣA estimates the mean of 1 − (true g)/(fitted g) among the treated."""
-    return -r.rho / r.g * r.h * r.uptake_residual
-
-
-@dataclass(frozen=True)
-class Estimand:
-    score: Score
-    needs: tuple[str, ...]
-    conditional: Score | None  # its mean among the treated is the plug-in estimate
-    needs_treated_in_both_arms: bool
-
-
-ESTIMANDS = {
-    "att": Estimand(att, NUISANCES, conditional_att, True),
-    "wald": Estimand(wald, ("pi", "p0", "p1", "e0", "e1"), conditional_wald, False),
-    "single_arm": Estimand(single_arm, NUISANCES, conditional_single_arm, False),
-    "direct_effect": Estimand(direct_effect, ("pi", "p0", "p1", "e10", "e11"), None, True),
-}
-
-
-def att_minus_wald(r: Rows) -> Vector:
-    """Its ratio to ΣA is 0 where the instrument has no direct effect."""
-    return att(r) - wald(r)
-
-
-def kappa(r: Rows) -> Vector:
-    """A/g − (ρ/g²)·h·(A − p_Z), whose ratio to ΣA estimates κ, the mean of 1/g among the treated."""
-    return r.a / r.g - r.rho / r.g**2 * r.h * r.uptake_residual
+    return -r.weight * r.uptake_residual
 
 
 def instrument_excess(r: Rows) -> Vector:

@@ -1,15 +1,19 @@
-"""Predictions that the user supplies in place of a fit."""
+"""Predictions that are used as they are: those that the user supplies, and those of the paper's separate fits."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mqiv._errors import DataError
 from mqiv._inputs.data import Data
 from mqiv._inputs.roles import column_names
-from mqiv._method.bounds import PROBABILITIES
-from mqiv._method.scores import LEVEL_TERMS, NUISANCES, Vector
+from mqiv._method.blocks import in_memory
+from mqiv._method.bounds import NUMERICALLY_ZERO, PROBABILITIES, Bounds, first_stage_floor
+from mqiv._method.fit import Adjustments, Split
+from mqiv._method.moments import Moment, estimate_of, everyone
+from mqiv._method.scores import LEVEL_TERMS, NUISANCES, Vector, first_stage
 
 
 def checked_predictions(given: Any, name: str, data: Data) -> Vector:
@@ -40,3 +44,19 @@ def named_predictions(table: Any, needed: Sequence[str], data: Data) -> dict[str
     # Together they are surely ours; a user's own table may hold a "scale" that means something else.
     terms = [name for name in LEVEL_TERMS if name in given] if "uptake_level" in given else []
     return {name: checked_predictions(table[name], name, data) for name in [*needed, *terms]}
+
+
+def bounded(predictions: dict[str, Vector], data: Data, bounds: Bounds) -> Split:
+    """The least change that keeps the scores finite."""
+    clipped = {name: int(bounds.outside(name, predictions[name]).sum()) for name in PROBABILITIES}
+    values = predictions | {name: bounds.clip(name, predictions[name]) for name in PROBABILITIES}
+    pi, p0, p1 = (values[name] for name in PROBABILITIES)
+    flat = np.abs(p1 - p0) < NUMERICALLY_ZERO
+    floor = 0.0
+    if flat.any():
+        overall = estimate_of(in_memory(data, values), Moment.of(first_stage, everyone))
+        floor = first_stage_floor(data.mean(np.abs(p1 - p0)), overall.std_error)
+        g = np.full(flat.sum(), np.copysign(floor, overall.estimate))
+        p0[flat], p1[flat] = bounds.uptake(pi[flat], p0[flat], g)
+    frame = pd.DataFrame(values, index=data.covariates.index, copy=False)
+    return Split(frame, None, {}, Adjustments(clipped, int(flat.sum()), floor), floored=flat)

@@ -1,14 +1,18 @@
-"""The covariance and degrees of freedom of estimates, from each row's influence. Every analysis comes through here.
+"""The formulas for the covariance and the degrees of freedom of clustered estimates.
 
-For one way of clustering the covariance is the delete-one-cluster jackknife's (CR3), with the nuisances held fixed, and
-the degrees of freedom are in the manner of Bell and McCaffrey. Several ways are combined by inclusion and exclusion.
-Independent rows, and results of version 0.1.0, get the plain sandwich and the normal law.
+For one way of clustering the covariance is that of the delete-one-cluster jackknife (CR3), with the nuisances held
+fixed. Several ways are combined by inclusion and exclusion.
+
+References
+----------
+Bell and McCaffrey (2002), "Bias reduction in standard errors for linear regression with multi-stage samples".
+Cameron, Gelbach and Miller (2011), "Robust inference with multiway clustering".
+MacKinnon, Nielsen and Webb (2023), "Fast and reliable jackknife and bootstrap methods for cluster-robust inference".
 """
 
 from collections.abc import Callable, Sequence
 from itertools import combinations, combinations_with_replacement
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -18,14 +22,10 @@ from mqiv._inputs.data import Data
 from mqiv._method.scores import Vector
 
 Matrix = NDArray[np.float64]
-Codes = NDArray[np.intp]
-Way = Codes | None  # None makes each row a cluster
 
-N_CELLS = 4
+N_CELLS = 4  # of treatment by instrument, numbered 2A + Z
 # A cluster with more leverage than 1 less this is all that an estimate rests on, and cannot be left out.
 ALONE = 1e-9
-_BLOCK_CLUSTERS = 32_768
-_INTERSECTIONS: WeakKeyDictionary[Data, list[tuple[int, Way]]] = WeakKeyDictionary()
 
 
 class Spread(NamedTuple):
@@ -35,24 +35,28 @@ class Spread(NamedTuple):
     df: Vector | None = None  # None for the normal law
     overlap: Matrix | None = None  # how far two variances come from the same clusters, from 0 to 1; None for all 1
 
-
-def weighted(values: NDArray[Any], data: Data) -> NDArray[Any]:
-    return values if data.weights is None else values * data.weights
-
-
-def ways(data: Data) -> tuple[Way, ...]:
-    """Each way in which errors are clustered."""
-    return (data.clusters,) if data.groupings is None else data.groupings or (None,)
+    def take(self, places: Sequence[int]) -> "Spread":
+        square = np.ix_(places, places)
+        df = None if self.df is None else self.df[list(places)]
+        return Spread(self.covariance[square], df, None if self.overlap is None else self.overlap[square])
 
 
-def totals(values: NDArray[Any], way: Way) -> Vector:
-    """The sum in each cluster."""
-    return np.asarray(values if way is None else np.bincount(way, values), dtype=float)
+def clusterings(data: Data) -> list[tuple[int, NDArray[Any]]]:
+    """Each row's cluster in every term of the inclusion and exclusion, with the term's number of ways.
 
-
-def count_clusters(way: Way, rows: NDArray[np.bool_]) -> int:
-    """How many clusters hold one of `rows`."""
-    return int(np.count_nonzero(rows if way is None else np.bincount(way[rows])))
+    The single ways come first. A result of version 0.1.0 has only its `clusters`.
+    """
+    ways = data.groupings
+    if ways is None:
+        ways = () if data.clusters is None else (data.clusters,)
+    terms = []
+    for size in range(1, len(ways) + 1):
+        for first, *others in combinations(ways, size):
+            for labels in others:
+                # A hash, since a pair of clusters must get the same label in every block.
+                first = pd.util.hash_array(first).view(np.int64) ^ labels
+            terms.append((size, first))
+    return terms
 
 
 def cell_codes(data: Data) -> NDArray[np.int8]:
@@ -83,8 +87,8 @@ def jackknife_factor(n_clusters: Any) -> Any:
     return 1 - 1 / np.maximum(n_clusters, 2)
 
 
-def freedom_sums(shares: Matrix, importance: Matrix, add: Callable[[Matrix], Any]) -> Matrix:
-    """The sums over clusters that `freedom` takes. Those of separate sets of clusters add up.
+def satterthwaite_sums(shares: Matrix, importance: Matrix, add: Callable[[Matrix], Any]) -> Matrix:
+    """The sums over clusters that `degrees_of_freedom` takes. Those of separate sets of clusters add up.
 
     Rows are taken to be independent, with a mean and a variance for each (A, Z) cell. The first axis of both arrays is
     the cell: `shares` has each cluster's share of the cell, and `importance` the cell's share of the variance. `add`
@@ -99,49 +103,28 @@ def freedom_sums(shares: Matrix, importance: Matrix, add: Callable[[Matrix], Any
     return np.array([add(np.square(variance) - np.square(fitted / rest)), *between])
 
 
-def freedom(sums: Matrix, n_clusters: Any) -> Vector:
-    """Satterthwaite's degrees of freedom: G − 1 for clusters that are alike, and fewer as a few hold more of a cell."""
+def degrees_of_freedom(sums: Matrix, n_clusters: Any) -> Vector:
+    """Satterthwaite's: G − 1 for clusters that are alike, and fewer as a few hold more of a cell."""
     inverse = sums[0] + np.square(sums[1:]).sum(axis=0)
     return np.asarray(1 / np.clip(inverse, 1 / np.maximum(n_clusters - 1, 1), 1))
 
 
-def _intersections(data: Data) -> list[tuple[int, Way]]:
-    """The clusters that two or more ways share, each with its sign. Those of single rows are taken together."""
-    if data not in _INTERSECTIONS:
-        groupings = data.groupings or ()
-        found: dict[tuple[int, ...], Way] = {(number,): codes for number, codes in enumerate(groupings)}
-        terms: list[tuple[int, Way]] = []
-        rows = 0
-        for size in range(2, len(groupings) + 1):
-            for chosen in combinations(range(len(groupings)), size):
-                first, last, sign = found[chosen[:-1]], groupings[chosen[-1]], (-1) ** (size + 1)
-                codes = None if first is None else pd.factorize(first * (np.int64(last.max()) + 1) + last)[0]
-                if codes is None or codes.max() + 1 == len(data):
-                    found[chosen], rows = None, rows + sign
-                else:
-                    found[chosen] = codes
-                    terms.append((sign, codes))
-        _INTERSECTIONS[data] = [*terms, (rows, None)] if rows else terms
-    return _INTERSECTIONS[data]
-
-
-def over_ways(data: Data, one_way: Callable[[Way, bool], Spread]) -> Spread:
-    """Combine `one_way(way, with_df)` over the ways of clustering. No variance is less than any one way gives."""
-    parts = [one_way(way, bool(data.groupings)) for way in ways(data)]
-    if len(parts) == 1:
-        return parts[0]
-    added = np.sum([part.covariance for part in parts], axis=0)
-    combined = added + sum(sign * one_way(way, False).covariance for sign, way in _intersections(data))
-    singles = np.array([np.diag(part.covariance) for part in parts])
+def over_ways(terms: Sequence[tuple[int, Spread]]) -> Spread:
+    """Combine the spreads by each of the `clusterings`. No variance is less than any one way gives."""
+    ways = [spread for size, spread in terms if size == 1]
+    if len(ways) == 1:
+        return ways[0]
+    combined = np.sum([(-1) ** (size + 1) * spread.covariance for size, spread in terms], axis=0)
+    singles = np.array([np.diag(way.covariance) for way in ways])
     # Each variance is settled alone, so that it does not depend on what else is estimated with it.
     variances = np.maximum(np.diag(combined), singles.max(axis=0))
-    covariance = correlation(_at_least(combined, [part.covariance for part in parts]))
+    covariance = correlation(_at_least(combined, [way.covariance for way in ways]))
     covariance *= np.outer(np.sqrt(variances), np.sqrt(variances))
-    each = np.array([part.df for part in parts if part.df is not None])
+    each = np.array([way.df for way in ways if way.df is not None])
     if not len(each):
         return Spread(covariance)
     inverse = (np.square(share(singles, variances)) / each).sum(axis=0)
-    overlaps = [part.overlap for part in parts if part.overlap is not None]
+    overlaps = [way.overlap for way in ways if way.overlap is not None]
     df = 1 / np.clip(inverse, 1 / each.max(axis=0), 1 / each.min(axis=0))
     return Spread(covariance, df, np.max(overlaps, axis=0) if overlaps else None)
 
@@ -161,84 +144,3 @@ def _at_least(matrix: Matrix, floors: Sequence[Matrix]) -> Matrix:
         shortfall, directions = np.linalg.eigh(whiten @ floor @ whiten.T - white)
         raised = raised + directions * np.maximum(shortfall, 0) @ directions.T
     return np.asarray(restore @ raised @ restore.T)
-
-
-def spread_of_ratios(residuals: Sequence[Vector], denominators: Sequence[NDArray[Any]], data: Data) -> Spread:
-    """That of ratios θ = Σw·value / Σw·denominator over all rows, from each value − θ·denominator."""
-    influences = [weighted(each, data) for each in residuals]
-    sizes = [weighted(each, data) for each in denominators]
-
-    def one_way(way: Way, with_df: bool) -> Spread:
-        changes = []
-        for influence, size in zip(influences, sizes, strict=True):
-            change = totals(influence, way) / (total := size.sum())
-            changes.append(change * left_out(totals(size, way) / total) if data.groupings else change)
-        products = np.array([[left @ right for right in changes] for left in changes])
-        if not data.groupings:
-            return Spread(products)
-        n_clusters = count_clusters(way, data.cells < N_CELLS)
-        covariance = products * jackknife_factor(n_clusters)
-        if way is None or not with_df:
-            return Spread(covariance)
-        cells = cell_codes(data)
-        mass = _by_cell(way, cells, data.weights)
-        shares = share(mass, mass.sum(axis=1, keepdims=True))
-        squares = [np.bincount(cells, np.square(each), N_CELLS)[:, None] for each in influences]
-        sums = [freedom_sums(shares, share(each, each.sum()), np.sum) for each in squares]
-        return Spread(covariance, freedom(np.transpose(sums), n_clusters))
-
-    return over_ways(data, one_way)
-
-
-def _by_cell(codes: Codes, cells: NDArray[np.int8], values: NDArray[Any] | None) -> Matrix:
-    """Sums of `values`, or counts, with a row for each cell and a column for each code."""
-    sums = np.bincount(N_CELLS * codes + cells, values, N_CELLS * (codes.max() + 1))
-    return np.asarray(sums, dtype=float).reshape(-1, N_CELLS).T
-
-
-def spread_of_groups(
-    residual: Vector, denominator: NDArray[Any], groups: Codes, data: Data, with_df: bool = True
-) -> Spread:
-    """That of one ratio within each group."""
-    from scipy.sparse import csr_array
-
-    k = int(groups.max()) + 1
-    size = weighted(denominator, data)
-    scale = np.bincount(groups, size)
-    influence, cells = weighted(residual, data) / scale[groups], cell_codes(data)
-
-    def one_way(way: Way, way_has_df: bool) -> Spread:
-        # A piece is the part of a cluster that lies in one group.
-        pieces, group, cluster = None, groups, groups[:0]
-        if way is not None:
-            pieces, keys = pd.factorize(way * np.int64(k) + groups)
-            cluster, group = np.divmod(keys, k)
-
-        def products(values: Vector) -> Matrix:
-            if way is None:
-                return np.diag(np.bincount(group, np.square(values)))
-            by_cluster = csr_array((values, (cluster, group)))
-            return np.asarray((by_cluster.T @ by_cluster).toarray())
-
-        if not data.groupings:
-            return Spread(products(totals(influence, pieces)))
-        n_clusters = np.bincount(group, totals(data.cells < N_CELLS, pieces) > 0)
-        factor = np.sqrt(jackknife_factor(n_clusters))
-        covariance = products(totals(influence, pieces) * left_out(totals(size, pieces) / scale[group]))
-        covariance *= np.outer(factor, factor)
-        if pieces is None or not (with_df and way_has_df):
-            return Spread(covariance)
-        squares, whole = _by_cell(groups, cells, np.square(influence)), _by_cell(groups, cells, data.weights)
-        importance = share(squares, squares.sum(axis=0))
-        mass = _by_cell(pieces, cells, data.weights)
-
-        def sums(block: slice) -> Matrix:
-            own = group[block]
-            shares = share(mass[:, block], whole[:, own])
-            return freedom_sums(shares, importance[:, own], lambda values: np.bincount(own, values, k))
-
-        found = [sums(slice(start, start + _BLOCK_CLUSTERS)) for start in range(0, len(group), _BLOCK_CLUSTERS)]
-        overlap = correlation(products(mass.sum(axis=0)))
-        return Spread(covariance, freedom(np.sum(found, axis=0), n_clusters), overlap)
-
-    return over_ways(data, one_way)

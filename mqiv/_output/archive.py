@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+MANIFEST = "manifest.json"
 Spec = dict[str, Any]
 
 # Labels that JSON lacks, as tag: (type, to text, from text). A subclass comes before its base.

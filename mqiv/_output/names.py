@@ -6,19 +6,13 @@ from collections.abc import Iterable
 from typing import Any
 
 from mqiv._inputs.data import Data
+from mqiv._method.facts import Facts
 
-# A short name for each estimand, and what it means.
-ESTIMAND_NAMES = {
-    "att": ("ATT", "the effect on the treated, allowing the instrument a direct effect"),
-    "wald": ("Wald", "the effect on the treated if the instrument has no direct effect"),
-    "single_arm": ("Single arm", "a more precise estimate if the instrument has no direct effect"),
-    "direct_effect": ("Direct effect", "the instrument's own effect on the outcome, among the treated"),
-}
 _COMPARES = re.compile(r"[<>=]| in ")
 
 
 class Names:
-    def __init__(self, data: Data, with_names: bool = False) -> None:
+    def __init__(self, data: Data | Facts, with_names: bool = False) -> None:
         """`with_names` adds each column's name to its label, for a list in which "in years" would not be enough."""
         self._data, source = data, data.source
         names = [*filter(None, data.roles.values()), *map(str, data.covariates)]
@@ -60,19 +54,19 @@ class Names:
         return worded if len(set(worded)) == len(set(texts)) else texts
 
 
-def logged_column(data: Data) -> str | None:
+def logged_column(data: Data | Facts) -> str | None:
     """The column of which the outcome is the natural logarithm, if its name says so."""
     match = re.fullmatch(r"(?:log|ln)\(\s*([^(),]+?)\s*\)", str(data.roles["outcome"]))
     return match and match[1]
 
 
-def with_chosen_level(name: str, role: str, data: Data, settings: dict[str, Any]) -> str:
+def with_chosen_level(name: str, role: str, data: Data | Facts, settings: dict[str, Any]) -> str:
     """The name of a role's column, with the level that counts as 1 if the user chose it."""
     if settings.get(f"{role}_level") is None or role not in data.source.levels:
         return name
     return f"{name} = {data.source.levels[role][1]}"
 
 
-def subset_of(data: Data, settings: dict[str, Any]) -> str:
+def subset_of(data: Data | Facts, settings: dict[str, Any]) -> str:
     """The conditions that chose the rows, or empty text. Version 1 of the saved file has them among the settings."""
     return " and ".join(data.source.subset or settings.get("subset", ()))

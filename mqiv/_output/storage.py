@@ -4,27 +4,29 @@ import hashlib
 import json
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 import pandas as pd
 
-from mqiv._errors import DataError
+from mqiv._errors import DataError, ResultWarning
 from mqiv._inputs.data import Data
 from mqiv._inputs.source import Source
 from mqiv._method.fit import Adjustments, Fit, NuisanceReport, Split, devices
-from mqiv._output.archive import ColumnArchive, Spec, decode_label, encode_label
+from mqiv._output import stored_sums
+from mqiv._output.archive import MANIFEST, ColumnArchive, Spec, decode_label, encode_label
 from mqiv._output.summary import report_dict
 from superlearner import atomic_write
 
+Kind = TypeVar("Kind", bound=Fit)
+
 FORMAT = "mqiv-result"
-VERSION = 2
-PARTITIONED_FORMAT, PARTITIONED_VERSION = "mqiv-partitioned-result", 1
-_MANIFEST = "manifest.json"
+VERSION = 3
 _ARRAYS = ("y", "a", "z", "weights", "clusters", "kept", "second_clusters")
 # What version 1 lacks. Its groupings of None keep its standard errors as they were, also when it is saved again.
 _VERSION_1_DATA: Spec = {"second_clusters": None, "fixed_effects": [], "placebos": None, "groupings": None}
@@ -80,6 +82,7 @@ def save(fit: Fit, path: str | os.PathLike[str], findings: Spec) -> None:
             "estimands": fit.estimands,
             "estimates": {name: estimate.to_dict() for name, estimate in fit.estimates.items()},
             **findings,
+            "warnings": [each.to_dict() for each in fit.warnings],
             "settings": fit.settings,
             "versions": fit.versions,
             "devices": devices(fit),
@@ -87,7 +90,7 @@ def save(fit: Fit, path: str | os.PathLike[str], findings: Spec) -> None:
             "data": _put_data(columns, fit.data),
             "splits": [_put_split(columns, f"split{number}", split) for number, split in enumerate(fit.splits)],
         }
-        with columns.create(_MANIFEST) as member:
+        with columns.create(MANIFEST) as member:
             member.write(json.dumps(manifest, indent=1).encode())
 
 
@@ -129,21 +132,15 @@ def _put_split(columns: ColumnArchive, name: str, split: Split) -> Spec:
     }
 
 
-def read(path: str | os.PathLike[str], without_rows: Callable[[Spec], Any]) -> Any:
-    """The fit that `save` wrote. A damaged file, or one of a newer format, raises DataError.
-
-    The result of partitioned data is a manifest alone, from which `without_rows` makes it.
-    """
+@contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[tuple[ZipFile, Spec]]:
+    """A saved result's archive and manifest. A damaged file, or one of a newer format, raises DataError."""
     with Path(path).open("rb") as file:
         try:
             with ZipFile(file) as archive:
-                manifest = json.loads(archive.read(_MANIFEST))
+                manifest = json.loads(archive.read(MANIFEST))
                 _check_format(manifest, path)
-                if manifest["format"] == PARTITIONED_FORMAT:
-                    return without_rows(manifest)
-                fit = _get_fit(ColumnArchive(archive), manifest)
-            if data_hash(fit.data) != manifest["data_sha256"]:
-                raise ValueError("its rows do not match their recorded hash")
+                yield archive, manifest
         except DataError:
             raise
         except _DAMAGE as error:
@@ -151,11 +148,10 @@ def read(path: str | os.PathLike[str], without_rows: Callable[[Spec], Any]) -> A
                 f"{path} is damaged, or is not a saved mqiv result ({error}). "
                 "Restore it from a copy, or run the estimate again and save it."
             ) from error
-    return fit
 
 
 def _check_format(manifest: Spec, path: str | os.PathLike[str]) -> None:
-    newest = {FORMAT: VERSION, PARTITIONED_FORMAT: PARTITIONED_VERSION}.get(manifest["format"])
+    newest = {FORMAT: VERSION, stored_sums.FORMAT: stored_sums.VERSION}.get(manifest["format"])
     if newest is None:
         raise ValueError(f"its format is {manifest['format']!r}")
     if manifest["format_version"] > newest:
@@ -165,7 +161,9 @@ def _check_format(manifest: Spec, path: str | os.PathLike[str]) -> None:
         )
 
 
-def _get_fit(columns: ColumnArchive, manifest: Spec) -> Fit:
+def read(archive: ZipFile, manifest: Spec, kind: type[Kind]) -> Kind:
+    """The fit that `save` wrote."""
+    columns = ColumnArchive(archive)
     stored = manifest["data"] | (_VERSION_1_DATA if manifest["format_version"] == 1 else {})
     index = columns.get_index(stored["index"])
     data = Data(
@@ -178,7 +176,12 @@ def _get_fit(columns: ColumnArchive, manifest: Spec) -> Fit:
         **{name: columns.get_array(stored[name]) for name in _ARRAYS},
     )
     splits = tuple(_get_split(columns, split, index) for split in manifest["splits"])
-    return Fit(data, splits, tuple(manifest["estimands"]), manifest["settings"], manifest["versions"])
+    if data_hash(data) != manifest["data_sha256"]:
+        raise ValueError("its rows do not match their recorded hash")
+    fit = kind(data, splits, tuple(manifest["estimands"]), manifest["settings"], manifest["versions"])
+    if "warnings" in manifest:  # before version 3 they are worked out again
+        vars(fit)["warnings"] = tuple(map(ResultWarning.from_dict, manifest["warnings"]))
+    return fit
 
 
 def _get_split(columns: ColumnArchive, stored: Spec, index: pd.Index) -> Split:

@@ -9,8 +9,8 @@ from unicodedata import combining, east_asian_width
 
 import pandas as pd
 
+from mqiv._method.estimands import ESTIMANDS
 from mqiv._output import latex
-from mqiv._output.names import ESTIMAND_NAMES
 
 _HEADINGS = {
     "estimate": "Estimate",
@@ -61,7 +61,7 @@ class Text(str):
 
 def in_words(code: str) -> str:
     """What a reader calls an estimand, or another row that has a code name."""
-    return ESTIMAND_NAMES[code][0] if code in ESTIMAND_NAMES else _ROW_NAMES.get(code, code)
+    return ESTIMANDS[code].label if code in ESTIMANDS else _ROW_NAMES.get(code, code)
 
 
 def figure(value: float, digits: int = 4) -> str:

@@ -1,1 +1,1 @@
-"""The estimate on a Dask frame: learners fitted on a sample, and everything else summed over the partitions."""
+"""Partitions as a source of blocks: reading them, learning on a sample, and passes over them."""

@@ -24,15 +24,6 @@ def reduced(tasks: Sequence[Any], combine: Callable[[list[Any]], Any]) -> Any:
     return tasks[0]
 
 
-def summed(table: pd.DataFrame) -> pd.DataFrame:
-    """The sums of the rows that share an index."""
-    return table.groupby(level=list(table.index.names), dropna=False).sum()
-
-
-def added(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    return summed(pd.concat(tables))
-
-
 def _call(work: bytes, partition: pd.DataFrame, number: int) -> Any:
     # Each task has its own copy, since not every model bears being used by several threads.
     return pickle.loads(work)(partition, number)
@@ -60,5 +51,5 @@ class Partitions:
             warnings.filterwarnings("ignore", "Sending large graph")
             return compute_on(self.client, graph)
 
-    def reduce(self, work: Callable[[pd.DataFrame, int], Any], combine: Callable[[list[Any]], Any] = added) -> Any:
+    def reduce(self, work: Callable[[pd.DataFrame, int], Any], combine: Callable[[list[Any]], Any]) -> Any:
         return self.compute(reduced(self.each(work), combine))

@@ -1,347 +1,186 @@
-"""The result of an estimate on partitioned data: sums, and no rows."""
+"""The kind of result that holds sums and no rows, and the one place that refuses what partitions cannot do."""
 
-import json
 import os
-from dataclasses import dataclass, replace
-from typing import Any
-from zipfile import ZipFile
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 
-from mqiv._method.fit import NuisanceReport
-from mqiv._method.inference import Estimate, critical_value, tidy_table
-from mqiv._output.storage import PARTITIONED_FORMAT, PARTITIONED_VERSION
+from mqiv._errors import NeedsRowsError, ResultWarning
+from mqiv._method.blocks import Blocks
+from mqiv._method.facts import Facts
+from mqiv._method.fit import Adjustments, NuisanceReport, Split
+from mqiv._method.inference import Joint
+from mqiv._method.moments import Totals
+from mqiv._output import stored_sums
 from mqiv._output.summary import report_dict
-from mqiv._output.tables import Text
-from mqiv._partitioned.display import estimates_table, learners_table
-from mqiv._partitioned.grouping import Rescoring
-from mqiv.analysis._effects import DRAWS, Effects, pool_effects
-from mqiv.analysis._exclusion import ExclusionTest
-from mqiv.analysis._joint import Joint
-from mqiv.analysis._robust import RobustSet
-from mqiv.analysis._sensitivity import Sensitivity, sensitivity_of
-from mqiv.analysis._sets import ratio_set
-from superlearner import atomic_write
-
-# What a `Result` has because it holds the rows.
-NEEDING_ROWS = (
-    *("projection", "placebo_test", "effect_ratio", "balance", "diagnostics", "uninformative_levels"),
-    *("nuisances", "plug_ins", "data", "splits"),
-)
-_NUMERATORS = {"att": "net_reduced_form", "wald": "reduced_form"}
+from mqiv._result import Result
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class PartitionedResult:
-    """An MQIV estimate on a Dask frame. It holds sums over all rows, and no row.
+def refuse_options(asked: Mapping[str, bool]) -> None:
+    """`asked` says of each thing that needs the rows in memory whether it was asked for."""
+    if found := [name for name, is_asked in asked.items() if is_asked]:
+        raise NeedsRowsError(
+            f"An estimate on partitioned data cannot take {' or '.join(found)}. Leave that out, or estimate on rows "
+            "that fit in memory."
+        )
 
-    It comes from `estimate` or `load`. Its methods are those of `Result` that sums can serve.
+
+def _refuse_rows() -> NoReturn:
+    raise NeedsRowsError(
+        "This needs the rows in memory, and an estimate on partitioned data holds only their sums. It has no data, "
+        "splits, nuisances or influence values, and takes covariates by name. Estimate on rows that fit in memory."
+    )
+
+
+class PartitionedResult(Result):
+    """A `Result` on a Dask frame. It holds sums over all rows, and no row.
+
+    It comes from `estimate` or `load`. An analysis by covariates reads the partitions again, so the client must still
+    be open, and a saved result cannot give it. `data`, `splits`, `nuisances` and `influence` are refused.
 
     Attributes
     ----------
     estimands : tuple of str
         The names of what was estimated.
-    roles : dict
-        The columns of each role.
-    sample : dict
-        Counts of the rows, among them `n_rows`, which were scored, and `n_sampled`, which the learners saw.
     settings, versions : dict
         How it was estimated, and by which versions of Python and the packages.
-    reports : dict
-        For each nuisance, how the learners did on their sample.
-    cautions : tuple of str
-        The warnings that the estimate gave.
+    data, splits : None
+        They raise an AttributeError.
     """
 
-    estimands: tuple[str, ...]
-    roles: dict[str, Any]
-    sample: dict[str, Any]
-    settings: dict[str, Any]
-    versions: dict[str, str]
-    reports: dict[str, NuisanceReport]
-    _names: tuple[str, ...]
-    _joint: Joint
-    cautions: tuple[str, ...] = ()
-    _rescoring: Rescoring | None = None
+    def __init__(
+        self,
+        estimands: tuple[str, ...],
+        roles: dict[str, Any],
+        sample: dict[str, Any],
+        settings: dict[str, Any],
+        versions: dict[str, str],
+        reports: dict[str, NuisanceReport],
+        _names: tuple[str, ...],
+        _joint: Joint,
+        cautions: tuple[str, ...] = (),
+        _rescoring: None = None,
+    ) -> None:
+        """From the fields that version 0.2.0 saved and pickled."""
+        facts, totals, adjustments = stored_sums.from_version_1(roles, sample, _names, _joint)
+        settings = settings | {"fixed_effects": roles["fixed_effects"]}
+        made = self._of(estimands, settings, versions, facts, totals, reports, adjustments)
+        vars(self).update(vars(made), warnings=tuple(map(ResultWarning.from_text, cautions)))
 
-    def __getattr__(self, name: str) -> Any:
-        if name in NEEDING_ROWS:
-            raise AttributeError(f"An estimate on partitioned data has no {name}, which needs the rows in memory.")
-        raise AttributeError(f"'PartitionedResult' object has no attribute {name!r}")
+    @classmethod
+    def _of(
+        cls,
+        estimands: tuple[str, ...],
+        settings: dict[str, Any],
+        versions: dict[str, str],
+        facts: Facts,
+        totals: Totals,
+        reports: dict[str, NuisanceReport],
+        adjustments: Adjustments,
+        blocks: Blocks | None = None,
+    ) -> Self:
+        result = cls.__new__(cls)
+        state = vars(result)  # as it is frozen
+        state.update(estimands=estimands, settings=settings, versions=versions, facts=facts, _totals=[totals])
+        state.update(_split=Split(pd.DataFrame(), None, reports, adjustments), _partitions=blocks)
+        return result
+
+    @classmethod
+    def _read(cls, manifest: dict[str, Any]) -> Self:
+        estimands, settings, versions = tuple(manifest["estimands"]), manifest["settings"], manifest["versions"]
+        reports = {name: NuisanceReport(**report) for name, report in manifest["nuisances"].items()}
+        if manifest["format_version"] == 1:
+            joint = Joint(**{name: np.array(each) for name, each in manifest["joint"].items() if each is not None})
+            roles, sample, names = manifest["roles"], manifest["sample"], manifest["names"]
+            return cls(estimands, roles, sample, settings, versions, reports, names, joint, manifest["cautions"])
+        result = cls._of(estimands, settings, versions, reports=reports, **stored_sums.read(manifest))
+        vars(result)["warnings"] = tuple(map(ResultWarning.from_dict, manifest["warnings"]))
+        return result
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_rescoring": None}  # it holds the client
+        return vars(self) | {"_partitions": None}  # they hold the client
 
-    def _joint_of(self, *names: str) -> Joint:
-        places, joint = [self._names.index(name) for name in names], self._joint
-        df = None if joint.df is None else joint.df[places]
-        return Joint(joint.values[places], joint.covariance[np.ix_(places, places)], df)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_names" in state:
+            state = vars(PartitionedResult(**state))
+        vars(self).update(state)
 
-    def _require(self, estimand: str, purpose: str) -> None:
-        if estimand not in self.estimands:
-            raise ValueError(
-                f"{purpose} needs the estimand {estimand!r}, but this result holds only {', '.join(self.estimands)}. "
-                "Estimate again with estimands= (--estimands), or name one that it holds, where that is a choice."
+    @property
+    def data(self) -> NoReturn:
+        """Refused, as the rows are not in memory."""
+        _refuse_rows()
+
+    @property
+    def splits(self) -> NoReturn:
+        """Refused, as the rows are not in memory."""
+        _refuse_rows()
+
+    @property
+    def _rounds(self) -> Sequence[Split]:
+        return [vars(self)["_split"]]
+
+    def _blocks(self, purpose: str) -> Sequence[Blocks]:
+        if (blocks := vars(self)["_partitions"]) is None:
+            raise NeedsRowsError(
+                f"{purpose} reads the partitions again, which a saved result cannot. Ask for it with the estimate."
             )
+        return [blocks]
 
-    def _att(self) -> Estimate:
-        self._require("att", "This figure")
-        return self.estimates["att"]
-
-    @property
-    def estimates(self) -> dict[str, Estimate]:
-        """Each estimand's estimate and standard error."""
-        return dict(zip(self.estimands, self._joint_of(*self.estimands).estimates, strict=True))
-
-    @property
-    def first_stage(self) -> Estimate:
-        """The mean of g: the instrument's average effect on uptake."""
-        return self._joint_of("first_stage").estimates[0]
-
-    @property
-    def first_stage_strength(self) -> Estimate:
-        """The mean of g in its estimated direction, so that groups with opposite signs do not cancel."""
-        return self._joint_of("first_stage_strength").estimates[0]
-
-    @property
-    def coef(self) -> float:
-        """The estimate of the ATT."""
-        return self._att().estimate
-
-    @property
-    def se(self) -> float:
-        """The standard error of the ATT."""
-        return self._att().std_error
-
-    @property
-    def pvalue(self) -> float:
-        """The two-sided p-value for an ATT of 0."""
-        return self._att().p_value
-
-    def confint(self, level: float = 0.95) -> tuple[float, float]:
-        """The confidence interval of the ATT.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level.
-
-        Returns
-        -------
-        tuple of float
-            The lower and upper ends.
-        """
-        return self._att().interval(level)
-
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each estimand: estimate, std_error, ci_lower, ci_upper, p_value.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by estimand.
-        """
-        return tidy_table(self.estimates, level)
-
-    def subgroups(
-        self,
-        by: Any,
-        *,
-        bins: int | None = None,
-        estimand: str = "att",
-        level: float = 0.95,
-        n_draws: int = DRAWS,
-        random_state: int = 0,
-    ) -> Effects:
-        """The effect on the treated in each group. It reads the partitions again, so the client must be open.
-
-        Parameters
-        ----------
-        by : str or list of str
-            The names of covariates or of the fixed effect, which are crossed.
-        bins : int, optional
-            Cuts numbers into that many quantile groups, at the quantiles of up to a million rows.
-        estimand : str, default "att"
-            Which of the result's estimands to analyse.
-        level : float, default 0.95
-            The confidence level.
-        n_draws : int, default 100000
-            The draws of the multiplier bootstrap behind the simultaneous intervals.
-        random_state : int, default 0
-            The seed of that bootstrap.
-
-        Returns
-        -------
-        mqiv.analysis.Effects
-            One effect for each group.
-        """
-        self._require(estimand, "The subgroup analysis")
-        critical_value(level)
-        if self._rescoring is None:
-            raise ValueError(
-                "Subgroups read the partitions again, which a saved result cannot. Ask for them with the estimate."
+    def _joint(self, *moments: str) -> Joint:
+        if not all(map(self._holds, moments)):
+            raise NeedsRowsError(
+                "This needs sums that version 0.2.0 did not save with partitioned data. Estimate again."
             )
-        names, labels, totals = self._rescoring.in_groups(by, bins, estimand)
-        title, differences = f"{estimand} by {', '.join(map(str, names))}", np.diff(np.eye(len(labels)), axis=0)
-        effects = pool_effects(title, estimand, labels, [totals.joint], differences, level, n_draws, random_state)
-        counts = tuple((int(cells.sum()), int(cells[2:].sum())) for cells in totals.rows)
-        return replace(effects, overall=self.estimates[estimand], counts=counts)
+        return super()._joint(*moments)
 
-    def exclusion_test(self, level: float = 0.95) -> ExclusionTest:
-        """Test that the instrument has no direct effect on the outcome.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level.
-
-        Returns
-        -------
-        mqiv.analysis.ExclusionTest
-            The direct effect and, if the result has an ATT, its gap from the Wald estimand.
-        """
-        critical_value(level)
-        if "att" in self.estimands:
-            direct, difference = self._joint_of("direct_effect", "att_minus_wald").estimates
-            return ExclusionTest(direct, difference, level)
-        self._require("direct_effect", "The exclusion test")
-        return ExclusionTest(self.estimates["direct_effect"], None, level)
-
-    def sensitivity(self, bias: Any = None, *, level: float = 0.95) -> Sensitivity:
-        """The ATT if the estimated direct effect overstates the true one by each `bias`.
-
-        Parameters
-        ----------
-        bias : float or sequence of float, optional
-            Each b, in the outcome's units; by default, round values that pass the tipping point.
-        level : float, default 0.95
-            The confidence level.
-
-        Returns
-        -------
-        mqiv.analysis.Sensitivity
-            The ATT at each b, and the tipping points.
-        """
-        self._require("att", "The sensitivity analysis")
-        return sensitivity_of(self._joint_of("att", "kappa"), bias, level)
-
-    def robust_set(self, level: float = 0.95, *, estimand: str = "att") -> RobustSet:
-        """A confidence set for the compliance-weighted effect that is valid however weak the instrument is.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level.
-        estimand : str, default "att"
-            Which of the result's estimands to analyse.
-
-        Returns
-        -------
-        mqiv.analysis.RobustSet
-            The set, which may be unbounded.
-        """
-        if estimand not in _NUMERATORS:
-            raise ValueError(f'The robust set takes estimand="att" or "wald" (--analysis-estimand), not {estimand!r}.')
-        self._require(estimand, "The robust set")
-        joint = self._joint_of(_NUMERATORS[estimand], "first_stage")
-        return RobustSet(ratio_set(joint, level), joint, estimand, level)
-
-    def summary(self, level: float = 0.95) -> str:
-        """The estimates, the rows that the learners saw, the first stage, and each nuisance's loss and weights.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level.
-
-        Returns
-        -------
-        str
-            Plain text.
-        """
-        return Text("\n\n".join([estimates_table(self, level).text(), learners_table(self).text()]))
-
-    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """Every figure, in plain JSON values.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level.
-
-        Returns
-        -------
-        dict
-            The estimates, first stage, sample, roles, nuisances, cautions, settings and versions.
-        """
-        return {
-            "estimates": self.tidy(level).to_dict(orient="index"),
-            "degrees_of_freedom": {name: each.to_dict()["df"] for name, each in self.estimates.items()},
-            "level": level,
-            "first_stage": self.first_stage.to_dict(),
-            "first_stage_strength": self.first_stage_strength.to_dict(),
-            **{name: self.sample[name] for name in ("n_rows", "n_dropped", "n_clusters")},
-            **{name: dict(getattr(self, name)) for name in ("sample", "roles", "settings", "versions")},
-            "nuisances": {name: report_dict(report) for name, report in self.reports.items()},
-            "cautions": list(self.cautions),
+    @property
+    def roles(self) -> dict[str, Any]:
+        """The columns of each role."""
+        fixed = [str(name) for name in self.facts.fixed_effects]
+        covariates = [str(name) for name in self.facts.covariates]
+        asked = self.settings.get("fixed_effects", fixed)
+        return self.facts.roles | {
+            "covariates": [name for name in covariates if name not in asked],
+            "fixed_effects": list(asked),
         }
 
-    def to_latex(self, level: float = 0.95, digits: int = 3) -> str:
-        """The estimates as a LaTeX table.
+    @property
+    def sample(self) -> dict[str, Any]:
+        """Counts of the rows, among them `n_rows`, which were scored, and `n_sampled`, which the learners saw."""
+        facts, done = self.facts, self._rounds[0].adjustments
+        clipped = {f"clipped {name}": count for name, count in done.clipped.items()}
+        return {
+            "n_rows": facts.n_rows,
+            "n_dropped": facts.n_dropped,
+            "dropped_missing": dict(facts.source.dropped_missing),
+            "n_partitions": facts.n_partitions,
+            "n_sampled": facts.n_sampled,
+            "cells": facts.cell_counts.tolist(),
+            "n_clusters": facts.n_clusters(),
+            "fixed_effects": {str(name): count for name, count in facts.fixed_effects.items()},
+            "adjustments": clipped | {"floored": done.floored, "extreme pi": self._totals[0].other["extreme pi"]},
+        }
 
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level.
-        digits : int, default 3
-            The decimal places to show.
+    @property
+    def reports(self) -> dict[str, NuisanceReport]:
+        """For each nuisance, how the learners did on their sample."""
+        return self._rounds[0].reports
 
-        Returns
-        -------
-        str
-            The table's source.
-        """
-        return estimates_table(self, level).latex(digits)
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The same as `warnings`."""
+        return self.warnings
 
-    def to_markdown(self, level: float = 0.95, digits: int = 3) -> str:
-        """The estimates as a Markdown table.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level.
-        digits : int, default 3
-            The decimal places to show.
-
-        Returns
-        -------
-        str
-            The table's source.
-        """
-        return estimates_table(self, level).markdown(digits)
-
-    def to_html(self, level: float = 0.95, digits: int = 3) -> str:
-        """The estimates as an HTML table.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The confidence level.
-        digits : int, default 3
-            The decimal places to show.
-
-        Returns
-        -------
-        str
-            The table's source.
-        """
-        return Text(estimates_table(self, level).html(digits))
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        found = super().to_dict(level)
+        return found | {
+            "sample": found["sample"] | self.sample,
+            "roles": found["roles"] | self.roles,
+            "nuisances": {name: report_dict(report) for name, report in self.reports.items()},
+            "cautions": list(map(str, self.warnings)),
+        }
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a small file that `mqiv.load` reads. It holds no row, and no model.
@@ -351,28 +190,4 @@ class PartitionedResult:
         path : path
             The file to write or replace.
         """
-        joint = {name: None if each is None else each.tolist() for name, each in vars(self._joint).items()}
-        manifest = {"format": PARTITIONED_FORMAT, "format_version": PARTITIONED_VERSION, "estimands": self.estimands}
-        manifest |= self.to_dict()
-        with atomic_write(path) as file, ZipFile(file, "w") as archive:
-            archive.writestr("manifest.json", json.dumps(manifest | {"names": self._names, "joint": joint}, indent=1))
-
-    @classmethod
-    def _from_manifest(cls, stored: dict[str, Any]) -> "PartitionedResult":
-        return cls(
-            tuple(stored["estimands"]),
-            stored["roles"],
-            stored["sample"],
-            stored["settings"],
-            stored["versions"],
-            {name: NuisanceReport(**report) for name, report in stored["nuisances"].items()},
-            tuple(stored["names"]),
-            Joint(**{name: np.array(each) for name, each in stored["joint"].items() if each is not None}),
-            tuple(stored["cautions"]),
-        )
-
-    def _repr_html_(self) -> str:
-        return estimates_table(self, 0.95).html()
-
-    def __repr__(self) -> str:
-        return str(estimates_table(self, 0.95).text())
+        stored_sums.save(self, path, self.to_dict())

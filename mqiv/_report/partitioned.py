@@ -2,8 +2,8 @@
 
 import json
 
-from mqiv._output.tables import figure, percent
-from mqiv._partitioned.display import estimates_table, learners_table
+from mqiv._output.summary import estimates_table, nuisance_table
+from mqiv._output.tables import Table, figure, percent
 from mqiv._partitioned.result import PartitionedResult
 from mqiv._report import page
 from mqiv.analysis._base import Analysis
@@ -37,7 +37,7 @@ def whole(result: PartitionedResult, analyses: list[Analysis], level: float, tit
         "Further analyses": [exhibits.table(each._table(), "") for each in analyses],
         "Learners": [
             page.Exhibits(f"{result.sample['n_sampled']:,} rows").table(
-                learners_table(result), "A lower loss is better."
+                Table("Nuisances", nuisance_table(result)), "A lower loss is better."
             )
         ],
         "How this was made": [

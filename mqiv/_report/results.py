@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from mqiv import plots
-from mqiv._output.names import ESTIMAND_NAMES
+from mqiv._method.estimands import ESTIMANDS
 from mqiv._output.summary import design_notes
 from mqiv._output.tables import Table, in_words, percent
 from mqiv._report.page import Exhibits
@@ -29,7 +29,7 @@ _READINGS = {
 
 def estimates(study: Study) -> list[str]:
     result = study.result
-    meanings = [f"{': '.join(ESTIMAND_NAMES[name])}." for name in result.estimands]
+    meanings = [f"{ESTIMANDS[name].label}: {ESTIMANDS[name].meaning}." for name in result.estimands]
     reading = (
         f"The finding is the row {in_words(study.estimand)}. The confidence interval, from CI lower to CI upper, holds "
         "the values that agree with the data; the p-value is for an effect of 0."

@@ -9,7 +9,6 @@ import numpy as np
 from mqiv import _wording
 from mqiv._errors import WeakFirstStageWarning
 from mqiv._output.names import Names, subset_of
-from mqiv._output.summary import cautions
 from mqiv._report.page import Exhibits
 from mqiv._result import Result
 from mqiv.analysis import Balance, Diagnostics, EffectRatio, PlaceboTest, RobustSet
@@ -36,7 +35,10 @@ class Study:
             quoted(self.names.role(role)) for role in ("outcome", "treatment", "instrument")
         )
         self.estimand = next(e for e in ("att", "wald", "single_arm", "direct_effect") if e in result.estimands)
-        self.estimate, self.cautions = result.estimates[self.estimand], cautions(result)
+        self.estimate, self.cautions = (
+            result.estimates[self.estimand],
+            [(each.category, str(each)) for each in result.warnings],
+        )
         self.subset = subset_of(result.data, result.settings)
         self.where = f"where {self.subset}" if self.subset else "with no subset taken"
         self.show = Exhibits(f"Sample: the {len(self.data):,} rows analysed, {self.where}.")

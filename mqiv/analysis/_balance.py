@@ -9,12 +9,15 @@ import pandas as pd
 
 from mqiv._inputs.columns import is_number
 from mqiv._inputs.data import Data
+from mqiv._method.blocks import in_memory
 from mqiv._method.fit import Fit
-from mqiv._method.inference import Estimate, ratio, weighted
-from mqiv._method.levels import level_codes
+from mqiv._method.fixed_effects import level_codes
+from mqiv._method.inference import Estimate
+from mqiv._method.moments import Moment, by_place, estimate_of, everyone
 from mqiv._method.scores import Vector
 from mqiv._output.tables import Table, plain
 from mqiv.analysis._base import Analysis
+from mqiv.analysis._in_memory import weighted
 from mqiv.analysis._variables import level_text
 from superlearner import FixedEffects
 
@@ -94,7 +97,7 @@ def balance(fit: Fit) -> Balance:
         terms.append(term)
         rows.append((means[0] + origin, means[1] + origin, (means[1] - means[0]) / spread, after))
         if abs(after) > NOTABLE:
-            notable[term] = ratio(score, 1.0, data)
+            notable[term] = estimate_of(in_memory(data), Moment(by_place(score), everyone))
     table = pd.DataFrame(rows, index=terms, columns=_COLUMNS, dtype=float)
     return Balance(table, _beyond_chance(notable, len(terms)), tuple(map(str, data.fixed_effects)))
 

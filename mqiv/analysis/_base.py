@@ -5,8 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.fit import Fit
-from mqiv._method.scores import ESTIMANDS, Score
+from mqiv._method.scores import Score
 from mqiv._output.tables import Table, Text
 
 
@@ -88,7 +89,7 @@ class Analysis(ABC):
 
 def score_of(fit: Fit, estimand: str, purpose: str) -> Score:
     """The score of an estimand that the fit holds."""
-    if estimand in ESTIMANDS and ESTIMANDS[estimand].needs_treated_in_both_arms and not fit.data.cell_counts[1].all():
+    if estimand in ESTIMANDS and ESTIMANDS[estimand].needs_treated_in_both_arms and not fit.facts.cell_counts[1].all():
         raise ValueError(
             f"{purpose} needs the estimand {estimand!r}, which these data do not identify: one arm of the instrument "
             f"has no treated rows. This result holds {', '.join(fit.estimands)}. Analyse one of those with estimand= "
@@ -101,3 +102,11 @@ def score_of(fit: Fit, estimand: str, purpose: str) -> Score:
             "holds with estimand= (--analysis-estimand), where the analysis takes that."
         )
     return ESTIMANDS[estimand].score
+
+
+def require_kind(estimand: str, suitable: list[str], purpose: str) -> None:
+    if estimand not in suitable:
+        *others, last = (f'"{name}"' for name in suitable)
+        raise ValueError(
+            f"{purpose} takes estimand={', '.join(others)} or {last} (--analysis-estimand), not {estimand!r}."
+        )

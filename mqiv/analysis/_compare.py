@@ -7,12 +7,11 @@ from typing import Any, Self
 
 import pandas as pd
 
-from mqiv._errors import FewClustersWarning, OverlapWarning, WeakFirstStageWarning, suggestion
+from mqiv._errors import suggestion
+from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.fit import Fit, first_stage_f
 from mqiv._method.inference import Estimate, critical_value, tidy_records, tidy_table
-from mqiv._method.scores import ESTIMANDS
-from mqiv._output.names import ESTIMAND_NAMES, Names, subset_of, with_chosen_level
-from mqiv._output.summary import cautions, n_second_clusters
+from mqiv._output.names import Names, subset_of, with_chosen_level
 from mqiv._output.tables import Table, cell, check_digits, percent, plain
 from mqiv._wording import decimals
 from mqiv.analysis._base import Analysis
@@ -39,11 +38,6 @@ _FIGURES = {
     "first_stage_f": "First-stage F",
     "placebo_p_value": "Placebo p-value",
 }
-_DOUBTS = {
-    WeakFirstStageWarning: "Weak first stage",
-    OverlapWarning: "Poor overlap",
-    FewClustersWarning: "Few clusters",
-}
 
 
 @dataclass(frozen=True)
@@ -56,9 +50,9 @@ class Column:
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
-        data, roles, names = fit.data, fit.data.roles, Names(fit.data)
-        clusters = [f"{count:,}" for count in (data.n_clusters, n_second_clusters(data)) if count]
-        libraries = fit.settings["learners"].values() if fit.splits[0].reports else ()
+        data, roles, names = fit.facts, fit.facts.roles, Names(fit.facts)
+        clusters = [f"{count:,}" for count in map(data.n_clusters, data.clusters)]
+        libraries = fit.settings["learners"].values() if fit._rounds[0].reports else ()
         facts = {
             **{
                 role: with_chosen_level(names.role(role), role, data, fit.settings)
@@ -69,16 +63,16 @@ class Column:
             "weights": roles["weights"],
             "cluster": " and ".join(filter(None, map(roles.get, ("cluster", "second_cluster")))) or None,
             "learners": ", ".join(dict.fromkeys(str(name) for each in libraries for name in each)) or "none",
-            "n_covariates": data.covariates.shape[1],
-            "n_rows": len(data),
-            "n_treated": int(data.a.sum()),
-            "n_clusters": " and ".join(clusters) if len(clusters) > 1 else data.n_clusters,
-            "treated_mean": data.mean(data.y, data.a),
+            "n_covariates": len(data.covariates),
+            "n_rows": data.n_rows,
+            "n_treated": int(data.cell_counts[1].sum()),
+            "n_clusters": " and ".join(clusters) if len(clusters) > 1 else data.n_clusters(),
+            "treated_mean": fit._estimate("treated_mean").estimate if fit._holds("treated_mean") else None,
             "first_stage": fit.first_stage.estimate,
             "first_stage_f": first_stage_f(fit),
             "placebo_p_value": placebo_test(fit).p_value if has_placebos(fit) else None,
         }
-        doubts = dict.fromkeys(_DOUBTS[kind] for kind, _ in cautions(fit) if kind in _DOUBTS)
+        doubts = dict.fromkeys(each.topic for each in fit.warnings)
         return cls(fit.estimates, facts, tuple(doubts))
 
 
@@ -154,7 +148,7 @@ class Comparison(Analysis):
             return [value, f"({error})", f"[{low}, {high}]"]
 
         columns = [
-            [ESTIMAND_NAMES[estimand][0], "", ""],
+            [ESTIMANDS[estimand].label, "", ""],
             *(cells(c.estimates.get(estimand)) for c in self.columns.values()),
         ]
         return [list(row) for row in zip(*columns, strict=True)][: 2 + self.intervals]
@@ -164,7 +158,7 @@ class Comparison(Analysis):
 
     def _notes(self, shared: dict[str, str]) -> tuple[str, ...]:
         notes = [f"Standard errors in parentheses{f'; {percent(self.level)} intervals in brackets' * self.intervals}."]
-        notes += [f"{': '.join(ESTIMAND_NAMES[name])}." for name in self.estimands]
+        notes += [f"{ESTIMANDS[name].label}: {ESTIMANDS[name].meaning}." for name in self.estimands]
         if any(self._degrees(each) for each in self.columns.values()):
             notes.append("Degrees of freedom: the fewest of the column's t intervals.")
         said = () if self.title or self.estimands == ("direct_effect",) else ("Treatment", "Outcome")
@@ -174,10 +168,10 @@ class Comparison(Analysis):
             libraries.setdefault(each.facts["learners"], []).append(name)
         if len(libraries) > 1:
             notes += [f"Learners in {'; '.join(names)}: {library}." for library, names in libraries.items()]
-        for doubt in _DOUBTS.values():
-            if names := [name for name, each in self.columns.items() if doubt in each.doubts]:
-                where = "every column" if len(names) == len(self.columns) > 1 else "; ".join(names)
-                notes.append(f"{doubt} in {where}: the standard errors may mislead.")
+        for topic in dict.fromkeys(topic for each in self.columns.values() for topic in each.doubts):
+            names = [name for name, each in self.columns.items() if topic in each.doubts]
+            where = "every column" if len(names) == len(self.columns) > 1 else "; ".join(names)
+            notes.append(f"{topic} in {where}: the estimates or their standard errors may mislead.")
         return tuple(notes)
 
     def _at(self, digits: int) -> Table:

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 from mqiv._inputs.data import Data
 from mqiv._method import scores
+from mqiv._method.blocks import evaluate
 from mqiv._method.fit import Fit, first_stage_f
-from mqiv._method.inference import Estimate, evaluate, median_over_splits, weighted
+from mqiv._method.inference import Estimate, Joint, median_over_splits
 from mqiv._method.scores import Vector
-from mqiv._method.variance import totals, ways
+from mqiv._method.variance import clusterings
 from mqiv._output.tables import Table, Text, in_words, plain
 from mqiv.analysis._base import Analysis, score_of
-from mqiv.analysis._joint import Joint, group_means, group_ratios
+from mqiv.analysis._in_memory import cluster_totals, group_ratios, weighted
 from mqiv.analysis._variables import quantile_bins, quantiles
 
 _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
@@ -147,9 +148,9 @@ def _first_stage_bins(frame: pd.DataFrame, data: Data) -> pd.DataFrame:
     g = (frame["p1"] - frame["p0"]).to_numpy()
     # Rounding keeps a constant first stage, rebuilt from two probabilities, in one bin.
     bins, ones = quantile_bins(g.round(12), _BINS, data.weights), np.ones(len(data))
-    observed = group_ratios(evaluate(scores.first_stage, data, frame), ones, bins, data, with_df=False)
+    observed = group_ratios(evaluate(scores.first_stage, data, frame), ones, bins, data)
     table = {
-        "predicted": group_means(g, ones, bins, data),
+        "predicted": group_ratios(g, ones, bins, data).values,
         "observed": observed.values,
         "std_error": [each.std_error for each in observed.estimates],
     }
@@ -167,7 +168,7 @@ def _target(name: str, data: Data) -> tuple[NDArray[Any], NDArray[np.bool_]]:
 def _gaps(target: NDArray[Any], predicted: Vector, seen: NDArray[np.bool_], data: Data) -> Joint:
     bins = np.zeros(len(data), dtype=np.intp)
     bins[seen] = quantile_bins(predicted[seen], _BINS, None if data.weights is None else data.weights[seen])
-    return group_ratios((target - predicted) * seen, seen, bins, data, with_df=False)
+    return group_ratios((target - predicted) * seen, seen, bins, data)
 
 
 def _calibration(frames: list[pd.DataFrame], data: Data) -> pd.DataFrame:
@@ -208,5 +209,6 @@ def _influence(fit: Fit, estimand: str, count: int) -> tuple[pd.DataFrame, float
         },
         index=data.covariates.index[top].to_flat_index().rename("row"),
     )
-    squares = [np.square(totals(weighted(residual, data), way)) for way in ways(data)]
+    ways: list[Any] = [labels for size, labels in clusterings(data) if size == 1] or [None]
+    squares = [np.square(cluster_totals(weighted(residual, data), way)) for way in ways]
     return table, max(float(each.max() / each.sum()) if each.any() else 0.0 for each in squares)

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mqiv._method.inference import Estimate, critical_value, tidy_table
-from mqiv._method.variance import correlation
+from mqiv._method.inference import Estimate, Joint, critical_value, pool_splits, tidy_table
+from mqiv._method.variance import Matrix, correlation
 from mqiv._output.tables import Table, in_words, percent, plain
 from mqiv._wording import p_value_text
 from mqiv.analysis._base import Analysis
-from mqiv.analysis._joint import Joint, Matrix, pool_splits
 
 MAX_EFFECTS = 500
 DRAWS = 100_000

@@ -7,11 +7,9 @@ import pandas as pd
 
 from mqiv._method.fit import Fit
 from mqiv._method.inference import Estimate, critical_value, tidy_records, tidy_table
-from mqiv._method.scores import Score, att_minus_wald, direct_effect
 from mqiv._output.tables import Table, percent, plain
 from mqiv.analysis._base import Analysis, score_of
 from mqiv.analysis._effects import freedom_note
-from mqiv.analysis._joint import joint_ratios
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,8 +67,7 @@ def exclusion_test(fit: Fit, level: float = 0.95) -> ExclusionTest:
     """
     critical_value(level)
     if "att" in fit.estimands:
-        scores: list[Score] = [direct_effect, att_minus_wald]
-    else:
-        scores = [score_of(fit, "direct_effect", "The exclusion test")]
-    direct, *difference = joint_ratios(fit, scores, fit.data.a).estimates
-    return ExclusionTest(direct, difference[0] if difference else None, level)
+        direct, difference = fit._joint("direct_effect", "att_minus_wald").estimates
+        return ExclusionTest(direct, difference, level)
+    score_of(fit, "direct_effect", "The exclusion test")
+    return ExclusionTest(fit._estimate("direct_effect"), None, level)

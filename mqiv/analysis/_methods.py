@@ -5,7 +5,6 @@ from typing import Any
 import pandas as pd
 
 from mqiv._method.fit import Fit
-from mqiv._method.levels import uninformative_levels
 from mqiv.analysis._balance import Balance, balance
 from mqiv.analysis._diagnostics import Diagnostics, diagnostics
 from mqiv.analysis._effects import DRAWS, Effects
@@ -156,7 +155,7 @@ class AnalysableFit(Fit):
             that the level tells nothing, and "treated" where an arm has no treated row, so that it tells nothing of the
             direct effect.
         """
-        return uninformative_levels(self.data)
+        return self.facts.uninformative_levels.copy()
 
     def sensitivity(self, bias: Any = None, *, level: float = 0.95) -> Sensitivity:
         """The ATT if the estimated direct effect overstates the true one by each `bias`, and the tipping points.

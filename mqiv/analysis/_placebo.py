@@ -1,23 +1,19 @@
 """Placebo tests: the instrument must not seem to move what was measured before it."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mqiv._inputs.data import Data
 from mqiv._method.fit import Fit
-from mqiv._method.inference import Estimate, critical_value, evaluate, tidy_table
-from mqiv._method.scores import Rows, Vector, direct_effect, reduced_form
-from mqiv._method.variance import correlation
+from mqiv._method.inference import Estimate, Joint, critical_value, tidy_table
+from mqiv._method.variance import Matrix, correlation
 from mqiv._output.tables import Table, percent, plain
 from mqiv._wording import listed, p_value_text
 from mqiv.analysis._base import Analysis
 from mqiv.analysis._effects import WaldTest, freedom_note, wald_test
-from mqiv.analysis._joint import Joint, Matrix, joint_of_values, pool_splits
 
-_SCORES = {"all": reduced_form, "treated": direct_effect}
 # The share of its variance that a placebo, or a row of the table, must have to itself to enter the joint test. What is
 # left of a row below that is mostly the error of its nuisances, for which the standard errors do not allow.
 _OWN_SHARE_OF_PLACEBO = 1e-8
@@ -150,7 +146,7 @@ class PlaceboMark:
 
 
 def has_placebos(fit: Fit) -> bool:
-    return bool(fit.splits[0].placebos)
+    return any(fit._holds(f"placebo all: {name}") for name in fit.facts.placebos)
 
 
 def placebo_test(fit: Fit, level: float = 0.95) -> PlaceboTest:
@@ -169,33 +165,17 @@ def placebo_test(fit: Fit, level: float = 0.95) -> PlaceboTest:
         The rows "treated" are left out if an arm of the instrument has no treated rows, or too few to cross-fit.
     """
     critical_value(level)
-    data, outcomes = fit.data, _as_outcomes(fit)
-    if not outcomes:
+    if not has_placebos(fit):
         raise ValueError(
             "This result has no placebos to test. Estimate again with placebos=[...] (--placebos), naming columns that "
             "were measured before the instrument and are not among the covariates."
         )
-    rows = {"all": np.ones(len(data), dtype=bool)}
-    # Where an arm has too few treated rows to cross-fit, their means were not fitted.
-    if data.cell_counts[1].all() and all(
-        {"e10", "e11"} <= set(each) for each in (fit.splits[0].placebos or {}).values()
-    ):
-        rows["treated"] = data.a
-    labels = tuple((name, among) for name in outcomes for among in rows)
-    counted = {among: flags & (data.cells < 4) for among, flags in rows.items()}
-
-    def score(name: str, among: str, frames: Any) -> Vector:
-        # A placebo that is constant in these rows is balanced, and rounding error must not be tested.
-        if not np.ptp(outcomes[name].y[counted[among]]):
-            return np.zeros(len(data))
-        return evaluate(_SCORES[among], outcomes[name], frames[name])
-
-    denominators = [rows[among] for _, among in labels]
-    joint = pool_splits(
-        [joint_of_values([score(*label, s.placebos) for label in labels], denominators, data) for s in fit.splits]
-    )
+    names = list(fit.facts.placebos)
+    groups = [among for among in ("all", "treated") if fit._holds(f"placebo {among}: {names[0]}")]
+    labels = tuple((name, among) for name in names for among in groups)
+    joint = fit._joint(*(f"placebo {among}: {name}" for name, among in labels))
     # Learners are not linear, so a placebo that is a sum of others shows as one only in the data.
-    distinct = {among: _distinct_placebos(outcomes, flags) for among, flags in counted.items()}
+    distinct = {among: _distinct_placebos(fit, among) for among in groups}
     places = [place for place, (name, among) in enumerate(labels) if name in distinct[among]]
     kept = _independent(correlation(joint.covariance), places, _OWN_SHARE_OF_ROW)
     # With more rows than degrees of freedom, some only seem to repeat others.
@@ -210,37 +190,18 @@ def placebo_marks(fit: Fit) -> tuple[PlaceboMark, ...]:
     The estimated direct effect is the outcome's difference between the treated of the two arms. Where they differ in a
     placebo, that difference times the outcome's slope on the placebo is no effect of the instrument, and so a bias.
     """
-    data, marks = fit.data, []
-    for name, outcome in _as_outcomes(fit).items():
-        if not np.ptp(outcome.y[data.cells // 2 == 1]):
-            continue
-        splits = []
-        for split in fit.splits:
-            frame = (split.placebos or {})[name]
-            y, w = evaluate(_residual, data, split.nuisances), evaluate(_residual, outcome, frame)
-            splits.append(joint_of_values([evaluate(direct_effect, outcome, frame), y * w], [data.a, w * w], data))
-        marks.append(PlaceboMark(name, *pool_splits(splits).estimates))
-    return tuple(marks)
+    return tuple(
+        PlaceboMark(name, *fit._joint(f"placebo treated: {name}", f"slope on: {name}").estimates)
+        for name in fit.facts.placebos
+        if fit._holds(f"slope on: {name}")
+    )
 
 
-def _residual(r: Rows) -> Vector:
-    """A(Y − e₁Z)."""
-    return r.a * (r.y - r.own(r.e10, r.e11))
-
-
-def _as_outcomes(fit: Fit) -> dict[str, Data]:
-    """The data with each placebo in the place of the outcome."""
-    if fit.data.placebos is None or not has_placebos(fit):
-        return {}
-    return {name: replace(fit.data, y=column.to_numpy()) for name, column in fit.data.placebos.items()}
-
-
-def _distinct_placebos(outcomes: dict[str, Data], rows: Any) -> list[str]:
-    """The placebos that, in these rows, are no linear function of earlier ones."""
-    names, values = list(outcomes), np.array([each.y[rows] for each in outcomes.values()])
-    values -= values[:, :1]  # so that a constant is exactly 0
-    values -= values.mean(axis=1, keepdims=True)
-    kept = _independent(correlation(values @ values.T), list(range(len(names))), _OWN_SHARE_OF_PLACEBO)
+def _distinct_placebos(fit: Fit, among: str) -> list[str]:
+    """The placebos that, in all rows or among the treated, are no linear function of earlier ones."""
+    names = list(fit.facts.placebos)
+    means = fit._totals[0].joint(*(f"mean {among}: {name}" for name in names), clustered=False)
+    kept = _independent(correlation(means.covariance), list(range(len(names))), _OWN_SHARE_OF_PLACEBO)
     return [names[place] for place in kept]
 
 

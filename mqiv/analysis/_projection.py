@@ -12,28 +12,29 @@ from numpy.typing import NDArray
 from mqiv._errors import DataError
 from mqiv._inputs.columns import is_number
 from mqiv._inputs.data import Data
+from mqiv._method.blocks import evaluate
+from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.fit import Fit
-from mqiv._method.inference import evaluate, weighted
-from mqiv._method.scores import ESTIMANDS, Vector
+from mqiv._method.inference import Joint
+from mqiv._method.scores import Vector
 from mqiv._method.variance import (
     ALONE,
     N_CELLS,
+    Matrix,
     Spread,
-    Way,
     cell_codes,
+    clusterings,
     correlation,
-    count_clusters,
-    freedom,
-    freedom_sums,
+    degrees_of_freedom,
     jackknife_factor,
     left_out,
     over_ways,
+    satterthwaite_sums,
     share,
-    totals,
 )
 from mqiv.analysis._base import score_of
 from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, pool_effects
-from mqiv.analysis._joint import Joint, Matrix
+from mqiv.analysis._in_memory import cluster_totals, count_clusters, weighted
 from mqiv.analysis._variables import FEWEST_TREATED, levels_of, treated_counts, value_text, variables
 
 _BLOCK_VALUES = 500_000
@@ -85,7 +86,9 @@ def projection(
     for split in fit.splits:
         gamma = evaluate(score, data, split.nuisances)
         beta = inverse @ design.totals(weighted(gamma, data))
-        splits.append(Joint(units @ beta, *over_ways(data, _Jackknife(design, gram, gamma, beta).one_way)))
+        jackknife, ways = _Jackknife(design, gram, gamma, beta), clusterings(data)
+        spreads = [(size, jackknife.one_way(pd.factorize(each)[0], bool(data.groupings))) for size, each in ways]
+        splits.append(Joint(units @ beta, *over_ways(spreads or [(1, jackknife.one_way(None, False))])))
     title = f"Best linear projection of {estimand} on {', '.join(column.name for column in columns)}"
     slopes = np.eye(len(labels))[1:]
     return pool_effects(title, estimand, labels, splits, slopes, level, n_draws, random_state)
@@ -209,7 +212,7 @@ class _Jackknife:
             variance += in_cell * np.square(residual) @ squares.T
         self.importance = share(variance, variance.sum(axis=0))
 
-    def one_way(self, way: Way, with_df: bool) -> Spread:
+    def one_way(self, way: NDArray[np.intp] | None, with_df: bool) -> Spread:
         is_corrected = bool(self.data.groupings)
         products, overlap, sums = np.zeros((self.k, self.k)), np.zeros((self.k, self.k)), []
         if way is None:
@@ -221,12 +224,12 @@ class _Jackknife:
             if with_df:
                 held, shares = mass.sum(axis=0), share(mass, self.mass[..., None])
                 overlap += held @ held.T
-                sums.append(freedom_sums(shares, self.importance[..., None], lambda values: values.sum(axis=-1)))
+                sums.append(satterthwaite_sums(shares, self.importance[..., None], lambda values: values.sum(axis=-1)))
         n_clusters = count_clusters(way, self.weights > 0)
         covariance = self.loadings @ products @ self.loadings.T * (jackknife_factor(n_clusters) if is_corrected else 1)
         if not with_df:
             return Spread(covariance)
-        return Spread(covariance, freedom(np.sum(sums, axis=0), n_clusters), correlation(overlap))
+        return Spread(covariance, degrees_of_freedom(np.sum(sums, axis=0), n_clusters), correlation(overlap))
 
     def _mass(self, rows: Block, white: Matrix) -> Matrix:
         return np.square(self.loadings @ white) * self.weights[rows]
@@ -236,7 +239,7 @@ class _Jackknife:
         step, sizes, leverage = (
             max(self.design.step // (2 * N_CELLS), 1),
             np.bincount(way),
-            totals(self.leverage, way),
+            cluster_totals(self.leverage, way),
         )
         is_heavy = (leverage > self.k / _MOST_SOLVED) & (np.bincount(way, self.treated > 0) > 1)
         is_solved = (sizes > step) | (is_heavy & is_corrected)

@@ -7,16 +7,14 @@ from typing import Any
 
 import pandas as pd
 
+from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.fit import Fit
-from mqiv._method.inference import Estimate, critical_value
-from mqiv._method.scores import Rows, Vector
+from mqiv._method.inference import Estimate, Joint, critical_value
 from mqiv._output.tables import Table, figure, in_words, percent, plain
-from mqiv.analysis._base import Analysis, score_of
+from mqiv.analysis._base import Analysis, require_kind, score_of
 from mqiv.analysis._effects import freedom_note
-from mqiv.analysis._joint import Joint, joint_ratios
 from mqiv.analysis._sets import ConfidenceSet, ratio_set
 
-_EFFECTS = ("att", "wald", "single_arm")
 _LOGARITHM = re.compile(r"\b(ln|log|log2|log10|log1p|asinh)\s*\(")
 
 
@@ -108,7 +106,7 @@ class EffectRatio(Analysis):
 
 def has_ratio(fit: Fit) -> bool:
     """Whether the ATT is worth giving as a ratio. One of two mean logarithms would depend on the units."""
-    return "att" in fit.estimands and _lowest(fit) >= 0 and not _LOGARITHM.search(str(fit.data.roles["outcome"]))
+    return "att" in fit.estimands and _lowest(fit) >= 0 and not _LOGARITHM.search(str(fit.facts.roles["outcome"]))
 
 
 def effect_ratio(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> EffectRatio:
@@ -129,23 +127,16 @@ def effect_ratio(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> Eff
         The ratio, with a confidence set that may have no upper end.
     """
     critical_value(level)
-    if estimand not in _EFFECTS:
-        raise ValueError(
-            f'The ratio takes estimand="att", "wald" or "single_arm" (--analysis-estimand), not {estimand!r}.'
-        )
-    score = score_of(fit, estimand, "The ratio")
+    require_kind(estimand, [name for name, each in ESTIMANDS.items() if each.pseudo_outcome], "The ratio")
+    score_of(fit, estimand, "The ratio")
+    joint = fit._joint("treated_mean", estimand)
     if (lowest := _lowest(fit)) < 0:
         raise ValueError(
-            f"A ratio needs an outcome that is never negative, but {fit.data.roles['outcome']!r} goes down to "
+            f"A ratio needs an outcome that is never negative, but {fit.facts.roles['outcome']!r} goes down to "
             f"{lowest:.4g}. Report the effect as a difference."
         )
-    joint = joint_ratios(fit, [_treated_outcome, score], fit.data.a)
     pieces = tuple((max(0.0, low), high) for low, high in ratio_set(_means(joint), level).pieces if high >= 0)
     return EffectRatio(ConfidenceSet(pieces), joint, estimand, level)
-
-
-def _treated_outcome(r: Rows) -> Vector:
-    return r.a * r.y
 
 
 def _means(joint: Joint) -> Joint:
@@ -154,4 +145,4 @@ def _means(joint: Joint) -> Joint:
 
 
 def _lowest(fit: Fit) -> float:
-    return float(fit.data.y.min(where=fit.data.cells < 4, initial=float("inf")))
+    return fit.facts.outcome.extent.low if fit.facts.outcome else nan

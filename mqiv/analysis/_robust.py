@@ -4,19 +4,15 @@ from dataclasses import asdict, dataclass
 from math import nan
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.fit import Fit
-from mqiv._method.inference import Estimate
-from mqiv._method.scores import first_stage, net_reduced_form, reduced_form
+from mqiv._method.inference import Estimate, Joint
 from mqiv._output.tables import Table, percent, plain
-from mqiv.analysis._base import Analysis, score_of
+from mqiv.analysis._base import Analysis, require_kind, score_of
 from mqiv.analysis._effects import freedom_note
-from mqiv.analysis._joint import Joint, joint_ratios
 from mqiv.analysis._sets import ConfidenceSet, ratio_set
-
-_NUMERATORS = {"att": net_reduced_form, "wald": reduced_form}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,8 +120,7 @@ def robust_set(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> Robus
     RobustSet
         The set, which may be unbounded.
     """
-    if estimand not in _NUMERATORS:
-        raise ValueError(f'The robust set takes estimand="att" or "wald" (--analysis-estimand), not {estimand!r}.')
+    require_kind(estimand, [name for name, each in ESTIMANDS.items() if each.reduced_form], "The robust set")
     score_of(fit, estimand, "The robust set")
-    joint = joint_ratios(fit, [_NUMERATORS[estimand], first_stage], np.broadcast_to(1.0, len(fit.data)))
+    joint = fit._joint(f"reduced form of {estimand}", "first_stage")
     return RobustSet(ratio_set(joint, level), joint, estimand, level)

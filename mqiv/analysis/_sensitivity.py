@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mqiv._method.fit import Fit
-from mqiv._method.inference import Estimate, critical_value, tidy_table
-from mqiv._method.scores import kappa
+from mqiv._method.inference import Estimate, Joint, critical_value, tidy_table
 from mqiv._output.tables import Table, figure, percent, plain
 from mqiv.analysis._base import Analysis, score_of
 from mqiv.analysis._effects import freedom_note
-from mqiv.analysis._joint import Joint, joint_ratios
 from mqiv.analysis._placebo import PlaceboMark, placebo_marks
 from mqiv.analysis._sets import ConfidenceSet, ratio_set
 
@@ -140,12 +138,9 @@ def sensitivity(fit: Fit, bias: Any = None, *, level: float = 0.95) -> Sensitivi
     Sensitivity
         The ATT at each b, the tipping points, and a mark for each placebo.
     """
-    joint = joint_ratios(fit, [score_of(fit, "att", "The sensitivity analysis"), kappa], fit.data.a)
-    return sensitivity_of(joint, bias, level, placebo_marks(fit))
-
-
-def sensitivity_of(joint: Joint, bias: Any, level: float, marks: tuple[PlaceboMark, ...] = ()) -> Sensitivity:
     critical_value(level)
+    score_of(fit, "att", "The sensitivity analysis")
+    joint, marks = fit._joint("att", "kappa"), placebo_marks(fit)
     return Sensitivity(joint, _round_values(joint, level, marks) if bias is None else _checked(bias), level, marks)
 
 

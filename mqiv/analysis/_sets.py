@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from math import atan, atan2, copysign, cos, inf, isfinite, pi, sin, sqrt, tan
 from typing import Any
 
-from mqiv._method.inference import critical_value
+from mqiv._method.inference import Joint, critical_value
 from mqiv._output.tables import figure, plain
-from mqiv.analysis._joint import Joint
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,24 @@
 """The effect on the treated within groups that the covariates define."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from mqiv._errors import DataError
 from mqiv._inputs.columns import MISSING_LEVEL, is_number
-from mqiv._inputs.data import Data
+from mqiv._method.blocks import Block, Blocks
+from mqiv._method.estimands import ESTIMANDS
+from mqiv._method.facts import Facts
 from mqiv._method.fit import Fit
-from mqiv._method.inference import evaluate
-from mqiv._method.scores import ESTIMANDS
+from mqiv._method.fixed_effects import Codes
+from mqiv._method.moments import Grouping, Moment, totals
+from mqiv._method.scores import Vector
 from mqiv.analysis._base import score_of
 from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, pool_effects
-from mqiv.analysis._joint import group_ratios
-from mqiv.analysis._variables import levels_of, quantile_bins, treated_counts, value_text, variables
+from mqiv.analysis._variables import Variables, quantiles, refuse_thin, value_text
 
 
 def subgroups(
@@ -56,51 +58,127 @@ def subgroups(
     Effects
         One effect for each group.
     """
-    data, score = fit.data, score_of(fit, estimand, "The subgroup analysis")
+    score, blocks = score_of(fit, estimand, "The subgroup analysis"), fit._blocks("The subgroup analysis")
     if bins is not None and (not isinstance(bins, int | np.integer) or not 2 <= bins <= MAX_EFFECTS):
         raise ValueError(f"bins must be a whole number from 2 to {MAX_EFFECTS}, not {bins!r}.")
-    columns = variables(by, data, "by", may_lack=True)
-    groups, labels = _cross(columns, bins, data)
-    counts = treated_counts(groups, labels.__getitem__, data, ESTIMANDS[estimand].needs_treated_in_both_arms)
-    splits = [group_ratios(evaluate(score, data, split.nuisances), data.a, groups, data) for split in fit.splits]
-    title = f"{estimand} by {', '.join(column.name for column in columns)}"
-    differences = np.diff(np.eye(len(labels)), axis=0)
-    effects = pool_effects(title, estimand, labels, splits, differences, level, n_draws, random_state)
-    return replace(effects, overall=fit.estimates[estimand], counts=tuple(map(tuple, counts.tolist())))
+    variables = Variables.of(by, fit, "by", may_lack=True)
+    grouping, labels = _groups(variables, bins, blocks[0], fit.facts)
+    splits = [totals(each, {estimand: Moment.of(score)}, grouping) for each in blocks]
+    counts = splits[0].n_rows.reshape(-1, 2, 2)
+    needs_both = ESTIMANDS[estimand].needs_treated_in_both_arms
+    refuse_thin(counts, splits[0].n_treated_clusters, labels.__getitem__, fit.facts.roles, needs_both)
+
+    title, differences = f"{estimand} by {', '.join(variables.names)}", np.diff(np.eye(len(labels)), axis=0)
+    joints = [each.joint() for each in splits]
+    effects = pool_effects(title, estimand, labels, joints, differences, level, n_draws, random_state)
+    sizes = tuple((int(cells.sum()), int(cells[1].sum())) for cells in counts)
+    return replace(effects, overall=fit.estimates[estimand], counts=sizes)
 
 
-def _cross(columns: list[pd.Series], bins: int | None, data: Data) -> tuple[NDArray[np.intp], tuple[str, ...]]:
-    groups, parts = np.zeros(len(data), dtype=np.intp), [list[str]()]
-    for column in columns:
-        codes, names = _levels(column, bins, data)
-        groups, pairs = levels_of(groups * len(names) + codes, data)
-        _refuse_many(len(pairs), "`by` (--subgroups) defines", "Cross fewer variables")
-        parts = [[*parts[pair // len(names)], f"{column.name}={names[pair % len(names)]}"] for pair in pairs]
-    return groups, distinct_labels([", ".join(each) for each in parts], "by")
+@dataclass(frozen=True, eq=False)
+class _Classes:
+    """How one variable sorts the rows: by its value, or by its bin. Missing values come last."""
+
+    values: pd.Index  # those that occur, or the numbers of the bins
+    edges: Vector | None  # the top of each bin but the last
+    labels: list[str]
+
+    def codes(self, column: pd.Series) -> Codes:
+        codes = self.values.get_indexer(column if self.edges is None else _bins(column, self.edges))
+        return np.where(codes < 0, len(self.values), codes)
 
 
-def _levels(column: pd.Series, bins: int | None, data: Data) -> tuple[NDArray[np.intp], list[str]]:
-    if (lacking := column.isna().to_numpy()).any():  # a group of their own, and no say in the bins
-        others = replace(data, weights=~lacking * (1.0 if data.weights is None else data.weights))
-        codes, names = _levels(column.fillna(column.dropna().iloc[0]), bins, others)
-        return np.where(lacking, len(names), codes), [*names, MISSING_LEVEL]
-    counted = slice(None) if data.weights is None else data.weights > 0
-    n_levels = column.iloc[counted].nunique()
-    if bins is None or n_levels <= bins or not is_number(column):
-        _refuse_many(n_levels, f"{column.name!r} defines", "Cut a numeric variable with bins= (--bins)")
-        codes, levels = levels_of(column, data)
-        return codes, [value_text(level, column.name, data) for level in levels]
-    values = column.to_numpy(dtype=float)
-    codes = quantile_bins(values, bins, data.weights)
-    ranges = pd.Series(values[counted]).groupby(codes[counted]).agg(["min", "max"]).to_numpy().tolist()
-    for digits in range(17 if column.name in data.source.dates else 3, 18):
-        rounded = [[end if end.is_integer() else float(f"{end:.{digits}g}") for end in r] for r in ranges]
-        ends = [[value_text(end, column.name, data, labelled=False) for end in r] for r in rounded]
+def _bins(column: pd.Series, edges: Vector) -> Vector:
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    return np.where(np.isnan(values), np.nan, np.searchsorted(edges, values))
+
+
+def _groups(variables: Variables, bins: int | None, blocks: Blocks, facts: Facts) -> tuple[Grouping, tuple[str, ...]]:
+    """The combinations of the variables' classes that occur, and their labels. Nothing is predicted."""
+    edges = [None] * len(variables.names) if bins is None else _edges(variables, bins, blocks)
+    classes = _classes(variables, edges, blocks, facts)
+
+    def crossed(block: Block) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays(list(map(_Classes.codes, classes, variables.columns(block))))
+
+    def distinct(parts: list[pd.MultiIndex]) -> pd.MultiIndex:
+        found = parts[0].append(parts[1:]).unique()
+        _refuse_many(len(found), "`by` (--subgroups) defines", "Cross fewer variables")
+        return found
+
+    groups = blocks.reduce(lambda block: distinct([crossed(block)[block.weights > 0]]), distinct).sort_values()
+    labels = [
+        ", ".join(
+            f"{name}={each.labels[code]}" for name, each, code in zip(variables.names, classes, codes, strict=True)
+        )
+        for codes in groups
+    ]
+    # A row of weight 0 may be in no group, and then counts for nothing in the first.
+    grouping = Grouping(len(groups), lambda block: groups.get_indexer(crossed(block)).clip(0))
+    return grouping, distinct_labels(labels, "by")
+
+
+def _edges(variables: Variables, bins: int, blocks: Blocks) -> list[Vector | None]:
+    """For each variable that is a number with more values than `bins`, the quantiles that cut it."""
+    thinning = blocks.thinning
+
+    def drawn(block: Block) -> pd.DataFrame:
+        columns = [column.to_numpy() if is_number(column) else np.nan for column in variables.columns(block)]
+        table = pd.DataFrame(dict(enumerate(columns)), index=block.weights)
+        return table[block.weights > 0].iloc[::thinning]
+
+    found: list[Vector | None] = []
+    for _, column in blocks.reduce(drawn, pd.concat).items():
+        column = column.dropna()
+        if column.nunique() <= bins:
+            found.append(None)
+            continue
+        tops = quantiles(column.to_numpy(dtype=float), np.arange(1, bins + 1) / bins, column.index.to_numpy())
+        found.append(np.unique(tops)[:-1])
+    return found
+
+
+def _classes(variables: Variables, edges: Sequence[Vector | None], blocks: Blocks, facts: Facts) -> list[_Classes]:
+    def telling(parts: list[list[pd.Series]]) -> list[pd.Series]:
+        """Of each variable, the values that say which classes there are: the distinct ones, or each bin's ends."""
+        found = []
+        for name, cuts, pieces in zip(variables.names, edges, zip(*parts, strict=True), strict=True):
+            values = pd.concat([each for each in pieces if len(each)] or pieces).dropna()
+            if cuts is None:
+                values = values.drop_duplicates()
+                _refuse_many(len(values), f"{name!r} defines", "Cut a numeric variable with bins= (--bins)")
+            else:
+                values = values.astype(float).groupby(_bins(values, cuts)).agg(["min", "max"]).stack()
+            found.append(values.reset_index(drop=True))
+        return found
+
+    def of_block(block: Block) -> list[pd.Series]:
+        return telling([[column[block.weights > 0] for column in variables.columns(block)]])
+
+    found = []
+    for name, cuts, values in zip(variables.names, edges, blocks.reduce(of_block, telling), strict=True):
+        if cuts is None:
+            levels = pd.factorize(values, sort=True)[1]
+            labels = [value_text(level, name, facts) for level in levels.tolist()]
+        else:
+            ranges = values.to_numpy().reshape(-1, 2)
+            levels, labels = pd.Index(_bins(pd.Series(ranges[:, 0]), cuts)), _range_labels(ranges.tolist(), name, facts)
+        found.append(_Classes(levels, cuts, [*labels, MISSING_LEVEL]))
+    return found
+
+
+def _range_labels(ranges: list[list[float]], name: str, facts: Facts) -> list[str]:
+    """With as few digits as keep the bins apart."""
+    for digits in range(17 if name in facts.source.dates else 3, 18):
+        rounded = [[end if end.is_integer() else float(f"{end:.{digits}g}") for end in each] for each in ranges]
+        ends = [[value_text(end, name, facts, labelled=False) for end in each] for each in rounded]
         if len({low for low, _ in ends}) == len(ends):
             break
-    return codes, [low if low == high else f"{low} to {high}" for low, high in ends]
+    return [low if low == high else f"{low} to {high}" for low, high in ends]
 
 
 def _refuse_many(count: int, subject: str, remedy: str) -> None:
     if count > MAX_EFFECTS:
-        raise DataError(f"{subject} {count:,} groups; the limit is {MAX_EFFECTS}. {remedy}, or use a projection.")
+        raise DataError(
+            f"{subject} {count:,} groups or more; the limit is {MAX_EFFECTS}. {remedy}, or use a projection."
+        )

@@ -1,6 +1,7 @@
 """The variables that a user names or passes to an analysis, and the groups that they define."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,30 @@ from mqiv._inputs.columns import unusable
 from mqiv._inputs.data import Data
 from mqiv._inputs.dates import DAY, Clock
 from mqiv._inputs.roles import column_names
+from mqiv._method.blocks import Block
+from mqiv._method.facts import Facts
+from mqiv._method.fit import Fit
 
 # With fewer, a standard error is itself too noisy for an interval.
 FEWEST_TREATED = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """What a user gave an analysis, as columns of any block."""
+
+    names: list[str]
+    columns: Callable[[Block], list[pd.Series]]
+
+    @classmethod
+    def of(cls, given: Any, fit: Fit, argument: str, may_lack: bool = False) -> "Variables":
+        """Covariates may be named anywhere. Values for each row need the rows in memory."""
+        listed = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
+        if fit.facts.n_partitions is None or not listed or not all(isinstance(each, str | int) for each in listed):
+            whole = variables(given, fit.data, argument, may_lack)
+            return cls([each.name for each in whole], lambda block: [each.iloc[block.place] for each in whole])
+        names = [covariate_name(name, fit.facts.covariates) for name in listed]
+        return cls(list(map(str, names)), lambda block: [block.data.covariates[name] for name in names])
 
 
 def variables(given: Any, data: Data, argument: str, may_lack: bool = False) -> list[pd.Series]:
@@ -37,7 +59,11 @@ def variables(given: Any, data: Data, argument: str, may_lack: bool = False) -> 
         raise DataError(f"`{argument}` is empty. Give covariate names, or one value for each row.")
     columns = []
     for number, (name, values) in enumerate(named, start=1):
-        column = _covariate(values, data) if np.ndim(values) == 0 else _aligned(values, data, argument)
+        column = (
+            data.covariates[covariate_name(values, list(data.covariates))]
+            if np.ndim(values) == 0
+            else _aligned(values, data, argument)
+        )
         name = name if name is not None else column.name
         column = column.rename(f"v{number}" if name is None or name == "" else str(name))
         is_allowed = may_lack and column.name in data.source.kept_missing
@@ -50,15 +76,18 @@ def variables(given: Any, data: Data, argument: str, may_lack: bool = False) -> 
     return columns
 
 
-def _covariate(name: Any, data: Data) -> pd.Series:
-    known = list(data.covariates)
-    if name not in known:
-        hint = suggestion(name, known) if known else "It has none."
-        raise DataError(
-            f"{name!r} is not a covariate of this estimate. {hint} For a function of the covariates, pass its "
-            f"values: one for each of the {len(data):,} rows."
-        )
-    return data.covariates[name]
+def covariate_name(name: Any, known: Sequence[Any]) -> Any:
+    """A flag holds only text, so a covariate that is named by a number is found by its digits too."""
+    if name in known:
+        return name
+    for each in known:
+        if str(each) == name:
+            return each
+    hint = suggestion(name, known) if known else "It has none."
+    raise DataError(
+        f"{name!r} is not a covariate of this estimate. {hint} For a function of the covariates, pass its "
+        "values: one for each row."
+    )
 
 
 def _aligned(values: Any, data: Data, argument: str) -> pd.Series:
@@ -79,7 +108,7 @@ def levels_of(values: Any, data: Data) -> tuple[NDArray[np.intp], list[Any]]:
     return np.where(present, np.cumsum(present) - 1, 0)[codes], levels[present].tolist()
 
 
-def value_text(value: Any, name: str, data: Data, labelled: bool = True) -> str:
+def value_text(value: Any, name: str, data: Data | Facts, labelled: bool = True) -> str:
     """A covariate's value as its owner knows it: by its label, or as a date."""
     if name in data.source.dates and isinstance(value, float):
         return level_text(Clock("1970-01-01", DAY).times([value]).iloc[0].round("s"))
@@ -105,15 +134,26 @@ def treated_counts(
     """Rows and treated rows of each group (k by 2), after refusing a group that cannot have an effect of its own."""
     n_groups, cells = int(groups.max()) + 1, data.cells
     counts = np.bincount(5 * groups + cells, minlength=5 * n_groups).reshape(n_groups, 5)[:, :4].reshape(-1, 2, 2)
-    units, unit = counts[:, 1].sum(axis=1), "treated rows"
-    treated = (cells == 2) | (cells == 3)
+    treated, n_clusters = (cells == 2) | (cells == 3), []
     for clusters in (data.clusters, data.second_clusters):
         if clusters is not None:
             pairs = pd.unique(clusters[treated] * n_groups + groups[treated])
-            units, unit = (
-                np.minimum(units, np.bincount(pairs % n_groups, minlength=n_groups)),
-                "clusters with a treated row",
-            )
+            n_clusters.append(np.bincount(pairs % n_groups, minlength=n_groups))
+    refuse_thin(counts, np.min(n_clusters, axis=0) if n_clusters else None, label, data.roles, both_arms_treated)
+    return np.column_stack([counts.sum(axis=(1, 2)), counts[:, 1].sum(axis=1)])
+
+
+def refuse_thin(
+    counts: NDArray[np.intp],
+    n_treated_clusters: NDArray[np.intp] | None,
+    label: Callable[[int], str],
+    roles: Mapping[str, Any],
+    both_arms_treated: bool,
+) -> None:
+    """Refuse a group that cannot have an effect of its own. `counts` has the rows by group, A and Z."""
+    units, unit = counts[:, 1].sum(axis=1), "treated rows"
+    if n_treated_clusters is not None:
+        units, unit = n_treated_clusters, "clusters with a treated row"
     remedy = "Merge it with another group, or use fewer variables."
     if (small := np.flatnonzero(units < FEWEST_TREATED)).size:
         others = f" ({small.size - 1:,} more groups are too small as well)" if small.size > 1 else ""
@@ -126,6 +166,5 @@ def treated_counts(
         group, z = empty[0]
         raise DataError(
             f"The group {label(group)!r} has no {'treated ' * both_arms_treated}row with "
-            f"{data.roles['instrument']}={z}, so its effect is not identified. {remedy}"
+            f"{roles['instrument']}={z}, so its effect is not identified. {remedy}"
         )
-    return np.column_stack([counts.sum(axis=(1, 2)), counts[:, 1].sum(axis=1)])

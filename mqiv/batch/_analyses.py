@@ -12,7 +12,7 @@ from mqiv._inputs.columns import is_number
 from mqiv._inputs.data import prepare
 from mqiv._inputs.roles import Roles
 from mqiv._method.scores import NUISANCES
-from mqiv._partitioned.result import NEEDING_ROWS, PartitionedResult
+from mqiv._partitioned.result import PartitionedResult, refuse_options
 from mqiv._result import Result
 from mqiv.batch._input import roles
 from mqiv.batch._messages import USER_ERRORS
@@ -41,10 +41,8 @@ def requested(settings: Settings) -> list[str]:
 
 def refuse_those_of_rows(settings: Settings) -> None:
     """Partitioned data give no analysis or export that needs the rows in memory."""
-    asked = [name for name in requested(settings) if name in NEEDING_ROWS] + list(given(settings, "export_nuisances"))
-    if asked:
-        flags = ", ".join(OPTIONS[name].flag for name in asked)
-        raise ValueError(f"An estimate on partitioned data cannot give {flags}, for lack of the rows. Leave that out.")
+    asked = ["projection", "balance", "diagnostics", "export_nuisances"]
+    refuse_options({OPTIONS[name].flag: bool(settings.get(name)) for name in asked})
 
 
 def analysis(name: str, result: Result, settings: Settings) -> Any:

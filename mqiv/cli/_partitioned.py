@@ -8,8 +8,8 @@ from typing import Any
 
 import mqiv
 from mqiv._inputs.roles import Roles
-from mqiv._partitioned.grouping import checked_names
-from mqiv._partitioned.rows import Layout
+from mqiv._partitioned.layout import Layout
+from mqiv.analysis._variables import covariate_name
 from mqiv.batch._analyses import refuse_those_of_rows
 from mqiv.batch._cluster import cluster_for
 from mqiv.batch._input import roles as roles_of
@@ -40,8 +40,9 @@ def estimated(settings: Settings) -> Iterator[Any]:
     with cluster_for(settings) as client:
         frame = load_partitions(settings, client, shares_options=False)
         roles = roles_of(frame, settings)
-        if settings.get("subgroups"):
-            checked_names(settings["subgroups"], settings.get("bins"), Layout.of(frame, Roles(**roles)))
+        adjusted = Layout.of(frame, Roles(**roles)).names.adjusted
+        for name in settings.get("subgroups", ()):
+            covariate_name(name, [column.name for column in adjusted])
         with redirect_stdout(sys.stderr):
             result = mqiv.estimate(
                 frame, **roles, **keywords(settings), **given(settings, "sample_rows", "checkpoint"), client=client

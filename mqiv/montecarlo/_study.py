@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.inference import critical_value
-from mqiv._method.scores import ESTIMANDS, Vector
+from mqiv._method.scores import Vector
 from mqiv.datasets import true_values
 from mqiv.montecarlo._replication import ORACLE, PLUG_IN, Outcome, Settings
 
 # Each estimator, with the estimand that it converges to.
 _ESTIMATORS = {
     **{name: name for name in ESTIMANDS},
-    **{name + PLUG_IN: name for name, estimand in ESTIMANDS.items() if estimand.conditional},
+    **{name + PLUG_IN: name for name, estimand in ESTIMANDS.items() if estimand.pseudo_outcome},
     ORACLE: "att",
 }
 METRICS = ("bias", "mean_se", "empirical_se", "rmse", "coverage")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from superlearner._stacking.ensemble import Ensemble
+from superlearner._stacking.fold_view import FoldView
 from superlearner._stacking.inner_models import InnerModels
 from superlearner._stacking.whole_sample import FoldModel
 from superlearner._types import Floats, Ints
@@ -86,6 +87,23 @@ class CrossFit:
     def risks(self) -> pd.DataFrame:
         """The risks, folds by learners, each cross-validated within the fold's training data."""
         return pd.DataFrame(self._risks, columns=self._names).rename_axis("fold")
+
+    def fold(self, number: int) -> FoldView:
+        """A fold's training and held-out rows, with their out-of-fold predictions in each arm.
+
+        Parameters
+        ----------
+        number : int
+            The fold, from 0.
+
+        Returns
+        -------
+        FoldView
+            The rows and their predictions.
+        """
+        if number not in range(len(self._weights)):
+            raise ValueError(f"This fit has the folds 0 to {len(self._weights) - 1}, and no fold {number!r}.")
+        return FoldView(self, number)
 
     def arm(self, *levels: int) -> "CrossFit":
         """A pooled fit as it predicts every row in one arm.

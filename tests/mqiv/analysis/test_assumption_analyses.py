@@ -13,7 +13,7 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import mqiv
-from mqiv.analysis._joint import Joint
+from mqiv._method.inference import Joint
 from mqiv.analysis._sets import ratio_set
 
 

@@ -16,13 +16,29 @@ from scipy import stats
 import mqiv
 from benchmarks.studies.clusters import DESIGNS, TRUTH, Design, equal, estimate, rates, unequal
 from mqiv._inputs.data import Data
-from mqiv._method.inference import ratio
+from mqiv._method.blocks import in_memory
+from mqiv._method.inference import Joint
+from mqiv._method.moments import Grouping, Moment, by_place, totals
 from mqiv.analysis._effects import joint_critical_value, wald_test
-from mqiv.analysis._joint import Joint, group_ratios, joint_of_values
 from mqiv.analysis._sets import ratio_set
 
 pytestmark = pytest.mark.filterwarnings("ignore::mqiv.FewClustersWarning")
 quick = settings(derandomize=True, deadline=None, max_examples=30)
+
+
+def joint_of_values(values, denominators, data, grouping=None):
+    moments = {
+        str(j): Moment(by_place(v), by_place(d)) for j, (v, d) in enumerate(zip(values, denominators, strict=True))
+    }
+    return totals(in_memory(data), moments, grouping).joint()
+
+
+def ratio(values, denominator, data):
+    return joint_of_values([values], [np.full(len(data), denominator)], data).estimates[0]
+
+
+def group_ratios(values, denominator, groups, data):
+    return joint_of_values([values], [denominator], data, Grouping(groups.max() + 1, by_place(groups)))
 
 
 def rows(*groupings, z=None, weights=None):

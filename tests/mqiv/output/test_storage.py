@@ -166,9 +166,9 @@ def test_damage_is_refused_or_harmless(content, tmp_path_factory, data):
 
 def test_a_newer_format_is_refused(saved):
     def bump(members):
-        members["manifest.json"] = json.dumps({"format": "mqiv-result", "format_version": 3})
+        members["manifest.json"] = json.dumps({"format": "mqiv-result", "format_version": 4})
 
-    with pytest.raises(mqiv.DataError, match=r"newer mqiv, in version 3 .* Upgrade"):
+    with pytest.raises(mqiv.DataError, match=r"newer mqiv, in version 4 .* Upgrade"):
         mqiv.load(rewritten(saved, bump))
 
 

@@ -3,7 +3,6 @@
 import json
 import pickle
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +10,8 @@ import pandas as pd
 import pytest
 
 import mqiv
-from mqiv._partitioned import estimation, totals
-from mqiv._partitioned.rows import label_keys
+from mqiv._partitioned import blocks, estimation, learning
+from mqiv._partitioned.keys import label_keys
 
 dask = pytest.importorskip("dask", reason='Dask is not installed: pip install ".[dask]"')
 dd = pytest.importorskip("dask.dataframe")
@@ -51,14 +50,22 @@ def result(data):
 
 def collected(result):
     """The rows that count, with the folds and nuisances that the workers give them."""
-    kept = result._rescoring
-    parts = dask.compute(*kept.partitions.each(kept.scoring.predict))
-    return pd.concat([each.table.assign(fold=each.fold, **each.values) for each in parts], ignore_index=True)
+    source = result._blocks("")[0]
+    learned = source.reading.fitted.__self__.learned
+
+    def table(partition, number):
+        data, keys = source.reading.read(partition, number)
+        fitted, extra = source.reading.fitted(data, keys), {"w": data.weights, "town": data.clusters}
+        fold = learned.folds.of(keys, (data.clusters, data.second_clusters))
+        placebos = {} if data.placebos is None else dict(data.placebos)
+        return data.covariates.assign(y=data.y, a=data.a, z=data.z, fold=fold, **extra, **placebos, **fitted.nuisances)
+
+    return pd.concat(dask.compute(*source.partitions.each(table)), ignore_index=True)
 
 
 @pytest.mark.parametrize("design", [{}, {"weights": "w"}, {"weights": "w", "cluster": "town"}], ids=str)
 def test_sums_over_partitions_equal_those_over_the_collected_rows(data, design, monkeypatch):
-    monkeypatch.setattr(totals, "PIECES_IN_A_TASK", 150)
+    monkeypatch.setattr(blocks, "PIECES_IN_A_TASK", 150)
     roles = ROLES | design | {"covariates": ["x1", "x2", "kind"]}
     found = estimate(data, **roles)
     rows = collected(found)
@@ -69,9 +76,11 @@ def test_sums_over_partitions_equal_those_over_the_collected_rows(data, design, 
         lambda each: each.sensitivity(),
         lambda each: each.exclusion_test(),
         lambda each: each.robust_set(),
+        lambda each: mqiv.compare(each),
         lambda each: each.subgroups(["kind", "x1"], bins=2, n_draws=500),
     ):
         np.testing.assert_allclose(ask(found).tidy(), ask(expected).tidy(), rtol=1e-7, atol=1e-12)
+    assert found.plug_ins == pytest.approx(expected.plug_ins, rel=1e-9)
     if "cluster" in design:
         assert rows.groupby("town").fold.nunique().max() == 1
         assert found.sample["n_clusters"] == rows.town.nunique()
@@ -135,7 +144,7 @@ def test_labels_gaps_dates_and_an_empty_partition(data):
     with pytest.raises(mqiv.DataError, match="5,000 of 12,000 rows have missing"):
         estimate(rows, **roles)
     assert estimate(rows, **roles, missing="drop").sample["n_rows"] == 7000
-    with pytest.warns(UserWarning, match="4,000 rows were dropped"):
+    with pytest.warns(UserWarning, match="4,000 of 12,000 rows .* They were dropped"):
         found = estimate(rows, **roles, missing="keep")
     with warnings.catch_warnings(action="ignore"):
         expected = mqiv.estimate(rows, **ROLES | CHEAP | roles, missing="keep")
@@ -157,13 +166,13 @@ def test_rows_of_the_sample_are_predicted_in_their_partitions_as_they_were_when_
         site=data.index % 17 / 2,
     )
     roles = {"covariates": ["x1", "kind", "rank", "flag", "code"], "fixed_effects": ["site"], "missing": "keep"}
-    estimate(rows.sort_values("kind"), **roles, sample_rows=4000)
+    source = estimate(rows.sort_values("kind"), **roles, sample_rows=4000)._blocks("")[0]
     ((learned, held_out, _),) = found
-    learned = replace(learned, ranges=dict.fromkeys(learned.ranges, [(-np.inf, np.inf)] * 3))
-    parts = dask.compute(*split(rows.sort_values("kind"))[learned.layout.columns].to_delayed())
-    predicted = [learned.predict(part, number).values for number, part in enumerate(parts)]
-    for name, expected in held_out.items():
-        again = np.sort(np.concatenate([each[name] for each in predicted]))
+    monkeypatch.setattr(learning._Ensemble, "predict", lambda self, features: self.model.predict(features))
+    parts = dask.compute(*source.partitions.each(source.reading.read))
+    predicted = [each for part in parts for _, _, each in learned.predictions(*part)]
+    for name, expected in (held_out.uptake | held_out.outcomes[0]).items():
+        again = np.sort(np.concatenate([(each.uptake | each.outcomes[0])[name] for each in predicted]))
         np.testing.assert_allclose(again, np.sort(expected), atol=1e-9)
 
 
@@ -189,17 +198,13 @@ def test_a_label_has_one_key_however_it_is_stored():
     [
         ({"n_repeats": 2}, "cannot take n_repeats"),
         ({"stabilize": False}, "cannot take stabilize"),
-        ({"placebos": ["w"]}, "cannot take placebos"),
         ({"folds": "kind"}, "cannot take folds"),
         ({"instrument_probability": "w"}, "not one number"),
-        ({"cluster": ["town", "kind"]}, "one column, not 2"),
-        ({"outcome": "log(y)"}, "cannot be an expression"),
         ({"outcome": np.zeros(3)}, "by name"),
         ({"covariates": ["x3"]}, "not a column"),
         ({"covariates": ["y"]}, "two roles"),
         ({"treatment": "kind"}, "must be binary"),
         ({"sample_rows": 0.1}, "whole number"),
-        ({"fixed_effects": ["town", "kind"]}, "one column can have fixed effects"),
         ({"fixed_effects": ["town"]}, "clustered by level"),
     ],
 )
@@ -226,7 +231,7 @@ def test_the_saved_result_and_the_report_hold_no_rows(result, tmp_path):
         with pytest.raises(ValueError, match="saved result cannot"):
             copy.subgroups("x1", bins=2)
     with pytest.raises(AttributeError, match="needs the rows"):
-        result.balance()
+        result.influence()
     mqiv.write_report(result, tmp_path / "r.html", analyses=[result.sensitivity()], title="<b>")
     page = (tmp_path / "r.html").read_text()
     assert f"{result.coef:.4f}" in page

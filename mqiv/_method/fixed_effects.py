@@ -1,6 +1,6 @@
 """Which categories get fixed effects, and what their levels can tell."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,25 +34,8 @@ def level_codes(data: Data, name: Any) -> tuple[Codes, pd.Index]:
 
 def cells_by_level(data: Data, codes: Codes) -> NDArray[np.intp]:
     """Levels by A by Z: the rows with a positive weight."""
-    size = int(codes.max()) + 1
+    size = int(codes.max(initial=-1)) + 1
     return np.bincount(5 * codes + data.cells, minlength=5 * size).reshape(size, 5)[:, :4].reshape(size, 2, 2)
-
-
-def uninformative_levels(data: Data) -> pd.DataFrame:
-    """The levels of the fixed effects that lack a comparison, indexed by (variable, level).
-
-    `lacks` is "instrument" where only one arm occurs, so that the level tells nothing, and "treated" where one arm has
-    no treated row, so that it tells nothing of the direct effect.
-    """
-    found: list[tuple[str, Any, int, str]] = []
-    for name in data.fixed_effects:
-        codes, levels = level_codes(data, name)
-        counts = cells_by_level(data, codes)
-        rows, both_arms = counts.sum(axis=(1, 2)), counts.sum(axis=1).all(axis=1)
-        lacking = np.flatnonzero((rows > 0) & ~counts[:, 1].all(axis=1))
-        lacks = np.where(both_arms[lacking], "treated", "instrument")
-        found += zip([str(name)] * len(lacking), levels[lacking], rows[lacking].tolist(), lacks.tolist(), strict=True)
-    return pd.DataFrame(found, columns=["variable", "level", "n_rows", "lacks"]).set_index(["variable", "level"])
 
 
 def _clusterings(data: Data) -> list[Codes]:
@@ -137,6 +120,36 @@ def fixed_codes(data: Data) -> Codes | None:
     """Rows by fixed effects, the one with the most levels first."""
     columns = sorted((level_codes(data, name)[0] for name in data.fixed_effects), key=lambda codes: -codes.max())
     return np.column_stack(columns) if columns else None
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    """The combinations of levels that occur, with one level of each fixed effect."""
+
+    levels: Codes  # strata by fixed effects
+    of_row: Codes
+
+    @classmethod
+    def of(cls, codes: Codes) -> "Strata":
+        """`codes` is rows by fixed effects."""
+        of_row = np.zeros(len(codes), dtype=np.intp)
+        for column in codes.T:
+            of_row = pd.factorize(of_row * (column.max() + 1) + column)[0]
+        levels = np.empty((of_row.max() + 1, codes.shape[1]), dtype=np.intp)
+        levels[of_row] = codes
+        return cls(levels, of_row)
+
+
+def clustered_levels(data: Data) -> tuple[str, ...]:
+    """The fixed effects by which errors are clustered, though the user did not ask for that."""
+    added = [codes for codes in data.groupings or () if not any(is_nested(codes, each) for each in _clusterings(data))]
+    levels = {str(name): level_codes(data, name)[0] for name in data.fixed_effects} if added else {}
+    found = []
+    for codes in added:
+        # The finest of the fixed effects that hold it.
+        if sizes := {name: int(each.max()) for name, each in levels.items() if is_nested(codes, each)}:
+            found.append(max(sizes, key=sizes.__getitem__))
+    return tuple(found)
 
 
 def whole_in_folds(data: Data, codes: Codes | None) -> Codes | None:

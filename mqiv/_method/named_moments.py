@@ -1,0 +1,107 @@
+"""The moments that every result holds: its estimands, and all that the checks and the ungrouped analyses need.
+
+They are summed together, so that those take no further pass over the rows and work on a saved partitioned result.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mqiv._method import scores
+from mqiv._method.blocks import Block, Blocks, Extent
+from mqiv._method.bounds import NUMERICALLY_ZERO
+from mqiv._method.estimands import ESTIMANDS
+from mqiv._method.facts import Facts
+from mqiv._method.moments import Moment, Totals, everyone, totals, treated
+from mqiv._method.scores import Rows, Vector
+
+# A row whose π is this near 0 or 1 may count 50 times as much as others.
+EXTREME_PI = 0.02
+
+
+def named_totals(
+    blocks: Blocks, estimands: Sequence[str], facts: Facts, placebos: Sequence[str], among_treated: bool
+) -> Totals:
+    """`among_treated` is whether the means of the `placebos` among the treated were fitted in both arms."""
+    moments = _of_estimands(estimands) | _of_checks(facts)
+    for name in placebos:
+        moments |= _of_placebo(name, facts, among_treated, "att" in estimands)
+    return totals(blocks, moments, other=_ranges_and_counts)
+
+
+def _of_estimands(estimands: Sequence[str]) -> dict[str, Moment]:
+    moments = {name: Moment.of(ESTIMANDS[name].score) for name in estimands}
+    for name in estimands:
+        estimand = ESTIMANDS[name]
+        if estimand.pseudo_outcome:
+            moments[f"plug-in {name}"] = Moment.of(partial(scores.plug_in_score, estimand.pseudo_outcome))
+        if estimand.reduced_form:
+            moments[f"reduced form of {name}"] = Moment.of(estimand.reduced_form, everyone)
+    if "att" in estimands:
+        moments["direct_effect"] = Moment.of(scores.direct_effect)
+        moments["att_minus_wald"] = Moment.of(scores.att_minus_wald)
+        moments["kappa"] = Moment.of(scores.kappa)
+    return moments | {"treated_mean": Moment.of(scores.treated_outcome)}
+
+
+def _of_checks(facts: Facts) -> dict[str, Moment]:
+    encouraged = facts.cell_counts[:, 1].sum() / facts.cell_counts.sum()
+
+    def high_pi(block: Block) -> Vector:
+        return 1.0 * (block.rows.pi > encouraged + NUMERICALLY_ZERO)
+
+    def borrowed(block: Block) -> Vector:
+        """A row's own effect enters with the weight g/ĝ, and the rest is taken from other rows."""
+        return block.fitted.flags.get("floored", True) * scores.first_stage_shortfall(block.rows)
+
+    return {
+        "first_stage": Moment.of(scores.first_stage, everyone),
+        "first_stage_strength": Moment.of(scores.first_stage_strength, everyone),
+        "instrument_excess": Moment.of(scores.instrument_excess, everyone),
+        "instrument_excess where high": Moment(lambda b: high_pi(b) * scores.instrument_excess(b.rows), high_pi),
+        "borrowed": Moment(borrowed),
+    }
+
+
+def _treated_residual(r: Rows) -> Vector:
+    """A(Y − e₁Z)."""
+    return r.a * (r.y - r.treated_mean)
+
+
+def _nothing(r: Rows) -> Vector:
+    return np.zeros(len(r.y))
+
+
+def _of_placebo(name: str, facts: Facts, among_treated: bool, with_slope: bool) -> dict[str, Moment]:
+    """Its differences between the arms, its means, and the slope of Y on it among the treated."""
+    # A placebo that is constant in some rows is balanced there, and rounding error must not be tested.
+    varies, varies_in_treated = (
+        not extent.is_constant for extent in (facts.placebos[name].extent, facts.placebos[name].treated_extent)
+    )
+    origin = facts.placebos[name].treated_extent.low  # about a value that occurs, a constant is exactly 0
+    moments = {
+        f"placebo all: {name}": Moment.of(scores.reduced_form if varies else _nothing, everyone, name),
+        f"mean all: {name}": Moment.of(lambda r: r.y - origin, everyone, name),
+    }
+    if among_treated:
+        difference = scores.direct_effect if varies_in_treated else _nothing
+        moments[f"placebo treated: {name}"] = Moment.of(difference, treated, name)
+        moments[f"mean treated: {name}"] = Moment.of(lambda r: r.a * (r.y - origin), treated, name)
+    if among_treated and with_slope and varies_in_treated:
+        moments[f"slope on: {name}"] = Moment(
+            lambda block: _treated_residual(block.rows) * _treated_residual(block.placebo_rows[name]),
+            lambda block: _treated_residual(block.placebo_rows[name]) ** 2,
+        )
+    return moments
+
+
+def _ranges_and_counts(block: Block) -> dict[str, Any]:
+    pi = block.rows.pi
+    return {
+        "g": Extent.of(block.rows.g),
+        "pi": Extent.of(pi),
+        "extreme pi": int(np.count_nonzero((pi < EXTREME_PI) | (pi > 1 - EXTREME_PI))),
+        "flagged": {name: int(flags.sum()) for name, flags in block.fitted.flags.items()},
+    }
