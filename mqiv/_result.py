@@ -218,7 +218,7 @@ class Result(AnalysableFit):
             "versions": dict(self.versions),
         }
 
-    def to_latex(self, level: float = 0.95, digits: int = 3) -> str:
+    def to_latex(self, level: float = 0.95, digits: int = 3, *, label: str | None = None) -> str:
         """The estimates as a LaTeX table, which needs the booktabs package.
 
         Parameters
@@ -227,13 +227,15 @@ class Result(AnalysableFit):
             The confidence level.
         digits : int, default 3
             The decimal places to show.
+        label : str, optional
+            The key by which a paper refers to the table; by default, "tab:" and the words of the caption.
 
         Returns
         -------
         str
             The table's source.
         """
-        return estimates_table(self, level).latex(digits)
+        return estimates_table(self, level).latex(digits, label)
 
     def to_markdown(self, level: float = 0.95, digits: int = 3) -> str:
         """The estimates as a Markdown pipe table.

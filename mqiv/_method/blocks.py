@@ -123,12 +123,14 @@ class Pieces:
         return cls(clusters[keys // n_groups].astype(np.int64), keys % n_groups, sums)
 
     @classmethod
-    def joined(cls, parts: Sequence["Pieces"]) -> "Pieces":
+    def joined(cls, parts: Sequence["Pieces"], by_row: bool = False) -> "Pieces":
+        """With `by_row` each piece is one row, and stays so."""
         if len(parts) == 1:
             return parts[0]
         clusters = np.concatenate([part.cluster for part in parts])
         groups = np.concatenate([part.group for part in parts])
-        return cls.of(clusters, groups, np.hstack([part.sums for part in parts]))
+        sums = np.hstack([part.sums for part in parts])
+        return cls(clusters, groups, sums) if by_row else cls.of(clusters, groups, sums)
 
     def take(self, kept: NDArray[Any]) -> "Pieces":
         return Pieces(self.cluster[kept], self.group[kept], self.sums[:, kept])
@@ -146,9 +148,9 @@ def dealt(ways: list[Pieces], n_buckets: int) -> list[list[Pieces]]:
     return [[buckets[number] for buckets in by_way] for number in range(n_buckets)]
 
 
-def whole_clusters(bucket: Sequence[list[Pieces]]) -> list[Pieces]:
+def whole_clusters(bucket: Sequence[list[Pieces]], by_row: bool) -> list[Pieces]:
     """For each way of clustering, the pieces that all blocks dealt to one bucket."""
-    return [Pieces.joined(way) for way in zip(*bucket, strict=True)]
+    return [Pieces.joined(way, by_row) for way in zip(*bucket, strict=True)]
 
 
 class Blocks(Protocol):
@@ -162,12 +164,16 @@ class Blocks(Protocol):
         """The results of `work` on every block, combined in a fixed order."""
 
     def reduce_by_cluster(
-        self, work: Callable[[Block], tuple[T, list[Pieces]]], finish: Callable[[T, list[Pieces]], U]
+        self,
+        work: Callable[[Block], tuple[T, list[Pieces]]],
+        finish: Callable[[T, list[Pieces]], U],
+        by_row: bool = False,
     ) -> tuple[T, U]:
         """Sums over rows, and sums over whole clusters, which may span blocks.
 
         `work` gives a block's sums, and its pieces for each way of clustering. `finish` gets the sums of all blocks and
-        the pieces of some whole clusters, and its results are `added`.
+        the pieces of some whole clusters, and its results are `added`. With `by_row` the pieces are single rows, for
+        what no sum over a cluster tells; all of them must then be moved.
         """
 
 
@@ -188,7 +194,10 @@ class Slices:
         return combine([work(block) for block in self])
 
     def reduce_by_cluster(
-        self, work: Callable[[Block], tuple[T, list[Pieces]]], finish: Callable[[T, list[Pieces]], U]
+        self,
+        work: Callable[[Block], tuple[T, list[Pieces]]],
+        finish: Callable[[T, list[Pieces]], U],
+        by_row: bool = False,
     ) -> tuple[T, U]:
         sums, pieces, n_buckets = [], [], len(self.data) // BLOCK_ROWS + 1
         for block in self:
@@ -196,7 +205,7 @@ class Slices:
             sums.append(found)
             pieces.append(dealt(ways, n_buckets))
         total = added(sums)
-        return total, added([finish(total, whole_clusters(bucket)) for bucket in zip(*pieces, strict=True)])
+        return total, added([finish(total, whole_clusters(bucket, by_row)) for bucket in zip(*pieces, strict=True)])
 
     def values(self, score: Score) -> Vector:
         """A score's value in every row."""

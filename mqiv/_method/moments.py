@@ -7,6 +7,7 @@ of freedom of `variance`. It all takes one pass over the blocks.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 
 from mqiv._method.blocks import Block, Blocks, Pieces
 from mqiv._method.inference import Estimate, Joint
+from mqiv._method.jobs import Job
 from mqiv._method.scores import Score, Vector
 from mqiv._method.variance import (
     N_CELLS,
@@ -75,10 +77,11 @@ class Totals:
     n_treated_clusters: NDArray[np.intp] | None = None  # by group, the fewest in any way of clustering
     other: Any = None  # what else was summed in the same pass
 
-    def joint(self, *names: str, clustered: bool = True) -> Joint:
-        """The named moments, or else all, group by group."""
+    def joint(self, *names: str, clustered: bool = True, groups: Sequence[int] | None = None) -> Joint:
+        """The named moments, or else all, in each of `groups`, or else of all."""
         chosen = [self.names.index(name) for name in names or self.names]
-        places = [start + each for start in range(0, len(self.values), len(self.names)) for each in chosen]
+        groups = range(len(self.values) // len(self.names)) if groups is None else groups
+        places = [group * len(self.names) + each for group in groups for each in chosen]
         if clustered and self.clustered:
             spread = over_ways([(size, each.take(places)) for size, each in self.clustered])
         else:
@@ -93,8 +96,13 @@ def totals(
     other: Callable[[Block], Any] | None = None,
 ) -> Totals:
     """Estimate each moment in each group. The results of `other` on the blocks are added up on the way."""
-    from scipy.linalg import block_diag
+    return totals_job(moments, grouping, other).run(blocks)
 
+
+def totals_job(
+    moments: Mapping[str, Moment], grouping: Grouping | None = None, other: Callable[[Block], Any] | None = None
+) -> Job[Totals]:
+    """`totals`, to be run with other jobs in one pass."""
     summing = _Summing(list(moments.values()), grouping or Grouping())
 
     def work(block: Block) -> tuple[tuple[_RowSums, Any], list[Pieces]]:
@@ -104,15 +112,20 @@ def totals(
     def finish(found: tuple[_RowSums, Any], ways: list[Pieces]) -> list[dict[str, Any]]:
         return [_cluster_sums(found[0], pieces) for pieces in ways]
 
-    found, by_way = blocks.reduce_by_cluster(work, finish)
+    return Job(work, finish, partial(_totals_of, tuple(moments)))
+
+
+def _totals_of(names: tuple[str, ...], found: tuple["_RowSums", Any], by_way: list[dict[str, Any]]) -> Totals:
+    from scipy.linalg import block_diag
+
     sums, others = found
-    scale, k = sums.denominators, len(moments)
+    scale, k = sums.denominators, len(names)
     squares = sums.products[:, :, :k, :k].sum(axis=1)
     rowwise = block_diag(*share(squares, scale[:, :, None] * scale[:, None, :]))
     clustered = [(size, _spread(each, k, sums.is_corrected)) for size, each in zip(sums.n_ways, by_way, strict=True)]
     single_ways = [each["n_treated"] for size, each in zip(sums.n_ways, by_way, strict=True) if size == 1]
     n_treated_clusters = np.min(single_ways, axis=0).astype(np.intp) if single_ways else None
-    return Totals(tuple(moments), sums.ratios.ravel(), rowwise, clustered, sums.n_rows, n_treated_clusters, others)
+    return Totals(names, sums.ratios.ravel(), rowwise, clustered, sums.n_rows, n_treated_clusters, others)
 
 
 def estimate_of(blocks: Blocks, moment: Moment) -> Estimate:

@@ -16,6 +16,7 @@ from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
 from mqiv._method.moments import Moment, Totals, everyone, totals, treated
 from mqiv._method.scores import Rows, Vector
+from mqiv._method.variance import N_CELLS, cell_codes
 
 # A row whose π is this near 0 or 1 may count 50 times as much as others.
 EXTREME_PI = 0.02
@@ -98,8 +99,10 @@ def _of_placebo(name: str, facts: Facts, among_treated: bool, with_slope: bool) 
 
 
 def _ranges_and_counts(block: Block) -> dict[str, Any]:
-    pi = block.rows.pi
+    pi, cells = block.rows.pi, cell_codes(block.data)
     return {
+        "weight by cell": np.bincount(cells, block.weights, N_CELLS).astype(float),
+        "outcome by cell": np.bincount(cells, block.weights * block.data.y, N_CELLS).astype(float),
         "g": Extent.of(block.rows.g),
         "pi": Extent.of(pi),
         "extreme pi": int(np.count_nonzero((pi < EXTREME_PI) | (pi > 1 - EXTREME_PI))),

@@ -9,12 +9,13 @@ from typing import Any
 import pandas as pd
 
 from mqiv._method.checks import WEAK_F
+from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
 from mqiv._method.fit import Fit, NuisanceReport, devices, first_stage_f
 from mqiv._method.inference import tidy_table
 from mqiv._output.names import Names, subset_of, with_chosen_level
 from mqiv._output.tables import Table, Text, figure, percent, plain
-from mqiv._wording import counted, decimals
+from mqiv._wording import counted, decimals, percentage
 
 
 def learner_table(fit: Fit, field: str) -> pd.DataFrame:
@@ -48,7 +49,7 @@ def stopped_learners(fit: Fit) -> list[str]:
     found = []
     for learner, shares in stopped_shares(fit).items():
         if shares.any():
-            ends = dict.fromkeys(f"{each:.0%}" for each in (shares.min(), shares.max()))
+            ends = dict.fromkeys(percentage(each) for each in (shares.min(), shares.max()))
             found.append(f"{learner} {' to '.join(ends)}")
     lead = "Stopped early, as too far behind to gain weight (share of a nuisance's folds)"
     return [f"{lead}: {', '.join(found)}."] if found else []
@@ -77,13 +78,19 @@ def draws_of_folds(fit: Fit) -> int:
 
 def estimates_table(fit: Fit, level: float) -> Table:
     """The estimates as a table to publish."""
-    notes = (f"{_facts(fit)}; {percent(level)} intervals.", *design_notes(fit), f"{_first_stage(fit)}.")
+    notes = [f"{_facts(fit)}; {percent(level)} intervals.", *design_notes(fit), f"{_first_stage(fit)}."]
+    notes += [*meanings(fit.estimands), *warning_notes(fit)]
     names = Names(fit.facts)
-    caption = "The effect of {} on {}, with quasi-instrument {}".format(
-        *map(names.role, ("treatment", "outcome", "instrument"))
+    a, y, z = (
+        with_chosen_level(names.role(role), role, fit.facts, fit.settings)
+        for role in ("treatment", "outcome", "instrument")
     )
-    table = tidy_table(fit.estimates, level)
-    return Table(_title(fit), table, (*notes, *warning_notes(fit)), has_code_names=True, caption=caption)
+    caption = f"The effect of {a} on {y}, with quasi-instrument {z}"
+    return Table(_title(fit), tidy_table(fit.estimates, level), tuple(notes), has_code_names=True, caption=caption)
+
+
+def meanings(estimands: Sequence[str]) -> list[str]:
+    return [f"{ESTIMANDS[name].label}: {ESTIMANDS[name].meaning}." for name in estimands]
 
 
 def warning_notes(fit: Fit) -> list[str]:
@@ -116,13 +123,13 @@ def _title(fit: Fit) -> str:
 
 def _facts(fit: Fit) -> str:
     sample, roles = fit.facts, fit.facts.roles
-    facts = [f"{sample.n_rows:,} rows", f"{len(sample.covariates)} covariates"]
+    facts = [f"{sample.n_rows:,} rows", counted(len(sample.covariates), "covariate")]
     if subset := subset_of(sample, fit.settings):
         facts[0] += f" where {subset}"
     if sample.n_partitions is not None:
         facts[0] += f" in {counted(sample.n_partitions, 'partition')}"
     if sample.n_dropped:
-        facts.append(f"{sample.n_dropped:,} rows dropped for missing values")
+        facts.append(f"{counted(sample.n_dropped, 'row')} dropped for missing values")
     if roles["weights"] is not None:
         facts.append(f"weighted by {roles['weights']}")
     if "second_cluster" in sample.clusters:

@@ -69,13 +69,17 @@ class PartitionBlocks:
         return found
 
     def reduce_by_cluster(
-        self, work: Callable[[Block], tuple[T, list[Pieces]]], finish: Callable[[T, list[Pieces]], U]
+        self,
+        work: Callable[[Block], tuple[T, list[Pieces]]],
+        finish: Callable[[T, list[Pieces]], U],
+        by_row: bool = False,
     ) -> tuple[T, U]:
-        n_buckets = max(1, ceil(self.table.n_cluster_pieces / PIECES_IN_A_TASK))
+        n_pieces = self.table.n_rows if by_row else self.table.n_cluster_pieces
+        n_buckets = max(1, ceil(n_pieces / PIECES_IN_A_TASK))
         each = self.partitions.each(partial(_dealt, partial(self.reading.counted, work), n_buckets))
         sums = reduced([task(getitem, one, 0) for one in each], added)
         buckets = [
-            task(partial(_finished, finish), sums, [task(getitem, one, 1 + number) for one in each])
+            task(partial(_finished, finish, by_row), sums, [task(getitem, one, 1 + number) for one in each])
             for number in range(n_buckets)
         ]
         (n_rows, total), by_cluster = self.partitions.compute(task(tuple, [sums, reduced(buckets, added)]))
@@ -100,5 +104,7 @@ def _dealt(work: Callable[..., Any], n_buckets: int, partition: pd.DataFrame, nu
     return (n_rows, sums), *dealt(ways, n_buckets)
 
 
-def _finished(finish: Callable[[T, list[Pieces]], U], sums: tuple[int, T], parts: list[list[Pieces]]) -> U:
-    return finish(sums[1], whole_clusters(parts))
+def _finished(
+    finish: Callable[[T, list[Pieces]], U], by_row: bool, sums: tuple[int, T], parts: list[list[Pieces]]
+) -> U:
+    return finish(sums[1], whole_clusters(parts, by_row))

@@ -4,8 +4,7 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
-from mqiv._partitioned.result import PartitionedResult
-from mqiv._report import detail, page, partitioned, results
+from mqiv._report import detail, page, results
 from mqiv._report.checks import run_checks
 from mqiv._report.finding import assumptions, finding
 from mqiv._report.sample import sample
@@ -16,7 +15,7 @@ from superlearner import atomic_write
 
 
 def write_report(
-    result: Result | PartitionedResult,
+    result: Result,
     path: str | os.PathLike[str],
     *,
     analyses: Iterable[Analysis] = (),
@@ -30,8 +29,9 @@ def write_report(
 
     Parameters
     ----------
-    result : mqiv.Result or mqiv.PartitionedResult
-        The estimate to show. That of partitioned data gets a shorter page, without what needs the rows.
+    result : mqiv.Result
+        The estimate to show. Partitions are read again for balance and diagnostics. If they cannot be, as for a saved
+        result, the page says so and goes without.
     path : path
         The file to write or replace.
     analyses : iterable, optional
@@ -48,16 +48,13 @@ def write_report(
     >>> result = mqiv.estimate(data, **data.attrs["roles"], learners=["mean", "linear"])
     >>> mqiv.write_report(result, "report.html", analyses=[result.exclusion_test()])
     """
-    if not isinstance(result, Result | PartitionedResult):
+    if not isinstance(result, Result):
         raise ValueError(f"write_report takes the result of mqiv.estimate, not a {type(result).__name__}.")
     listed: list[Any] = [analyses] if isinstance(analyses, Analysis | str) else list(analyses)
     for each in listed:
         if not isinstance(each, Analysis):
             raise ValueError(f"analyses takes finished analyses, such as [result.sensitivity()], not {each!r}.")
-    if isinstance(result, PartitionedResult):
-        text = partitioned.whole(result, listed, level, title)
-    else:
-        text = _whole(result, listed, level, title)
+    text = _whole(result, listed, level, title)
     with atomic_write(path) as output:
         output.write(text.encode(errors="backslashreplace"))
 
@@ -75,10 +72,14 @@ def _whole(result: Result, analyses: list[Analysis], level: float, title: str | 
         "Further analyses": results.analyses(study),
         "Diagnostics": detail.diagnostics(study),
         "Learners": detail.learners(study),
-        "Warnings": detail.warnings(study),
         "How this was made": detail.provenance(study),
     }
-    cause = study.instrument if study.estimand == "direct_effect" else study.treatment
-    file = result.data.source.file
-    subtitle = f"{len(result.data):,} rows{f' of {file}' * bool(file)}{f', {study.where}' * bool(study.subset)}"
-    return page.whole(title or f"The effect of {cause} on {study.outcome}", subtitle, sections)
+    heading = f"The effect of {study.treatment} on {study.outcome}"
+    if not study.is_effect:
+        heading = f"{study.entry.label}: {study.outcome}, with the instrument {study.instrument}"
+    subtitle = f"{study.facts.n_rows:,} rows"
+    if study.facts.source.file:
+        subtitle += f" of {study.facts.source.file}"
+    if study.subset:
+        subtitle += f", {study.where}"
+    return page.whole(title or heading, subtitle, sections)

@@ -1,26 +1,29 @@
-"""Whether the data give cause to doubt the finding, check by check, in plain words."""
+"""Whether there is cause to doubt the finding: the result's warnings, its placebo tests and its balance.
+
+Nothing is judged here. A card puts in plain words what a check or an analysis has found.
+"""
 
 from dataclasses import replace
 from math import isfinite
 from typing import NamedTuple
 
-from mqiv._errors import FewClustersWarning, OverlapWarning, WeakFirstStageWarning
+from mqiv._errors import OverlapWarning, ResultWarning, WeakFirstStageWarning
+from mqiv._method.checks import WEAK_F
 from mqiv._method.fit import first_stage_f
 from mqiv._output.tables import percent
 from mqiv._report.page import paragraph
 from mqiv._report.study import Study, quoted, rounded
-from mqiv._wording import decimals, listed, p_value_text, percentage
+from mqiv._wording import counted, decimals, listed, p_value_text, percentage
 from mqiv.analysis import Balance, Diagnostics, PlaceboTest, RobustSet
 from mqiv.analysis._balance import NOTABLE
 
-_MOST_DROPPED_SHARE = 0.1
-_MOST_INFLUENCE = 0.5  # of one row, in standard errors
+_LARGE_DIFFERENCE = 0.25  # standard deviations, beyond which adjustment leans on its model (Rubin, 2001)
 
 
 class Check(NamedTuple):
     subject: str
     text: str
-    doubt: str | None = None  # the cause for doubt, as a clause
+    doubt: str | None = None  # the cause for doubt, in a few words
     is_test: bool = True  # or else there was nothing to pass
 
     def html(self) -> str:
@@ -31,17 +34,27 @@ class Check(NamedTuple):
 
 def run_checks(study: Study) -> list[Check]:
     """The checks that apply: doubts first, and what could not be checked last."""
-    every = (_strength, _placebos, _balance, _overlap, _influence, _clusters, _range, _dropped, _codes, _learners)
-    found = [check for each in (*every, _design, _sensitivity) if (check := each(study))]
+    cards = [
+        card(study) for card in (_strength, _placebos, _balance, _overlap, _influence, _range, _dropped, _sensitivity)
+    ]
+    # The warnings of these two kinds are on the cards of strength and overlap.
+    others = [each for each in study.result.warnings if each.category not in (WeakFirstStageWarning, OverlapWarning)]
+    found = [*filter(None, cards), *(_warned(each.topic, "", [each]) for each in others)]
     return sorted(found, key=lambda check: (not check.doubt, not check.is_test))
 
 
 def verdict(checks: list[Check]) -> str:
-    if doubts := [check.doubt for check in checks if check.doubt]:
+    if doubts := list(dict.fromkeys(check.doubt for check in checks if check.doubt)):
         text = "; ".join(doubts)
         return paragraph(f"{text[0].upper()}{text[1:]}.", "verdict doubt", "The checks give cause for doubt.")
     text = "That does not prove the finding: it also rests on assumptions that no check can confirm."
     return paragraph(text, "verdict passed", "The checks give no cause for doubt.")
+
+
+def _warned(subject: str, text: str, warnings: list[ResultWarning]) -> Check:
+    """A card that passes unless there are `warnings`, which then follow its text."""
+    topics = dict.fromkeys(each.topic[0].lower() + each.topic[1:] for each in warnings)
+    return Check(subject, " ".join([text, *warnings]).strip(), "; ".join(topics) or None)
 
 
 def _strength(study: Study) -> Check:
@@ -50,20 +63,15 @@ def _strength(study: Study) -> Check:
     text = (
         f"Where {study.state('instrument', 1)}, the chance of treatment is {size} percentage points "
         f"{'lower' if first.estimate < 0 else 'higher'} on average (standard error {error}). The F statistic is "
-        f"{decimals(f, 1, beside=[10])}; under 10 counts as weak."
+        f"{decimals(f, 1, beside=[WEAK_F])}; under {WEAK_F} counts as weak."
     )
-    if not (warning := study.caution(WeakFirstStageWarning)) or study.estimand == "direct_effect":
-        return Check("The instrument's strength", text, is_test=not warning)
-    doubt = "the instrument is weak, so the interval may be too narrow"
-    if "in part of the sample" in warning:
-        doubt = "the instrument is weak in part of the sample"
-        text += " But for some rows it barely moves treatment, and their effect is largely taken from the other rows."
-    if robust := study.robust_set:
+    warnings = study.warnings(WeakFirstStageWarning)
+    if warnings and study.robust_set:
         text += (
             " A method that stays valid with a weak instrument, for the effect on those whom it moves, "
-            f"{_allows(study, robust)}."
+            f"{_allows(study, study.robust_set)}."
         )
-    return Check("The instrument's strength", text, doubt)
+    return _warned("The instrument's strength", text, warnings)
 
 
 def _allows(study: Study, robust: RobustSet) -> str:
@@ -80,7 +88,7 @@ def _placebos(study: Study) -> Check:
     if not (tests := study.all(PlaceboTest)):
         text = "No placebo was given. That is something measured before the instrument, such as an earlier outcome, "
         return Check("Placebo tests", text + "in which the two arms should not differ.", is_test=False)
-    test = min(tests, key=lambda each: each.p_value)
+    test = min(tests, key=lambda each: (not each.rejects, each.p_value))
     test = replace(test, labels=tuple((quoted(study.names.column(name)), among) for name, among in test.labels))
     p_value = p_value_text(test.p_value, alpha=1 - test.level)
     text = "The instrument cannot have changed what was measured before it"
@@ -92,6 +100,8 @@ def _placebos(study: Study) -> Check:
 
 
 def _balance(study: Study) -> Check:
+    if not study.all(Balance):
+        return Check("Balance", "It needs the rows, which could not be read again.", is_test=False)
     balance = study.all(Balance)[0]
     if balance.table.empty:
         text = "There are no covariates, other than any fixed effects, in which to compare the two arms."
@@ -107,57 +117,37 @@ def _balance(study: Study) -> Check:
         return Check("Balance", text, "adjustment leaves the instrument's arms unlike each other")
     if after > NOTABLE:
         text += " In a sample of this size, chance can explain what remains."
-    if before > 2.5 * NOTABLE:
+    if before > _LARGE_DIFFERENCE:
         text += " Arms that differ this much in what was recorded may also differ in what was not."
     return Check("Balance", text)
 
 
 def _overlap(study: Study) -> Check:
-    pi = study.result.splits[0].nuisances["pi"]
-    low, high = percentage(pi.min()), percentage(pi.max())
-    span = f"is about {low} in every row" if low == high else f"runs from {low} to {high}"
-    text = f"Given the covariates, the chance that {study.state('instrument', 1)} {span}. "
-    if study.caution(OverlapWarning):
-        text += "For some rows that chance, or the chance of treatment in an arm, is so near 0 or 100% that they have "
-        return Check(
-            "Overlap", text + "few others to be compared with.", "some rows have few like them to compare with"
-        )
-    return Check("Overlap", text + "So nearly every kind of row occurs in both arms.")
+    text, warnings = "", study.warnings(OverlapWarning)
+    if pi := study.result._totals[0].other.get("pi"):
+        low, high = percentage(pi.low), percentage(pi.high)
+        span = f"is about {low} in every row" if low == high else f"runs from {low} to {high}"
+        text = f"Given the covariates, the chance that {study.state('instrument', 1)} {span}. "
+    text += "Some rows have few like them to compare with." if warnings else "Nearly every kind of row is in both arms."
+    return _warned("Overlap", text, warnings)
 
 
 def _influence(study: Study) -> Check | None:
-    found = [each for each in study.all(Diagnostics) if each.estimand == study.estimand]
-    change = abs((found or [study.result.diagnostics(estimand=study.estimand)])[0].influential["change"].iloc[0])
+    if not (found := [each for each in study.all(Diagnostics) if each.estimand == study.estimand]):
+        return None
+    change, error = abs(found[0].influential["change"].iloc[0]), study.estimate.std_error
     if not isfinite(change):
         return Check("Single rows", "Only one row is treated.", "the estimate rests on one row")
-    error = study.estimate.std_error
     text = f"Leaving out the most influential row would move the estimate by {study.amount(change)}"
     text += f", against a standard error of {study.amount(error)}."
-    return Check("Single rows", text, "one row sways the estimate" if change > _MOST_INFLUENCE * error else None)
-
-
-def _design(study: Study) -> Check | None:
-    """The estimate's warnings that have no check of their own."""
-    messages = [message for kind, message in study.cautions if kind is UserWarning]
-    if not messages:
-        return None
-    return Check("The design", " ".join(messages), "the data do not suit the way in which the analysis was set up")
-
-
-def _clusters(study: Study) -> Check | None:
-    if not study.caution(FewClustersWarning):
-        return None
-    text = (
-        f"Rows that share a value of {quoted(study.names.role('cluster'))} are not independent, and too few such "
-        "clusters carry the comparison. The interval allows for that, but only roughly."
-    )
-    return Check("Clusters", text, "there are few clusters")
+    return Check("Single rows", text, "one row sways the estimate" if change > error / 2 else None)
 
 
 def _range(study: Study) -> Check | None:
-    without = study.data.mean(study.data.y, study.data.a) - study.estimate.estimate
-    lowest, highest = study.outcome_range
-    if study.estimand == "direct_effect" or lowest <= without <= highest or lowest == highest:
+    if not study.is_effect or study.outcome_range is None:
+        return None
+    without, (lowest, highest) = study.treated_mean - study.estimate.estimate, study.outcome_range
+    if lowest <= without <= highest or lowest == highest:
         return None
     ends = [rounded(end, highest - lowest, beside=[without]) for end in (lowest, highest)]
     shown = [float(end.replace("−", "-").replace(",", "")) for end in ends]
@@ -171,29 +161,18 @@ def _range(study: Study) -> Check | None:
 
 
 def _dropped(study: Study) -> Check | None:
-    dropped = study.data.n_dropped + study.data.source.n_undecided
-    if (share := dropped / (dropped + len(study.data))) <= _MOST_DROPPED_SHARE:
+    if not (dropped := study.facts.n_dropped + study.facts.source.n_undecided):
         return None
-    text = f"{dropped:,} rows were dropped for missing values. The finding describes the rest, and may be biased if "
-    text += "what is missing depends on the treatment or the outcome."
-    return Check("Missing values", text, f"{percentage(share)} of the rows were dropped")
-
-
-def _codes(study: Study) -> Check | None:
-    doubts = " ".join(study.data.source.doubts)
-    return Check("Codes", doubts, "codes that may not be quantities were used as numbers") if doubts else None
-
-
-def _learners(study: Study) -> Check | None:
-    reports = [report for split in study.result.splits for report in split.reports.values()]
-    if not (failed := list(dict.fromkeys(name for report in reports for name in report.failures))):
-        return None
-    text = f"Of the prediction methods that adjust for the covariates, {listed(failed)} failed and had to be left out. "
-    return Check("Learners", text + "The warnings near the end of this page say why.", "a prediction method failed")
+    share = percentage(dropped / (dropped + study.facts.n_rows))
+    text = (
+        f"{share} of the rows were dropped for missing values ({counted(dropped, 'row')}). The finding describes the "
+        "rest, and may be biased if what is missing depends on the treatment or the outcome."
+    )
+    return Check("Missing values", text, is_test=False)
 
 
 def _sensitivity(study: Study) -> Check | None:
-    if study.estimand != "att":
+    if not study.result._holds("kappa"):
         return None
     curve = study.result.sensitivity(0, level=study.level)
     direct = study.result.exclusion_test(study.level).direct_effect

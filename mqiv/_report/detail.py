@@ -35,10 +35,23 @@ _READINGS = (
 
 def diagnostics(study: Study) -> list[str]:
     result, show = study.result, study.show
+    if study.unread and not study.all(Diagnostics):
+        return []
     arms = f"Arm 1 is where {study.state('instrument', 1)}."
     found = [
         paragraph(f"The rest is for the analyst. The estimate uses these predictions from the covariates. {arms}"),
         definitions(_SYMBOLS),
+        *([] if study.unread else _pictures(study)),
+    ]
+    for each in study.all(Diagnostics):
+        tables = each._tables() if len(result._rounds) > 1 else each._tables()[:-1]  # one split has no spread to show
+        found += map(show.table, tables, _READINGS)
+    return found
+
+
+def _pictures(study: Study) -> list[str]:
+    result, show = study.result, study.show
+    return [
         show.picture(
             "The first stage over the rows",
             "How far the instrument moves the chance of treatment. Rows near 0 tell little about the effect.",
@@ -50,15 +63,11 @@ def diagnostics(study: Study) -> list[str]:
             partial(plots.overlap, result),
         ),
     ]
-    for each in study.all(Diagnostics):
-        # One split has no spread to show.
-        found += list(map(show.table, each._tables(), _READINGS))[: None if len(result.splits) > 1 else -1]
-    return found
 
 
 def learners(study: Study) -> list[str]:
     result = study.result
-    if not result.splits[0].reports:
+    if not result._rounds[0].reports:
         return []
     table = nuisance_table(result).T
     return [
@@ -76,34 +85,27 @@ def learners(study: Study) -> list[str]:
     ]
 
 
-def warnings(study: Study) -> list[str]:
-    messages = [message for _, message in study.cautions]
-    for split in study.result.splits:
-        for nuisance, report in split.reports.items():
-            messages += [f"{learner} was dropped from {nuisance}: {why}" for learner, why in report.failures.items()]
-    return [paragraph(message, "check doubt") for message in dict.fromkeys(messages)]
-
-
 def provenance(study: Study) -> list[str]:
-    result, data = study.result, study.data
+    result, facts = study.result, study.facts
 
     def named(name: Any) -> str:
-        return str(name) if (label := data.source.label(name)) == str(name) else f"{name} ({label})"
+        return str(name) if (label := facts.source.label(name)) == str(name) else f"{name} ({label})"
 
-    facts = {
+    entries = {
         "method": "The multiplicative quasi-instrumental variable model of Liu, Park, Richardson and Tchetgen Tchetgen",
-        "file": data.source.file,
-        **{role: name and named(name) for role, name in data.roles.items()},
-        "covariates": list(map(named, data.covariates)) or "none",
-        "fixed effects": list(map(named, data.fixed_effects)) or None,
-        "placebos": None if data.placebos is None else list(map(named, data.placebos)),
+        "file": facts.source.file,
+        **{role: name and named(name) for role, name in facts.roles.items()},
+        "covariates": list(map(named, facts.covariates)) or "none",
+        "fixed effects": list(map(named, facts.fixed_effects)) or None,
+        "placebos": list(map(named, facts.placebos)) or None,
+        "partitions": facts.n_partitions,
         **result.settings,
         "ran on": devices(result) or None,
         "versions": [f"{package} {version}" for package, version in result.versions.items()],
-        "SHA-256 of the data": data_hash(data),
+        "SHA-256 of the data": data_hash(result.data) if facts.n_partitions is None else None,
     }
     return [
-        definitions({name: _text(fact) for name, fact in facts.items() if fact is not None}),
+        definitions({name: _text(entry) for name, entry in entries.items() if entry not in (None, [])}),
         folded("The summary as text", result.summary(study.level)),
     ]
 

@@ -2,76 +2,96 @@
 
 from math import expm1
 
-from mqiv._errors import WeakFirstStageWarning
 from mqiv._output.names import logged_column
 from mqiv._output.tables import percent
 from mqiv._report.checks import Check, verdict
 from mqiv._report.page import numbered, paragraph
 from mqiv._report.study import Study, quoted, rounded
 from mqiv._wording import listed
+from mqiv.analysis import Balance, Diagnostics
 
 _LEAST_TELLING_LEVEL = 0.9  # of an interval whose leaving out 0 speaks against chance
+_MOST_LOG_POINTS = 20  # beyond which a percentage would have ten digits
 
 
 def finding(study: Study, checks: list[Check]) -> list[str]:
-    estimate, data = study.estimate, study.data
-    value, error, (low, high) = estimate.estimate, estimate.std_error, estimate.interval(study.level)
-    cause = "that treatment"
-    if study.estimand == "direct_effect":
-        arms = f"{study.names.level('instrument', 1)} rather than {study.names.level('instrument', 0)}"
-        cause = f"{study.instrument} being {arms}, apart from any effect through treatment,"
-    target = f"the chance that {study.state('outcome', 1)}" if study.is_chance else study.outcome
-    change = f"{'lower' if value < 0 else 'raise'} {target} by {study.amount(abs(value), error)} on average"
-    if value == 0:
-        change = f"leave {target} unchanged on average"
-    lead = f"Among the treated, those for whom {study.state('treatment', 1)}, {cause} is estimated to {change}"
-    lead += ", but the data are also consistent with no effect." if value and low <= 0 <= high else "."
-    ends = f"{study.amount(low, error, unit=False)} to {study.amount(high, error)}"
-    sign = "It includes 0, so the data cannot tell whether the effect is positive, negative or nil."
-    if low > 0 or high < 0:
-        sign = "It leaves out 0, so chance alone is unlikely to explain the finding."
-        if study.level < _LEAST_TELLING_LEVEL:
-            sign = "It leaves out 0, though at so low a level chance alone often does that."
-        elif study.caution(WeakFirstStageWarning):
-            sign = "It leaves out 0, but with so weak an instrument it cannot be taken at its word."
-    details = [f"The {percent(study.level)} confidence interval runs from {ends}. {sign}", _scale(study)]
-    if study.estimand != "direct_effect":
+    details = [_interval(study), _scale(study)]
+    if study.is_effect:
         details.append(
-            f"The finding is about the treated ({int(data.cell_counts[1].sum()):,} of the rows); treatment might do "
-            "something else for others."
+            f"The finding is about the treated ({int(study.facts.cell_counts[1].sum()):,} of the rows); treatment "
+            "might do something else for others."
         )
-    labels = data.source.labels_within([*filter(None, data.roles.values()), study.subset])
+    labels = study.facts.source.labels_within([*filter(None, study.facts.roles.values()), study.subset])
     details += [f"{quoted(name)} is labelled {quoted(label)}." for name, label in labels.items()]
-    return [paragraph(lead, "finding"), paragraph(" ".join(details)), verdict(checks)]
+    found = [paragraph(_lead(study), "finding"), paragraph(" ".join(filter(None, details))), verdict(checks)]
+    if study.unread:
+        found.append(paragraph(f"{_left_out(study)} {study.unread}", "note"))
+    return found
+
+
+def _left_out(study: Study) -> str:
+    missing = [name for kind, name in ((Balance, "balance"), (Diagnostics, "the diagnostics")) if not study.all(kind)]
+    return f"This page leaves out {listed([*missing, 'the plots of the first stage and of overlap'])}."
+
+
+def _lead(study: Study) -> str:
+    value, (low, high) = study.estimate.estimate, study.estimate.interval(study.level)
+    if not study.is_effect:
+        size = study.amount(value, study.estimate.std_error)
+        return f"{study.entry.label} ({study.entry.meaning}): the estimate for {study.outcome} is {size}."
+    target = f"the chance that {study.state('outcome', 1)}" if study.is_chance else study.outcome
+    lead = f"Among the treated, those for whom {study.state('treatment', 1)}, that treatment is estimated to"
+    if value == 0:
+        return f"{lead} leave {target} unchanged on average."
+    size = study.amount(abs(value), study.estimate.std_error)
+    lead += f" {'lower' if value < 0 else 'raise'} {target} by {size} on average"
+    return f"{lead}, but the data are also consistent with no effect." if low <= 0 <= high else f"{lead}."
+
+
+def _interval(study: Study) -> str:
+    error, (low, high) = study.estimate.std_error, study.estimate.interval(study.level)
+    if low <= 0 <= high:
+        sign = "It includes 0, so the data cannot tell whether the effect is positive, negative or nil."
+    elif study.level < _LEAST_TELLING_LEVEL:
+        sign = "It leaves out 0, though at so low a level chance alone often does that."
+    elif study.result.warnings:
+        sign = "It leaves out 0, but given the warnings below it may not be taken at its word."
+    else:
+        sign = "It leaves out 0, so chance alone is unlikely to explain the finding."
+    ends = f"{study.amount(low, error, unit=False)} to {study.amount(high, error)}"
+    return f"The {percent(study.level)} confidence interval runs from {ends}. {sign}"
 
 
 def _scale(study: Study) -> str:
     """The outcome's units, and what to measure the effect against."""
-    data, estimate = study.data, study.estimate
-    mean, error = data.mean(data.y, data.a), estimate.std_error
-    if (column := logged_column(data)) and max(map(abs, estimate.interval(study.level))) < 20:
-        value, low, high = (100 * expm1(each) for each in (estimate.estimate, *estimate.interval(study.level)))
-        value_text, low_text, high_text = (f"{rounded(each, beside=(0, -100))}%" for each in (value, low, high))
-        return (
-            f"These are log points: a change of {value_text} in the geometric mean of "
-            f"{quoted(study.names.column(column))}, with an interval from {low_text} to {high_text}."
+    estimate, interval = study.estimate, study.estimate.interval(study.level)
+    if (column := logged_column(study.facts)) and max(map(abs, interval)) < _MOST_LOG_POINTS:
+        value, low, high = (
+            f"{rounded(100 * expm1(each), beside=(0, -100))}%" for each in (estimate.estimate, *interval)
         )
-    without, (lowest, highest) = mean - estimate.estimate, study.outcome_range
+        return (
+            f"These are log points: a change of {value} in the geometric mean of "
+            f"{quoted(study.names.column(column))}, with an interval from {low} to {high}."
+        )
+    if study.outcome_range is None:
+        return f"Figures are in the units of {study.outcome}."
+    mean, (lowest, highest) = study.mean_outcome(study.treated_mean, estimate.std_error), study.outcome_range
     if study.is_chance:
-        text = f"The share of the treated for whom {study.state('outcome', 1)} is {study.mean_outcome(mean, error)}"
+        text = f"The share of the treated for whom {study.state('outcome', 1)} is {mean}"
     else:
-        text = f"Figures are in the units of {study.outcome}, whose mean among the treated is "
-        text += study.mean_outcome(mean, error)
-    if study.estimand != "direct_effect" and lowest <= without <= highest:
-        text += f", against an estimated {study.mean_outcome(without, error)} had they not been treated"
+        text = f"Figures are in the units of {study.outcome}, whose mean among the treated is {mean}"
+    without = study.treated_mean - estimate.estimate
+    if study.is_effect and lowest <= without <= highest:
+        text += f", against an estimated {study.mean_outcome(without, estimate.std_error)} had they not been treated"
     return text + "."
 
 
 def assumptions(study: Study) -> list[str]:
     y, a, z = study.outcome, study.treatment, study.instrument
-    covariates = [quoted(study.names.column(name)) for name in study.data.covariates]
+    covariates = [quoted(study.names.column(name)) for name in study.facts.covariates]
     alike = f"Among those who are alike in the covariates ({listed(covariates)}), the" if covariates else "The"
-    allows_direct = study.estimand in ("att", "direct_effect")
+    # The treated of the two arms are what tells a direct effect.
+    allows_direct = study.entry.needs_treated_in_both_arms
     opening = (
         f"The treated may differ from the untreated in ways that the data do not record, so comparing the two would "
         f"mislead. The method instead uses an instrument, {z}: something that makes treatment more or less likely. It "
@@ -108,8 +128,8 @@ def assumptions(study: Study) -> list[str]:
             f"{z} affects {y} only through treatment. This result has no estimate that does without that assumption.",
         ),
     ]
-    if study.estimand == "direct_effect":
+    if not study.is_effect:
         del items[1]
-    elif not study.data.cell_counts[1].all():
+    elif not study.facts.cell_counts[1].all():
         del items[2]  # all the treated are then those whom the instrument moves
     return [paragraph(opening + "The finding holds only if all of these do:"), numbered(items)]

@@ -5,8 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from mqiv import plots
-from mqiv._method.estimands import ESTIMANDS
-from mqiv._output.summary import design_notes
+from mqiv._output.summary import design_notes, meanings
 from mqiv._output.tables import Table, in_words, percent
 from mqiv._report.page import Exhibits
 from mqiv._report.study import Study
@@ -29,12 +28,11 @@ _READINGS = {
 
 def estimates(study: Study) -> list[str]:
     result = study.result
-    meanings = [f"{ESTIMANDS[name].label}: {ESTIMANDS[name].meaning}." for name in result.estimands]
     reading = (
         f"The finding is the row {in_words(study.estimand)}. The confidence interval, from CI lower to CI upper, holds "
         "the values that agree with the data; the p-value is for an effect of 0."
     )
-    notes = (f"{percent(study.level)} intervals.", *design_notes(result), *meanings)
+    notes = (f"{percent(study.level)} intervals.", *design_notes(result), *meanings(result.estimands))
     table = Table(f"Effects on {study.outcome}", result.tidy(study.level), notes, has_code_names=True)
     return [
         study.show.table(table, reading),
@@ -80,7 +78,9 @@ def _effects(study: Study, effects: Effects) -> list[str]:
     is_groups, name = bool(effects.counts), in_words(effects.estimand)
     [variables] = study.names.terms([re.split(" by " if is_groups else " on ", effects.title, maxsplit=1)[-1]])
     title = f"{name} by {variables}" if is_groups else f"Best linear projection of {name} on {variables}"
-    effects = replace(effects, title=title, labels=tuple(study.names.terms(effects.labels)))
+    worded = dict(zip(effects.labels, study.names.terms(effects.labels), strict=True))
+    omitted = tuple((worded[label], reason) for label, reason in effects.omitted)
+    effects = replace(effects, title=title, labels=tuple(worded.values()), omitted=omitted)
     reading = (
         "Each row is the effect within one group of the sample. If you pick a group after seeing the table, use its "
         "joint interval."
@@ -88,12 +88,14 @@ def _effects(study: Study, effects: Effects) -> list[str]:
         else "The intercept is the effect where every term is 0. Each other row is how much the effect changes with "
         "one more unit of that term, or against the first level of a category."
     )
+    bars = f"Thick bars are the usual intervals, and thin ones hold for all {'of them' if omitted else 'rows'} at once."
+    if is_groups:
+        bars += " The dashed line is the effect in the whole sample."
     return [
         study.show.table(replace(effects._table(), caption=title), reading),
         study.show.picture(
             f"{title}, with intervals",
-            "Thick bars are the usual intervals, and thin ones hold for all rows at once."
-            + " The dashed line is the effect in the whole sample." * is_groups,
+            bars,
             partial(plots.subgroups, effects),
             1 + sum(1 + len(label) // 45 for label in effects.labels),
         ),

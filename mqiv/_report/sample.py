@@ -23,16 +23,16 @@ def sample(study: Study) -> list[str]:
 
 
 def _flow(study: Study) -> str:
-    data, source = study.data, study.data.source
+    facts, source = study.facts, study.facts.source
     # Version 1 of the saved file names the subset, but does not count the rows outside it.
     is_counted = bool(source.subset) or not study.subset
-    steps = [("Rows read" if is_counted else "Rows in the subset", data.n_read)]
+    steps = [("Rows read" if is_counted else "Rows in the subset", facts.n_read)]
     if source.subset:
         steps.append((f"Left out: not in the subset {study.subset}", source.n_outside_subset))
     if source.n_undecided:
         steps.append(("Dropped: a missing value leaves it unknown whether they are in the subset", source.n_undecided))
-    steps += [("Dropped: a value is missing or infinite", data.n_dropped), ("Rows analysed", len(data))]
-    if weightless := int(np.count_nonzero(data.cells == 4)):
+    steps += [("Dropped: a value is missing or infinite", facts.n_dropped), ("Rows analysed", facts.n_rows)]
+    if weightless := facts.n_rows - int(facts.cell_counts.sum()):
         steps.append(("Of those, with a weight of 0", weightless))
     notes = []
     for meaning, counts in (
@@ -50,20 +50,19 @@ def _flow(study: Study) -> str:
 
 
 def _cells(study: Study) -> str:
-    data, names, cells = study.data, study.names, study.data.cells
-    labels, rows = [], []
-    for z in (0, 1):
-        arm = (cells == z) | (cells == 2 + z)
-        for a in (0, 1):
-            own = cells == 2 * a + z
-            labels.append(f"{study.state('instrument', z)}; {('untreated', 'treated')[a]}")
-            rows.append(
-                (int(own.sum()), percentage(data.mean(own, arm), 1), data.mean(data.y, own) if own.any() else np.nan)
-            )
-    table = pd.DataFrame(rows, index=labels, columns=["Rows", "Share of the arm", "Mean outcome"])
+    names, sums = study.names, study.result._totals[0].other
+    # Arm by arm, and in each the untreated first.
+    labels = [f"{study.state('instrument', z)}; {group}" for z in (0, 1) for group in ("untreated", "treated")]
+    table = pd.DataFrame({"Rows": study.facts.cell_counts.T.ravel()}, index=labels)
+    if "weight by cell" in sums:  # which a partitioned result of version 0.2.0 lacks
+        weight, outcome = (sums[name].reshape(2, 2).T for name in ("weight by cell", "outcome by cell"))
+        table["Share of the arm"] = [
+            percentage(each, 1) for each in (weight / weight.sum(axis=1, keepdims=True)).ravel()
+        ]
+        table["Mean outcome"] = (outcome / np.where(weight > 0, weight, np.nan)).ravel()
     notes = [f"Treated: {study.state('treatment', 1)}. Untreated: it is {names.level('treatment', 0)}."]
     notes.append(f"The outcome is {study.outcome}.")
-    if data.weights is not None:
+    if study.facts.roles["weights"] is not None:
         notes.append(f"Shares and means are weighted by {quoted(names.role('weights'))}.")
     reading = (
         "The share treated should differ between the two arms of the instrument. The smallest group limits the "
@@ -73,7 +72,9 @@ def _cells(study: Study) -> str:
 
 
 def _balance(study: Study) -> list[str]:
-    balance, names = study.all(Balance)[0], Names(study.data, with_names=True)
+    if not study.all(Balance):
+        return []
+    balance, names = study.all(Balance)[0], Names(study.facts, with_names=True)
     if balance.table.empty:
         return [paragraph("There are no covariates, other than any fixed effects, so there is no table of balance.")]
     balance = replace(
@@ -85,7 +86,7 @@ def _balance(study: Study) -> list[str]:
     shown = balance._table()
     table, notes = shown.table, [f"The arms are the values of {study.instrument}.", *shown.notes]
     table = table.astype({"mean_z0": object, "mean_z1": object})
-    for place in np.flatnonzero(study.all(Balance)[0].table.index.isin(study.data.source.dates)):
+    for place in np.flatnonzero(study.all(Balance)[0].table.index.isin(study.facts.source.dates)):
         table.iloc[place, :2] = [str(np.datetime64(round(days), "D")) for days in table.iloc[place, :2]]
     if len(table) > _MOST_TERMS_LISTED:
         largest = np.argsort(-table[["before", "after"]].abs().max(axis=1).to_numpy())[:_MOST_TERMS_LISTED]

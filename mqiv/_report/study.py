@@ -1,18 +1,17 @@
 """What the parts of the report share: the result, its analyses, and the words for both."""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import TypeVar
 
-import numpy as np
-
 from mqiv import _wording
-from mqiv._errors import WeakFirstStageWarning
+from mqiv._errors import ResultWarning, WeakFirstStageWarning
+from mqiv._method.estimands import ESTIMANDS
 from mqiv._output.names import Names, subset_of
 from mqiv._report.page import Exhibits
 from mqiv._result import Result
 from mqiv.analysis import Balance, Diagnostics, EffectRatio, PlaceboTest, RobustSet
 from mqiv.analysis._base import Analysis
+from mqiv.analysis._drawn_rows import drawn_rows
 
 Kind = TypeVar("Kind", bound=Analysis)
 
@@ -27,36 +26,52 @@ def rounded(value: float, precision: float | None = None, beside: Iterable[float
 
 
 class Study:
-    """A result with the analyses that were given, and those that the page always has."""
+    """A result with the analyses that were given, and those that the page always has.
+
+    The page reads the result's facts, sums and warnings, and rows only through analyses and plots. Where partitions
+    cannot be read again it goes without those, and `unread` says why.
+    """
 
     def __init__(self, result: Result, analyses: Sequence[Analysis], level: float) -> None:
-        self.result, self.data, self.level, self.names = result, result.data, level, Names(result.data)
+        self.result, self.facts, self.level, self.names = result, result.facts, level, Names(result.facts)
         self.outcome, self.treatment, self.instrument = (
             quoted(self.names.role(role)) for role in ("outcome", "treatment", "instrument")
         )
-        self.estimand = next(e for e in ("att", "wald", "single_arm", "direct_effect") if e in result.estimands)
-        self.estimate, self.cautions = (
-            result.estimates[self.estimand],
-            [(each.category, str(each)) for each in result.warnings],
-        )
-        self.subset = subset_of(result.data, result.settings)
+        # The finding is the first effect of the treatment in the registry, or else whatever comes first there.
+        held = [name for name in ESTIMANDS if name in result.estimands]
+        self.estimand = next((name for name in held if ESTIMANDS[name].pseudo_outcome), held[0])
+        self.entry, self.estimate = ESTIMANDS[self.estimand], result.estimates[self.estimand]
+        self.is_effect = self.entry.pseudo_outcome is not None
+        self.subset = subset_of(self.facts, result.settings)
         self.where = f"where {self.subset}" if self.subset else "with no subset taken"
-        self.show = Exhibits(f"Sample: the {len(self.data):,} rows analysed, {self.where}.")
-        self.analyses = list(analyses)
-        self._add_standing_analyses()
+        self.show = Exhibits(f"Sample: the {self.facts.n_rows:,} rows analysed, {self.where}.")
+        self.analyses, self.unread = list(analyses), ""
+        self._add_analyses_of_sums()
+        self._add_analyses_of_rows()
 
-    def _add_standing_analyses(self) -> None:
-        result, found = self.result, self.result._findings(self.level)
-        if (ratio := found["effect_ratio"]) and all(each.estimand != "att" for each in self.all(EffectRatio)):
+    def _add_analyses_of_sums(self) -> None:
+        found = self.result._findings(self.level)
+        if (ratio := found["effect_ratio"]) and all(each.estimand != ratio.estimand for each in self.all(EffectRatio)):
             self.analyses.insert(0, ratio)
         if found["placebo_test"] and not self.all(PlaceboTest):
             self.analyses.append(found["placebo_test"])
-        if not self.all(Diagnostics):
-            self.analyses.append(result.diagnostics(estimand=self.estimand))
-        if not self.all(Balance):
-            self.analyses.append(result.balance())
-        if self.caution(WeakFirstStageWarning) and self.estimand in ("att", "wald") and not self.robust_set:
-            self.analyses.insert(0, result.robust_set(self.level, estimand=self.estimand))
+        if self.warnings(WeakFirstStageWarning) and self.entry.reduced_form and not self.robust_set:
+            self.analyses.insert(0, self.result.robust_set(self.level, estimand=self.estimand))
+
+    def _add_analyses_of_rows(self) -> None:
+        try:
+            blocks = self.result._blocks("Each of them")[0]
+            # Balance comes first: its pass over partitions also draws the rows that diagnostics and plots need.
+            if not self.all(Balance):
+                self.analyses.append(self.result.balance())
+            if all(each.estimand != self.estimand for each in self.all(Diagnostics)):
+                self.analyses.append(self.result.diagnostics(estimand=self.estimand))
+            drawn_rows(blocks)
+        except (ValueError, OSError) as error:
+            if self.facts.n_partitions is None:
+                raise
+            # The result was saved, its cluster closed, or its files moved. The rest of the page stands.
+            self.unread = str(error)
 
     def all(self, kind: type[Kind]) -> list[Kind]:
         return [each for each in self.analyses if isinstance(each, kind)]
@@ -65,31 +80,37 @@ class Study:
     def robust_set(self) -> RobustSet | None:
         return next((each for each in self.all(RobustSet) if each.estimand == self.estimand), None)
 
-    def caution(self, kind: type[Warning]) -> str | None:
-        return next((message for found, message in self.cautions if found is kind), None)
+    def warnings(self, category: type[Warning]) -> list[ResultWarning]:
+        return [each for each in self.result.warnings if each.category is category]
 
     def state(self, role: str, value: int) -> str:
         """Such as: “Lives near a college” is Yes."""
         return f"{quoted(self.names.role(role))} is {self.names.level(role, value)}"
 
-    @cached_property
-    def outcome_range(self) -> tuple[float, float]:
-        values = self.data.y[self.data.cells < 4]
-        return float(values.min()), float(values.max())
+    @property
+    def outcome_range(self) -> tuple[float, float] | None:
+        """Unknown in a partitioned result of version 0.2.0, as is the `treated_mean`."""
+        outcome = self.facts.outcome
+        return None if outcome is None else (outcome.extent.low, outcome.extent.high)
 
-    @cached_property
+    @property
+    def treated_mean(self) -> float:
+        return self.result._estimate("treated_mean").estimate
+
+    @property
     def is_chance(self) -> bool:
         """Whether the outcome is 0 or 1, so that its mean is a chance."""
-        return self.outcome_range == (0, 1) and bool(np.isin(self.data.y[self.data.cells < 4], (0, 1)).all())
+        return self.facts.outcome is not None and self.facts.outcome.is_binary and self.outcome_range == (0, 1)
 
     def mean_outcome(self, value: float, precision: float | None = None) -> str:
         """A mean of the outcome, rounded so that it stays inside the outcome's range, or outside it."""
         if not self.is_chance:
-            return rounded(value, precision, beside=self.outcome_range)
+            return rounded(value, precision, beside=self.outcome_range or ())
         return rounded(100 * value, precision and 100 * precision, beside=(0, 100)) + "%"
 
     def amount(self, value: float, precision: float | None = None, unit: bool = True) -> str:
         """A difference in the outcome."""
         if not self.is_chance:
             return rounded(value, precision)
-        return rounded(100 * value, precision and 100 * precision) + " percentage points" * unit
+        text = rounded(100 * value, precision and 100 * precision)
+        return f"{text} percentage points" if unit else text

@@ -1,28 +1,32 @@
 """How alike the two arms of the instrument are in each covariate, before and after adjustment."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mqiv._inputs.codes import level_text
 from mqiv._inputs.columns import is_number
-from mqiv._inputs.data import Data
-from mqiv._method.blocks import in_memory
+from mqiv._method.blocks import Block, Blocks, Flags
 from mqiv._method.fit import Fit
-from mqiv._method.fixed_effects import level_codes
 from mqiv._method.inference import Estimate
-from mqiv._method.moments import Moment, by_place, estimate_of, everyone
+from mqiv._method.jobs import Job
+from mqiv._method.moments import Moment, Values, everyone, totals
 from mqiv._method.scores import Vector
 from mqiv._output.tables import Table, plain
 from mqiv.analysis._base import Analysis
-from mqiv.analysis._in_memory import weighted
-from mqiv.analysis._variables import level_text
-from superlearner import FixedEffects
+from mqiv.analysis._drawn_rows import drawing_rows
+from mqiv.analysis._summaries import MeanAndVariance, in_order, mean_over_splits, sums_by_level
+from mqiv.analysis._within_levels import LevelFit, sums_within_levels
 
 NOTABLE = 0.1  # standard deviations, by convention
-_MOST_LEVELS = 50
+_CHANCE = 0.05  # of calling any term imbalanced when none is
+_MOST_LEVELS = 50  # of a category, that have terms of their own
+_TERMS_IN_A_PASS = 32  # whose standard errors are found together, which takes memory for each row of a block
+_NO_VARIATION = 1e-9  # the share of the instrument's variation within levels below which there is only rounding error
 _COLUMNS = ["mean_z0", "mean_z1", "before", "after"]
 
 
@@ -79,80 +83,190 @@ def balance(fit: Fit) -> Balance:
     Balance
         Each term's standardised difference, before and after adjustment.
     """
-    data, contrast = fit.data, _Contrast(fit)
-    terms, rows, notable = [], [], {}
-    for term, values in _terms(data):
-        seen = ~np.isnan(values) & (data.cells < 4)
-        arms = [seen & ~data.z, seen & data.z]
-        if not all(arm.any() for arm in arms):  # the term for its missing values shows that
+    splits, facts = fit._blocks("The balance table"), fit.facts
+    names = [name for name in facts.covariates if name not in facts.fixed_effects]
+    fixed_effects = tuple(map(str, facts.fixed_effects))
+    if not names:
+        return Balance(pd.DataFrame(columns=_COLUMNS, dtype=float), (), fixed_effects)
+
+    blocks, inverse = splits[0], mean_over_splits(splits, [_inverse_chance] * len(splits))
+    lacking = [name for name in names if str(name) in facts.source.kept_missing]
+    sums = drawing_rows(blocks, Job.of_rows(partial(_sums, names, lacking, inverse)))
+    terms = [term for name in names for term in _terms(name, sums["covariates"][name], name in lacking)]
+    if fixed_effects:
+        terms = _within_levels(terms, sums["levels"], blocks)
+
+    rows = [(*term.means, term.before, term.after) for term in terms]
+    table = pd.DataFrame(rows, index=[term.label for term in terms], columns=_COLUMNS, dtype=float)
+    notable = sorted((term for term in terms if abs(term.after) > NOTABLE), key=lambda term: -abs(term.after))
+    differences = []
+    for start in range(0, len(notable), _TERMS_IN_A_PASS):
+        tested = notable[start : start + _TERMS_IN_A_PASS]
+        differences += _differences(tested, inverse, sums["weight"], blocks, bool(fixed_effects))
+    bonferroni = _CHANCE / len(terms)
+    imbalanced = [term.label for term, each in zip(notable, differences, strict=True) if each.p_value < bonferroni]
+    return Balance(table, tuple(imbalanced), fixed_effects)
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """A number or an indicator, with its mean in each arm about an origin."""
+
+    label: str
+    values: Values  # NaN where it is missing
+    lacks_with: Any  # the covariate whose missing values it shares, or None
+    origin: float
+    unadjusted: Vector
+    deviation: float
+    adjusted: Vector  # in standard deviations, with each row weighted by one over its chance of being in its arm
+    adjusted_weight: Vector  # the sum of those weights in each arm
+    instrument_left: float = 1.0  # the arms' difference in Z itself, after the same adjustment
+
+    @classmethod
+    def of(cls, label: str, values: Values, found: Sequence[MeanAndVariance], lacks_with: Any = None) -> "_Term":
+        """`found` is for each of the `_arm_weights`."""
+        origin = found[0].origin
+        means = np.array([each.mean_about(origin) for each in found])
+        deviation = np.sqrt((found[0].variance + found[1].variance) / 2) or abs(means[1] - means[0]) or 1.0
+        adjusted_weight = np.array([each.weight for each in found[2:]])
+        return cls(label, values, lacks_with, origin, means[:2], deviation, means[2:] / deviation, adjusted_weight)
+
+    @property
+    def means(self) -> Vector:
+        return self.origin + self.unadjusted
+
+    @property
+    def before(self) -> float:
+        return float(self.unadjusted[1] - self.unadjusted[0]) / self.deviation
+
+    @property
+    def after(self) -> float:
+        if self.instrument_left <= _NO_VARIATION:
+            return 0.0
+        return float(self.adjusted[1] - self.adjusted[0]) / self.instrument_left
+
+    def standardised(self, block: Block) -> Vector:
+        """0 where it is missing."""
+        return np.nan_to_num((self.values(block) - self.origin) / self.deviation)
+
+
+def _inverse_chance(block: Block) -> Vector:
+    """1/P(own arm | X)."""
+    return np.abs(block.rows.h)
+
+
+def _arm_weights(inverse: Values, block: Block) -> list[Vector]:
+    """The weights of the rows of arm 0 and of arm 1, and then the same with adjustment."""
+    unadjusted = [block.weights * ~block.data.z, block.weights * block.data.z]
+    return [*unadjusted, *(each * inverse(block) for each in unadjusted)]
+
+
+def _numbers(name: Any, block: Block) -> Vector:
+    return block.data.covariates[name].to_numpy(dtype=float, na_value=np.nan)
+
+
+def _is_missing(name: Any, block: Block) -> Flags:
+    return block.data.covariates[name].isna().to_numpy()
+
+
+def _is_among(name: Any, levels: pd.Index, block: Block) -> Flags:
+    return block.data.covariates[name].isin(levels).to_numpy()
+
+
+def _seen(name: Any, block: Block) -> Flags:
+    return np.ones(len(block.data), dtype=bool) if name is None else ~_is_missing(name, block)
+
+
+def _sums(names: list[Any], lacking: list[Any], inverse: Values, block: Block) -> dict[str, Any]:
+    """All that needs the predictions. `lacking` are the covariates with missing values."""
+    data, weights = block.data, _arm_weights(inverse, block)
+    covariates: dict[Any, Any] = {}
+    for name in names:
+        if not is_number(data.covariates[name]):
+            covariates[name] = sums_by_level(data.covariates[name], weights)
             continue
-        # About a value that occurs, a constant is exactly 0.
-        origin = values[seen.argmax()]
-        values = np.where(seen, values - origin, 0.0)
-        means = [data.mean(values, arm) for arm in arms]
-        spread = np.sqrt(np.mean([data.mean((values - m) ** 2, arm) for m, arm in zip(means, arms, strict=True)]))
-        spread = spread or abs(means[1] - means[0]) or 1.0
-        score = contrast.score(values / spread, seen)
-        after = data.mean(score)
-        terms.append(term)
-        rows.append((means[0] + origin, means[1] + origin, (means[1] - means[0]) / spread, after))
-        if abs(after) > NOTABLE:
-            notable[term] = estimate_of(in_memory(data), Moment(by_place(score), everyone))
-    table = pd.DataFrame(rows, index=terms, columns=_COLUMNS, dtype=float)
-    return Balance(table, _beyond_chance(notable, len(terms)), tuple(map(str, data.fixed_effects)))
+        columns = [_numbers(name, block)]
+        if name in lacking:
+            columns.append(_is_missing(name, block).astype(float))
+        covariates[name] = [[MeanAndVariance.of(values, each) for each in weights] for values in columns]
+    levels = {}
+    if data.fixed_effects:
+        arms = [inverse(block) * ~data.z, inverse(block) * data.z]
+        for name in (None, *(each for each in lacking if is_number(data.covariates[each]))):
+            levels[name] = sums_within_levels(block, _seen(name, block), arms)
+    return {"covariates": covariates, "levels": levels, "weight": float(block.weights.sum())}
 
 
-def _beyond_chance(differences: dict[str, Estimate], n_terms: int) -> tuple[str, ...]:
-    """By Bonferroni's rule at 5%, the largest first."""
-    found = [term for term, each in differences.items() if each.p_value * n_terms < 0.05]
-    return tuple(sorted(found, key=lambda term: -abs(differences[term].estimate)))
+def _terms(name: Any, sums: Any, is_lacking: bool) -> Iterator[_Term]:
+    if isinstance(sums, pd.DataFrame):
+        yield from _category_terms(name, in_order(sums))
+        return
+    if all(each.weight for each in sums[0]):  # or else the term for its missing values shows that an arm has none
+        yield _Term.of(str(name), partial(_numbers, name), sums[0], name if is_lacking else None)
+    if is_lacking:
+        yield _Term.of(f"{name} (missing)", partial(_is_missing, name), sums[1])
 
 
-class _Contrast:
-    """The difference between the arms' means, with rows weighted by 1/P(own arm | X)."""
+def _category_terms(name: Any, table: pd.DataFrame) -> Iterator[_Term]:
+    weights = table.to_numpy()
+    whole, sizes = weights.sum(axis=0), weights[:, :2].sum(axis=1)
 
-    def __init__(self, fit: Fit) -> None:
-        data = self.data = fit.data
-        self.inverse = sum(1 / np.abs(split.nuisances["pi"].to_numpy() - ~data.z) for split in fit.splits)
-        self.codes = [level_codes(data, name)[0] for name in data.fixed_effects]
-        self._levels: tuple[Any, FixedEffects] | None = None
+    def indicator(label: str, places: Any) -> _Term:
+        shares = weights[places].sum(axis=0) / whole
+        found = [MeanAndVariance(w, 0.0, p, w * p * max(1 - p, 0)) for w, p in zip(whole, shares, strict=True)]
+        return _Term.of(label, partial(_is_among, name, table.index[places]), found)
 
-    def score(self, values: Vector, seen: Any) -> Vector:
-        """A value for each row, whose weighted mean is the difference among the rows `seen`."""
-        if not self.codes:
-            return self._score(values, seen)
-        if self._levels is None or not np.array_equal(self._levels[0], seen):
-            self._levels = seen, FixedEffects(np.column_stack(self.codes), weighted(seen.astype(float), self.data))
-        # As in the estimate's scores: residuals about the levels' means, scaled up for the variation that those take.
-        both = np.column_stack([values, self.data.z])
-        own, instrument = (self._score(each, seen) for each in (both - self._levels[1].fitted(both)).T)
-        kept = self.data.mean(instrument)
-        return own / kept if kept > 1e-9 else np.zeros(len(own))
-
-    def _score(self, values: Vector, seen: Any) -> Vector:
-        data, values = self.data, np.where(seen, values, 0.0)
-        shares = [self.inverse * (seen & (data.z == arm)) for arm in (0, 1)]
-        shares = [each / data.mean(each) for each in shares]
-        low, high = (data.mean(each * values) for each in shares)
-        return np.asarray(high - low + shares[1] * (values - high) - shares[0] * (values - low))
+    present = np.flatnonzero(sizes)
+    shown = np.sort(present[np.argsort(-sizes[present], kind="stable")[:_MOST_LEVELS]])
+    # Of two levels, the first mirrors the second.
+    for place in shown[1:] if len(shown) == 2 else shown:
+        yield indicator(f"{name}={level_text(table.index[place])}", [place])
+    if len(rarer := np.setdiff1d(present, shown)):
+        yield indicator(f"{name} ({len(rarer):,} rarer levels)", rarer)
 
 
-def _terms(data: Data) -> Iterator[tuple[str, Vector]]:
-    for name, column in data.covariates.items():
-        if name in data.fixed_effects:
-            continue
-        if is_number(column):
-            values = column.to_numpy(dtype=float, na_value=np.nan)
-            yield str(name), values
-            if np.isnan(values).any():
-                yield f"{name} (missing)", np.isnan(values).astype(float)
-            continue
-        codes, levels = pd.factorize(column, sort=True, use_na_sentinel=False)
-        sizes = np.bincount(codes, data.weights)
-        present = np.flatnonzero(sizes)
-        shown = np.sort(present[np.argsort(-sizes[present], kind="stable")[:_MOST_LEVELS]])
-        # Of two levels, the first mirrors the second.
-        for code in shown[1:] if len(shown) == 2 else shown:
-            yield f"{name}={level_text(levels[code])}", (codes == code).astype(float)
-        if len(present) > len(shown):
-            yield f"{name} ({len(present) - len(shown):,} rarer levels)", (~np.isin(codes, shown)).astype(float)
+def _within_levels(terms: list[_Term], sums: dict[Any, pd.DataFrame], blocks: Blocks) -> list[_Term]:
+    """As in the scores, take residuals about the levels' means, and scale up for the variation that those take.
+
+    Least squares H is symmetric, so for an arm's weights c the mean Σc·(v − Hv) is Σc·v − Σ(Hc)·v. Fitting c once
+    thus serves every term v, and nothing is predicted again.
+    """
+    fits = {name: LevelFit.of(each) for name, each in sums.items()}
+
+    def explained(block: Block) -> Vector:
+        """By term: the sums of Hc times the term and times the instrument, for each arm's c."""
+        fitted = {name: each.at(block) * block.weights * _seen(name, block) for name, each in fits.items()}
+        of_instrument = {name: each @ block.data.z for name, each in fitted.items()}
+        return np.array([(fitted[t.lacks_with] @ t.standardised(block), of_instrument[t.lacks_with]) for t in terms])
+
+    found = []
+    for term, both in zip(terms, blocks.reduce(explained), strict=True):
+        own, instrument = both / term.adjusted_weight
+        left = 1 - float(instrument[1] - instrument[0])
+        found.append(replace(term, adjusted=term.adjusted - own, instrument_left=left))
+    return found
+
+
+def _differences(
+    terms: list[_Term], inverse: Values, weight: float, blocks: Blocks, has_levels: bool
+) -> list[Estimate]:
+    """Each term's adjusted difference with its standard error. `weight` is that of all rows."""
+
+    def by_level(block: Block) -> list[pd.DataFrame]:
+        return [sums_within_levels(block, _seen(term.lacks_with, block), [term.standardised(block)]) for term in terms]
+
+    def score(term: _Term, levels: LevelFit | None, block: Block) -> Vector:
+        """The difference of two weighted means, plus the row's influence on it."""
+        values, arm = term.standardised(block), block.data.z.astype(np.intp)
+        if levels is not None:
+            values = values - levels.at(block)[0]
+        share_of_arm = _seen(term.lacks_with, block) * inverse(block) * weight / term.adjusted_weight[arm]
+        influence = np.where(arm, 1, -1) * share_of_arm * (values - term.adjusted[arm])
+        return np.asarray(term.after + influence / term.instrument_left)
+
+    fits: list[LevelFit | None] = [None] * len(terms)
+    if has_levels:
+        fits = [LevelFit.of(each) for each in blocks.reduce(by_level)]
+    moments = {str(place): Moment(partial(score, term, fits[place]), everyone) for place, term in enumerate(terms)}
+    found = totals(blocks, moments)
+    return [found.joint(name).estimates[0] for name in moments]

@@ -12,6 +12,7 @@ from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.fit import Fit, first_stage_f
 from mqiv._method.inference import Estimate, critical_value, tidy_records, tidy_table
 from mqiv._output.names import Names, subset_of, with_chosen_level
+from mqiv._output.summary import meanings
 from mqiv._output.tables import Table, cell, check_digits, percent, plain
 from mqiv._wording import decimals
 from mqiv.analysis._base import Analysis
@@ -158,7 +159,7 @@ class Comparison(Analysis):
 
     def _notes(self, shared: dict[str, str]) -> tuple[str, ...]:
         notes = [f"Standard errors in parentheses{f'; {percent(self.level)} intervals in brackets' * self.intervals}."]
-        notes += [f"{ESTIMANDS[name].label}: {ESTIMANDS[name].meaning}." for name in self.estimands]
+        notes += meanings(self.estimands)
         if any(self._degrees(each) for each in self.columns.values()):
             notes.append("Degrees of freedom: the fewest of the column's t intervals.")
         said = () if self.title or self.estimands == ("direct_effect",) else ("Treatment", "Outcome")

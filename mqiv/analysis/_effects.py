@@ -18,6 +18,7 @@ MAX_EFFECTS = 500
 DRAWS = 100_000
 _FEWEST_DRAWS = 100
 _BLOCK_VALUES = 250_000
+_MOST_REASONS = 5  # that a table gives for its thin groups
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,9 @@ class Effects(Analysis):
         For subgroups, the estimate on all rows.
     counts : tuple of (int, int)
         For subgroups, each group's rows and treated rows.
+    omitted : tuple of (str, str)
+        The groups that are too thin to have an effect, each with the reason. Their figures are NaN, and they take no
+        part in the simultaneous intervals or in the test.
     """
 
     title: str
@@ -149,6 +153,7 @@ class Effects(Analysis):
     heterogeneity: WaldTest | None
     overall: Estimate | None = None
     counts: tuple[tuple[int, int], ...] = ()
+    omitted: tuple[tuple[str, str], ...] = ()
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -156,12 +161,17 @@ class Effects(Analysis):
         return pd.DataFrame(self.joint.covariance, index=list(self.labels), columns=list(self.labels), copy=True)
 
     def tidy(self) -> pd.DataFrame:
-        """One row an effect. joint_lower and joint_upper hold for all rows at once; the p-values are unadjusted."""
+        """One row an effect. joint_lower and joint_upper hold for all rows at once; the p-values are unadjusted.
+
+        If a group is too thin to have an effect, the column `omitted` says why.
+        """
         table = tidy_table(dict(zip(self.labels, self.joint.estimates, strict=True)), self.level)
         margin = self.critical_value * table["std_error"]
         table = table.assign(joint_lower=table["estimate"] - margin, joint_upper=table["estimate"] + margin)
         if self.counts:
             table["n_rows"], table["n_treated"] = np.transpose(self.counts)
+        if reasons := dict(self.omitted):
+            table["omitted"] = [reasons.get(label, "") for label in self.labels]
         return table
 
     def to_dict(self) -> dict[str, Any]:
@@ -170,6 +180,7 @@ class Effects(Analysis):
             {
                 "estimand": self.estimand,
                 "estimates": table.to_dict(orient="index"),
+                "omitted": dict(self.omitted),
                 "level": self.level,
                 "critical_value": self.critical_value,
                 "heterogeneity": self.heterogeneity and asdict(self.heterogeneity),
@@ -177,15 +188,23 @@ class Effects(Analysis):
         )
 
     def _table(self) -> Table:
+        table, omitted = self.tidy(), dict(self.omitted)
+        rows = "all rows with an estimate" if omitted else "all rows"
         notes = [
-            f"{percent(self.level)} intervals. The joint ones hold for all rows at once "
+            f"{percent(self.level)} intervals. The joint ones hold for {rows} at once "
             f"(critical value {self.critical_value:.3f})."
         ]
         if test := self.heterogeneity:
-            notes.append(f"Test that the effect does not vary: {test}.")
-        notes += freedom_note(self.joint.estimates)
+            notes.append(f"Test that the effect does not vary{' over those rows' if omitted else ''}: {test}.")
+        estimates = zip(self.labels, self.joint.estimates, strict=True)
+        notes += freedom_note([each for label, each in estimates if label not in omitted])
+        if omitted:
+            table = table.drop(columns="omitted").rename(index={label: f"{label} *" for label in omitted})
+            notes += [f"* Not estimated: {label} {reason}." for label, reason in self.omitted[:_MOST_REASONS]]
+        if len(omitted) > _MOST_REASONS:
+            notes.append(f"* In all, {len(omitted):,} groups are too thin.")
         caption = re.sub(rf"\b{re.escape(self.estimand)}\b", in_words(self.estimand), self.title, count=1)
-        return Table(self.title, self.tidy(), tuple(notes), caption=caption)
+        return Table(self.title, table, tuple(notes), caption=caption)
 
 
 def freedom_note(estimates: list[Estimate]) -> list[str]:

@@ -51,7 +51,7 @@ class AnalysableFit(Fit):
         Returns
         -------
         mqiv.analysis.Effects
-            One effect for each group.
+            One effect for each group. A group with too few treated rows has none, and is listed in `omitted`.
         """
         return subgroups(
             self, by, bins=bins, estimand=estimand, level=level, n_draws=n_draws, random_state=random_state

@@ -10,15 +10,15 @@ import pandas as pd
 from mqiv._errors import DataError
 from mqiv._inputs.columns import MISSING_LEVEL, is_number
 from mqiv._method.blocks import Block, Blocks
-from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
 from mqiv._method.fit import Fit
 from mqiv._method.fixed_effects import Codes
+from mqiv._method.inference import Joint
 from mqiv._method.moments import Grouping, Moment, totals
 from mqiv._method.scores import Vector
 from mqiv.analysis._base import score_of
 from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, pool_effects
-from mqiv.analysis._variables import Variables, quantiles, refuse_thin, value_text
+from mqiv.analysis._variables import Variables, bin_edges, refuse_thin, thin_groups, value_text
 
 
 def subgroups(
@@ -56,7 +56,7 @@ def subgroups(
     Returns
     -------
     Effects
-        One effect for each group.
+        One effect for each group. A group with too few treated rows has none, and is listed in `omitted`.
     """
     score, blocks = score_of(fit, estimand, "The subgroup analysis"), fit._blocks("The subgroup analysis")
     if bins is not None and (not isinstance(bins, int | np.integer) or not 2 <= bins <= MAX_EFFECTS):
@@ -64,15 +64,40 @@ def subgroups(
     variables = Variables.of(by, fit, "by", may_lack=True)
     grouping, labels = _groups(variables, bins, blocks[0], fit.facts)
     splits = [totals(each, {estimand: Moment.of(score)}, grouping) for each in blocks]
-    counts = splits[0].n_rows.reshape(-1, 2, 2)
-    needs_both = ESTIMANDS[estimand].needs_treated_in_both_arms
-    refuse_thin(counts, splits[0].n_treated_clusters, labels.__getitem__, fit.facts.roles, needs_both)
+    thin = thin_groups(splits[0], fit.facts, estimand)
+    if len(thin) == len(labels):
+        refuse_thin(thin, labels)
 
-    title, differences = f"{estimand} by {', '.join(variables.names)}", np.diff(np.eye(len(labels)), axis=0)
-    joints = [each.joint() for each in splits]
+    # The joint intervals and the test of equal effects are those of the groups that have an effect.
+    given = [group for group in range(len(labels)) if group not in thin]
+    joints = [each.joint(groups=given) for each in splits]
+    title, differences = f"{estimand} by {', '.join(variables.names)}", np.diff(np.eye(len(given)), axis=0)
     effects = pool_effects(title, estimand, labels, joints, differences, level, n_draws, random_state)
-    sizes = tuple((int(cells.sum()), int(cells[1].sum())) for cells in counts)
-    return replace(effects, overall=fit.estimates[estimand], counts=sizes)
+    return replace(
+        effects,
+        joint=_with_gaps(effects.joint, given, len(labels)),
+        overall=fit.estimates[estimand],
+        counts=tuple((int(cells.sum()), int(cells[1].sum())) for cells in splits[0].n_rows.reshape(-1, 2, 2)),
+        omitted=tuple((labels[group], reason) for group, reason in thin.items()),
+    )
+
+
+def _with_gaps(joint: Joint, given: list[int], n_groups: int) -> Joint:
+    """The estimates of the groups that are `given`, among NaN for the others."""
+
+    def filled(values: Any, gap: float) -> Any:
+        if values is None:
+            return None
+        whole = np.full((n_groups,) * values.ndim, gap)
+        whole[np.ix_(*[given] * values.ndim)] = values
+        return whole
+
+    return Joint(
+        values=filled(joint.values, np.nan),
+        covariance=filled(joint.covariance, np.nan),
+        df=filled(joint.df, np.inf),
+        overlap=filled(joint.overlap, 0.0),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,8 +158,7 @@ def _edges(variables: Variables, bins: int, blocks: Blocks) -> list[Vector | Non
         if column.nunique() <= bins:
             found.append(None)
             continue
-        tops = quantiles(column.to_numpy(dtype=float), np.arange(1, bins + 1) / bins, column.index.to_numpy())
-        found.append(np.unique(tops)[:-1])
+        found.append(bin_edges(column.to_numpy(dtype=float), bins, column.index.to_numpy()))
     return found
 
 

@@ -15,8 +15,11 @@ from mqiv._inputs.data import Data
 from mqiv._inputs.dates import DAY, Clock
 from mqiv._inputs.roles import column_names
 from mqiv._method.blocks import Block
+from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
 from mqiv._method.fit import Fit
+from mqiv._method.moments import Totals
+from mqiv._wording import counted
 
 # With fewer, a standard error is itself too noisy for an interval.
 FEWEST_TREATED = 10
@@ -37,6 +40,8 @@ class Variables:
             whole = variables(given, fit.data, argument, may_lack)
             return cls([each.name for each in whole], lambda block: [each.iloc[block.place] for each in whole])
         names = [covariate_name(name, fit.facts.covariates) for name in listed]
+        for name in () if may_lack else names:
+            _refuse_missing(fit.facts.source.kept_missing.get(str(name), 0), str(name), argument)
         return cls(list(map(str, names)), lambda block: [block.data.covariates[name] for name in names])
 
 
@@ -67,13 +72,17 @@ def variables(given: Any, data: Data, argument: str, may_lack: bool = False) -> 
         name = name if name is not None else column.name
         column = column.rename(f"v{number}" if name is None or name == "" else str(name))
         is_allowed = may_lack and column.name in data.source.kept_missing
-        if count := int((unusable(column) & (column.notna() if is_allowed else True)).sum()):
-            raise DataError(
-                f"{column.name!r} in `{argument}` has {count:,} missing or infinite values. "
-                "Fill them in, give those rows a level of their own, or leave them out of the estimate."
-            )
+        _refuse_missing(int((unusable(column) & (column.notna() if is_allowed else True)).sum()), column.name, argument)
         columns.append(column)
     return columns
+
+
+def _refuse_missing(count: int, name: Any, argument: str) -> None:
+    if count:
+        raise DataError(
+            f"{name!r} in `{argument}` has {count:,} missing or infinite values. "
+            "Fill them in, give those rows a level of their own, or leave them out of the estimate."
+        )
 
 
 def covariate_name(name: Any, known: Sequence[Any]) -> Any:
@@ -99,15 +108,6 @@ def _aligned(values: Any, data: Data, argument: str) -> pd.Series:
     return column.iloc[data.align(np.arange(len(column)), f"`{argument}`")].infer_objects()
 
 
-def levels_of(values: Any, data: Data) -> tuple[NDArray[np.intp], list[Any]]:
-    """Codes from 0, and the levels in order. A level that occurs only in rows of weight 0 is merged into the first."""
-    codes, levels = pd.factorize(values, sort=True)
-    if data.weights is None:
-        return codes, levels.tolist()
-    present = np.bincount(codes, data.weights) > 0
-    return np.where(present, np.cumsum(present) - 1, 0)[codes], levels[present].tolist()
-
-
 def value_text(value: Any, name: str, data: Data | Facts, labelled: bool = True) -> str:
     """A covariate's value as its owner knows it: by its label, or as a date."""
     if name in data.source.dates and isinstance(value, float):
@@ -122,49 +122,41 @@ def quantiles(values: NDArray[Any], shares: Any, weights: NDArray[np.float64] | 
     return np.quantile(values, shares, method="inverted_cdf", weights=weights)
 
 
-def quantile_bins(values: NDArray[Any], n_bins: int, weights: NDArray[np.float64] | None) -> NDArray[np.intp]:
-    """Codes from 0 of at most `n_bins` bins of about equal weight, none of them empty. Ties stay together."""
-    tops = np.unique(quantiles(values, np.arange(1, n_bins + 1) / n_bins, weights))
-    return np.searchsorted(tops[:-1], values)
+def bin_edges(values: NDArray[Any], n_bins: int, weights: NDArray[np.float64] | None) -> NDArray[Any]:
+    """The tops of all but the last of at most `n_bins` bins of about equal weight. Ties stay together."""
+    if not len(values):
+        return values
+    return np.unique(quantiles(values, np.arange(1, n_bins + 1) / n_bins, weights))[:-1]
 
 
-def treated_counts(
-    groups: NDArray[np.intp], label: Callable[[int], str], data: Data, both_arms_treated: bool
-) -> NDArray[np.intp]:
-    """Rows and treated rows of each group (k by 2), after refusing a group that cannot have an effect of its own."""
-    n_groups, cells = int(groups.max()) + 1, data.cells
-    counts = np.bincount(5 * groups + cells, minlength=5 * n_groups).reshape(n_groups, 5)[:, :4].reshape(-1, 2, 2)
-    treated, n_clusters = (cells == 2) | (cells == 3), []
-    for clusters in (data.clusters, data.second_clusters):
-        if clusters is not None:
-            pairs = pd.unique(clusters[treated] * n_groups + groups[treated])
-            n_clusters.append(np.bincount(pairs % n_groups, minlength=n_groups))
-    refuse_thin(counts, np.min(n_clusters, axis=0) if n_clusters else None, label, data.roles, both_arms_treated)
-    return np.column_stack([counts.sum(axis=(1, 2)), counts[:, 1].sum(axis=1)])
+def treated_units(found: Totals, facts: Facts) -> tuple[NDArray[np.intp], str]:
+    """In each group, how many independent treated rows or clusters there are; and which of the two."""
+    if facts.clusters and found.n_treated_clusters is not None:
+        return found.n_treated_clusters, "cluster"
+    return found.n_rows.reshape(-1, 2, 2)[:, 1].sum(axis=1), "row"
 
 
-def refuse_thin(
-    counts: NDArray[np.intp],
-    n_treated_clusters: NDArray[np.intp] | None,
-    label: Callable[[int], str],
-    roles: Mapping[str, Any],
-    both_arms_treated: bool,
-) -> None:
-    """Refuse a group that cannot have an effect of its own. `counts` has the rows by group, A and Z."""
-    units, unit = counts[:, 1].sum(axis=1), "treated rows"
-    if n_treated_clusters is not None:
-        units, unit = n_treated_clusters, "clusters with a treated row"
-    remedy = "Merge it with another group, or use fewer variables."
-    if (small := np.flatnonzero(units < FEWEST_TREATED)).size:
-        others = f" ({small.size - 1:,} more groups are too small as well)" if small.size > 1 else ""
-        raise DataError(
-            f"The group {label(small[0])!r} has {units[small[0]] or 'no'} {unit}, and an effect on the treated needs "
-            f"at least {FEWEST_TREATED}{others}. {remedy}"
-        )
-    by_arm = counts[:, 1] if both_arms_treated else counts.sum(axis=1)
-    if (empty := np.argwhere(by_arm == 0)).size:
-        group, z = empty[0]
-        raise DataError(
-            f"The group {label(group)!r} has no {'treated ' * both_arms_treated}row with "
-            f"{roles['instrument']}={z}, so its effect is not identified. {remedy}"
-        )
+def thin_groups(found: Totals, facts: Facts, estimand: str) -> dict[int, str]:
+    """The groups that cannot have an effect of their own, each with the reason, in words to follow its name."""
+    needs_treated = ESTIMANDS[estimand].needs_treated_in_both_arms
+    counts, (units, unit) = found.n_rows.reshape(-1, 2, 2), treated_units(found, facts)
+    by_arm = counts[:, 1] if needs_treated else counts.sum(axis=1)
+    reasons = {}
+    for group, n_units in enumerate(units.tolist()):
+        if n_units < FEWEST_TREATED:
+            held = counted(n_units, "treated row") if unit == "row" else f"{counted(n_units, unit)} with a treated row"
+            held = held if n_units else "no treated rows"
+            reasons[group] = f"has {held}, and an effect needs at least {FEWEST_TREATED} treated {unit}s"
+        elif not by_arm[group].all():
+            row = "treated row" if needs_treated else "row"
+            arm = f"{facts.roles['instrument']}={by_arm[group].argmin()}"
+            reasons[group] = f"has no {row} with {arm}, so its effect is not identified"
+    return reasons
+
+
+def refuse_thin(reasons: Mapping[int, str], labels: Sequence[str]) -> None:
+    if reasons:
+        (group, reason), *others = reasons.items()
+        more = f" ({counted(len(others), 'more group')} can have no effect either)" if others else ""
+        remedy = "Merge it with another group, or use fewer variables."
+        raise DataError(f"The group {labels[group]!r} {reason}{more}. {remedy}")

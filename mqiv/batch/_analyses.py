@@ -40,9 +40,8 @@ def requested(settings: Settings) -> list[str]:
 
 
 def refuse_those_of_rows(settings: Settings) -> None:
-    """Partitioned data give no analysis or export that needs the rows in memory."""
-    asked = ["projection", "balance", "diagnostics", "export_nuisances"]
-    refuse_options({OPTIONS[name].flag: bool(settings.get(name)) for name in asked})
+    """Partitioned data give no export, which needs the rows in memory."""
+    refuse_options({OPTIONS["export_nuisances"].flag: bool(settings.get("export_nuisances"))})
 
 
 def analysis(name: str, result: Result, settings: Settings) -> Any:

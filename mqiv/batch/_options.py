@@ -136,6 +136,7 @@ EXPORTS = (
 )
 OUTPUTS = (SAVE, *EXPORTS)
 DIGITS = Option("digits", values.whole(0, 15), "N", "decimals in LaTeX and Markdown (default: 3)")
+LABEL = Option("label", values.text, "KEY", "the LaTeX label of the table of estimates (default: from its caption)")
 
 # The flags of `mqiv compare`, and the keys of a job file's [comparison].
 COMPARISON_FILES = (
@@ -159,7 +160,7 @@ GROUPS = {
     "running": RUNNING,
     "data larger than memory": PARTITIONS,
     "analyses": ANALYSES,
-    "output": (*OUTPUTS, DIGITS),
+    "output": (*OUTPUTS, DIGITS, LABEL),
 }
 OPTIONS = {option.name: option for group in ((FILE,), *GROUPS.values()) for option in group}
 REQUIRED = ("file", "outcome", "treatment", "instrument")

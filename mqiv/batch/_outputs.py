@@ -79,7 +79,8 @@ class Findings:
 
     def _write_tables(self, form: str, path: Path) -> None:
         digits = given(self.settings, "digits")
-        tables = [getattr(self.result, f"to_{form}")(level=self.level, **digits)]
+        label = given(self.settings, "label") if form == "latex" else {}
+        tables = [getattr(self.result, f"to_{form}")(level=self.level, **digits, **label)]
         tables += self._each(self.tabulated(), lambda each: getattr(each, f"to_{form}")(**digits)).values()
         _write_text("\n\n".join(table.rstrip() for table in tables), path)
 

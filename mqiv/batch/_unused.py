@@ -14,6 +14,7 @@ _NEEDS = {
     "analysis_estimand": (*_FAMILIES, "effect_ratio", "robust_set", "diagnostics"),
     "sample_rows": ("partitioned",),
     "digits": ("latex", "markdown"),
+    "label": ("latex",),
 }
 # Each option, and those that it leaves with nothing to do.
 _OVERRIDES = {

@@ -2,7 +2,7 @@
 
 import argparse
 
-from mqiv.batch._options import ANALYSES, DIGITS, EXPORTS, FILE
+from mqiv.batch._options import ANALYSES, DIGITS, EXPORTS, FILE, LABEL
 from mqiv.batch._unused import warn_of_unused
 from mqiv.cli._estimate import deliver
 from mqiv.cli._shared import add_json, add_options, settings_of
@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=FILE.read, metavar="FILE", help="a result written by --save or result.save")
     add_json(parser)
     add_options(parser, *ANALYSES, title="analyses")
-    add_options(parser, *EXPORTS, DIGITS, title="output")
+    add_options(parser, *EXPORTS, DIGITS, LABEL, title="output")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -85,7 +85,7 @@ def estimates(result: Fit | Comparison, ax: "Axes | None" = None, *, level: floa
             "by mqiv.plots.subgroups."
         )
     ax = _forest(tidy_table(result.estimates, level).rename(index=in_words), level, ax)
-    ax.set_xlabel(wrapped(f"Effect on {Names(result.data).role('outcome')}, with {percent(level)} interval", 60))
+    ax.set_xlabel(wrapped(f"Effect on {Names(result.facts).role('outcome')}, with {percent(level)} interval", 60))
     return ax
 
 
@@ -110,6 +110,9 @@ def subgroups(analysis: Effects, ax: "Axes | None" = None) -> "Axes":
     ax = _forest(table, analysis.level, ax)
     ends = table["joint_lower"], table["joint_upper"]
     ax.hlines(np.arange(len(table)), *ends, color=BLUE, linewidth=1, label="simultaneous")
+    for label, _ in analysis.omitted:
+        row = analysis.labels.index(label)
+        ax.text(0.02, row, "too thin to estimate", transform=ax.get_yaxis_transform(), va="center", color=GREY)
     if analysis.overall:
         ax.axvline(analysis.overall.estimate, color=ORANGE, linestyle="--", linewidth=1, label="all rows")
     ax.set_xlabel(wrapped(analysis._table().heading, 50))

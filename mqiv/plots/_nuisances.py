@@ -11,6 +11,7 @@ from mqiv._method.scores import Vector
 from mqiv._output.names import Names
 from mqiv._output.summary import learner_table, stopped_shares
 from mqiv.analysis._balance import NOTABLE, Balance
+from mqiv.analysis._drawn_rows import DrawnRows, drawn_rows
 from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, literal, wrapped
 
 if TYPE_CHECKING:
@@ -20,8 +21,18 @@ _BINS = 40
 MOST_TERMS = 12
 
 
+def _checked(result: Fit) -> Fit:
+    if not isinstance(result, Fit):
+        raise ValueError(f"Pass the result of mqiv.estimate, not a {type(result).__name__}.")
+    return result
+
+
+def _drawn(result: Fit) -> DrawnRows:
+    return drawn_rows(_checked(result)._blocks("This plot")[0])
+
+
 def _learner_table(result: Fit, field: str) -> pd.DataFrame:
-    if not result.splits[0].reports:
+    if not _checked(result)._rounds[0].reports:
         raise ValueError(f"This result was made from supplied predictions, so it has no learner {field} to plot.")
     return learner_table(result, field).reindex(columns=stopped_shares(result).columns)
 
@@ -114,15 +125,15 @@ def first_stage(result: Fit, ax: "Axes | None" = None) -> "Axes":
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    ax, nuisances, mean = axes(ax), result.splits[0].nuisances, result.first_stage
-    g = (nuisances["p1"] - nuisances["p0"]).to_numpy()
-    low, high = min(g.min(), 0), max(g.max(), 0)
+    drawn = _drawn(result)
+    ax, g, mean = axes(ax), drawn["g"], result.first_stage
+    low, high = min(drawn.extents["g"].low, 0), max(drawn.extents["g"].high, 0)
     edges = np.linspace(low - 0.05 * (high - low), high + 0.05 * (high - low), _BINS + 1)
-    ax.stairs(_shares(g, result.data.weights, edges), edges, fill=True, color=BLUE, alpha=0.7, label="predicted")
+    ax.stairs(_shares(g, drawn.weights, edges), edges, fill=True, color=BLUE, alpha=0.7, label="predicted")
     ax.axvspan(*mean.interval(), color=ORANGE, alpha=0.2, linewidth=0, label="95% interval of the mean")
     ax.axvline(mean.estimate, color=ORANGE, linewidth=1, label=f"mean {mean.estimate:.3g}")
     ax.axvline(0, color=GREY, linewidth=0.8)
-    names = Names(result.data)
+    names = Names(result.facts)
     label = f"First stage: effect of {names.role('instrument')} on the chance that {names.role('treatment')} is "
     ax.set_xlabel(wrapped(label + names.level("treatment", 1), 60))
     ax.set_ylabel("Share of rows")
@@ -145,11 +156,12 @@ def overlap(result: Fit, ax: "Axes | None" = None) -> "Axes":
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    ax, data, edges = axes(ax), result.data, np.linspace(0, 1, _BINS + 1)
-    pi, names = result.splits[0].nuisances["pi"].to_numpy(), Names(data)
+    drawn = _drawn(result)
+    ax, names, edges = axes(ax), Names(result.facts), np.linspace(0, 1, _BINS + 1)
+    pi, z, weights = drawn["pi"], drawn["z"], drawn.weights
     for arm, colour, style in ((0, ORANGE, "--"), (1, BLUE, "-")):
-        rows = data.z == arm
-        shares = _shares(pi[rows], None if data.weights is None else data.weights[rows], edges)
+        rows = z == arm
+        shares = _shares(pi[rows], None if weights is None else weights[rows], edges)
         ax.stairs(shares, edges, fill=True, color=colour, alpha=0.2)
         label = wrapped(f"rows where it is {names.level('instrument', arm)}")
         ax.stairs(shares, edges, color=colour, linestyle=style, linewidth=1.5, label=label)

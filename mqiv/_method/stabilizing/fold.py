@@ -140,7 +140,8 @@ def _probabilities(
 
 def adjustments(rules: Sequence[FoldRule], n_flagged: Mapping[str, int], n_draws: int = 1) -> Adjustments:
     """What the folds' rules did, on average. The rules and the counts of flagged rows are those of all draws."""
-    counts = {name: int(np.ceil(count / n_draws)) for name, count in n_flagged.items()}
+    flags = ("floored", *(f"clipped {name}" for name in PROBABILITIES))
+    counts = {name: int(np.ceil(n_flagged[name] / n_draws)) for name in flags}
     kept = [{"first_stage": rule.first_stage.shrinking.kept, **rule.outcomes[0].means.kept} for rule in rules]
     own_effects = [rule.outcomes[0].own_effects for rule in rules]
     return Adjustments(

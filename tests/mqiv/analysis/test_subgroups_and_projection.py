@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mqiv
-from mqiv.analysis import _projection
+from mqiv.analysis import _projection_variance
 
 
 def test_subgroups_match_the_dense_formula(fit, frame, predictions, scores, solve, sampling):
@@ -39,7 +39,7 @@ def test_subgroups_match_the_dense_formula(fit, frame, predictions, scores, solv
 def test_projection_matches_the_dense_formula(
     fit, frame, predictions, scores, solve, sampling, block_values, monkeypatch
 ):
-    monkeypatch.setattr(_projection, "_BLOCK_VALUES", block_values)
+    monkeypatch.setattr(_projection_variance, "_VALUES_IN_A_RUN", block_values)
     found = fit(**sampling).projection(["x1", "site"], estimand="wald")
     design = np.column_stack([np.ones(len(frame)), frame.x1, frame.site == "b", frame.site == "c"])
     beta, covariance = solve(scores(predictions[0]).wald, design, **sampling)
@@ -175,8 +175,6 @@ def _five_treated(frame):
         (lambda f: f.site.tolist()[:-1], "1,499 rows"),
         (lambda f: f.site.sort_index(), "index"),
         (lambda f: f.site.mask(f.x1 < 0.01), "missing"),
-        (lambda f: f.a.map({0: "no", 1: "yes"}), "'a=no' has no treated rows"),
-        (_five_treated, "'few=(True|1)' has 5 treated rows"),
         (lambda f: f.z, "no treated row with z=1"),
         (lambda f: f.index.to_numpy(), "500"),
     ],
@@ -191,7 +189,9 @@ def test_bad_variables_are_refused(fit, frame, method, variable, message):
     [
         (lambda fit, f: fit().subgroups("x1"), "bins="),
         (lambda fit, f: fit().subgroups("x1", bins=1), "bins must"),
-        (lambda fit, f: fit(cluster="c").subgroups(f.c < 3), "3 clusters with a treated row"),
+        (lambda fit, f: fit(cluster="c").projection(f.c < 3), "3 clusters with a treated row"),
+        (lambda fit, f: fit().projection(f.a.map({0: "no", 1: "yes"})), "'a=no' has no treated rows"),
+        (lambda fit, f: fit().projection(_five_treated(f)), "'few=(True|1)' has 5 treated rows"),
         (lambda fit, f: fit().subgroups("site", level=95), "level"),
         (lambda fit, f: fit().subgroups("site", n_draws=5), "n_draws"),
         (lambda fit, f: fit().subgroups("site", random_state=None), "random_state"),

@@ -70,7 +70,7 @@ def test_cluster_names(cli, rows, text, names):
         (f"{FITTED} --outcome before --effect-ratio", "never negative"),
         (f"{FITTED} --fixed-effects village --subgroups village", "treated rows"),
         (
-            f"{FITTED} --fixed-effects site,region --subgroups site,region --placebos gappy --missing drop",
+            f"{FITTED} --fixed-effects site,village --projection village --placebos gappy --missing drop",
             "treated rows",
         ),
     ],

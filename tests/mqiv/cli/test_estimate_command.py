@@ -132,11 +132,13 @@ def test_analyses_agree_with_python_now_and_from_the_saved_result(cli, people):
 
 
 def test_tables_and_report_are_written(cli, people):
-    run = cli(f"{SUPPLIED} --sensitivity --save r.mqiv --latex t.tex --markdown t.md --digits 5 --report r.html")
+    run = cli(
+        f"{SUPPLIED} --sensitivity --save r.mqiv --latex t.tex --markdown t.md --digits 5 --label k --report r.html"
+    )
     result = mqiv.load("r.mqiv")
     sensitivity = result.sensitivity()
     assert (run.status, run.out) == (0, f"{result.summary()}\n\n{sensitivity.summary()}\n")
-    assert Path("t.tex").read_text() == f"{result.to_latex(digits=5)}\n\n{sensitivity.to_latex(5)}\n"
+    assert Path("t.tex").read_text() == f"{result.to_latex(digits=5, label='k')}\n\n{sensitivity.to_latex(5)}\n"
     assert Path("t.md").read_text() == f"{result.to_markdown(digits=5)}\n\n{sensitivity.to_markdown(5)}\n"
     page, shown = Path("r.html").read_text(encoding="utf-8"), sensitivity._table()
     assert all(part in page for part in (shown.title, shown.bare_html(), *shown.notes))

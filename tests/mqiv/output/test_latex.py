@@ -27,6 +27,7 @@ def test_long_names_are_never_cut_within_a_word():
 
 def test_published_tables_have_words_for_code_names_but_keep_a_users_own():
     for analysis in (
+        RESULT,
         RESULT.exclusion_test(),
         RESULT.robust_set(),
         RESULT.diagnostics(),

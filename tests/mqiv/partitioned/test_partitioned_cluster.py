@@ -65,18 +65,28 @@ def run(capsys, *words):
 def test_the_command_gives_one_answer_on_a_scheduler_and_on_its_own_cluster(client, data, folder, tmp_path, capsys):
     words = ["estimate", folder, "--partitioned", *FLAGS, "--json"]
     outputs = [f"--{name}={tmp_path / name}" for name in ("save", "report", "latex")]
+    outputs += ["--projection=x1,x2", "--balance", "--diagnostics"]
     remote = run(capsys, *words, "--scheduler", client.scheduler.address, "--subgroups=x1", "--bins=2", *outputs)
     assert run(capsys, *words, "--n-jobs=1")["estimates"] == remote["estimates"]
     assert (remote["n_rows"], remote["n_clusters"]) == (6000, 200)
     expected = mqiv.estimate(data, **ARGUMENTS | {"sample_rows": None})
     assert abs(remote["estimates"]["att"]["estimate"] - expected.coef) < 0.6 * expected.se
-    assert "ATT by x1" in (tmp_path / "report").read_text()
+    for words in ("ATT by x1", "projection of ATT on x1, x2", "Balance of the covariates", "Most influential rows"):
+        assert words in (tmp_path / "report").read_text("utf-8")
     again = run(capsys, "analyze", tmp_path / "save", "--sensitivity", "--json")
     assert again["estimates"] == remote["estimates"]
     assert "sensitivity" in again["analyses"]
 
 
-@pytest.mark.parametrize("flag", ["--subset=x1>0.5", "--balance", "--subgroups=town"])
+def test_a_report_outlives_its_client(client, data, tmp_path):
+    with distributed.Client(client.scheduler.address, set_as_default=False) as own:
+        result = mqiv.estimate(dd.from_pandas(data, npartitions=2), **ARGUMENTS, client=own)
+    mqiv.write_report(result, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "This page leaves out balance" in page and "client is closed" in page and f"{result.coef:.4f}" in page
+
+
+@pytest.mark.parametrize("flag", ["--subset=x1>0.5", "--export-nuisances=n.csv", "--subgroups=town"])
 def test_the_command_refuses_before_it_starts_a_cluster(folder, flag, capsys):
     assert main(["estimate", str(folder), "--partitioned", *FLAGS, flag]) == 2
     assert flag.partition("=")[0 if "town" not in flag else 2] in capsys.readouterr().err
