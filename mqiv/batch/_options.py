@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+from mqiv._method.estimands import ESTIMANDS
 from mqiv.batch import _values as values
 from mqiv.files import ReadOptions
 
@@ -73,7 +74,7 @@ READING = tuple(
 )
 
 ESTIMATOR = (
-    Option("estimands", values.names, "NAMES", "some of att, wald, single_arm, direct_effect (default: all)"),
+    Option("estimands", values.names, "NAMES", f"some of {', '.join(ESTIMANDS)} (default: all)"),
     Option("clip", values.number(), "P", "how near 0 or 1 a predicted probability may come (default: 0.01)"),
 )
 

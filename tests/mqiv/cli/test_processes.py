@@ -56,6 +56,11 @@ def test_help_imports_nothing_heavy(line):
     assert out.startswith("usage: mqiv")
 
 
+def test_help_lists_the_registered_estimands():
+    prelude = "from mqiv._method.estimands import ESTIMANDS; ESTIMANDS['novel'] = ESTIMANDS['wald']"
+    assert "direct_effect, novel" in " ".join(finished("estimate --help", prelude)[1].split())
+
+
 def test_a_killed_batch_resumes_to_the_identical_result(cli, write_jobs):
     write_jobs('[[jobs]]\noutcomes = ["y", "y2"]', learners="mean,gam,xgboost")
     expected = cli("batch jobs.toml --json --results whole.csv").json
