@@ -2,9 +2,10 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import wraps
 from typing import Any
 
 import pandas as pd
@@ -18,9 +19,10 @@ from mqiv._inputs.syntax import Names, Node, words_of
 from mqiv._method.scores import NUISANCES
 from mqiv.batch import _subset, _values
 from mqiv.batch._options import OPTIONS, READING, ROLES, Settings, given
-from mqiv.files import ReadOptions
+from mqiv.files import FileWarning, ReadOptions
 from mqiv.files._loaded_file import LoadedFile
 from mqiv.files._names import match_columns
+from mqiv.files._options import IdleOptionWarning
 from mqiv.files._read_table import opened
 from mqiv.files._text_to_numbers import Role
 
@@ -133,11 +135,36 @@ def warn_of_idle_columns(file: LoadedFile, kinds: dict[str, Role]) -> None:
         for name in getattr(file.options, option):
             loaded, flag = file.loaded([name]), OPTIONS[option].flag
             if not loaded:
-                warnings.warn(f"{flag} {name} has no effect: the column has no role. Is it a covariate?", stacklevel=2)
+                reason = "the column has no role. Is it a covariate?"
             elif option == "categorical" and all(kinds.get(each) == "numeric" for each in loaded):
-                warnings.warn(f"{flag} {name} has no effect: its role takes numbers.", stacklevel=2)
+                reason = "its role takes numbers."
+            else:
+                continue
+            warnings.warn(f"{flag} {name} has no effect: {reason}", IdleOptionWarning, stacklevel=2)
 
 
+def keeping_warnings(loader: Callable[..., Any]) -> Callable[..., Any]:
+    """Has a loader put what it warns of in its table's `Source`, from where it reaches `result.warnings`."""
+
+    @wraps(loader)
+    def keeping(*arguments: Any, **keywords: Any) -> Any:
+        caught: list[warnings.WarningMessage] = []
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", UserWarning)
+                table = loader(*arguments, **keywords)
+        finally:
+            for each in caught:
+                warnings.warn(each.message, stacklevel=2)
+        attrs = (table._meta if is_dask_frame(table) else table).attrs
+        kept = [str(each.message) for each in caught if each.category in (UserWarning, FileWarning)]
+        attrs[SOURCE] = replace(attrs[SOURCE], doubts=tuple(dict.fromkeys([*kept, *attrs[SOURCE].doubts])))
+        return table
+
+    return keeping
+
+
+@keeping_warnings
 def load(settings: Settings, shares_options: bool = True) -> pd.DataFrame:
     """The subset's rows, numbered from 1 as in the file, with a column for each name and expression among the roles.
 

@@ -7,7 +7,7 @@ from mqiv._inputs.source import SOURCE, Source
 from mqiv._partitioned.layout import EXPRESSIONS
 from mqiv._partitioned.subset import Subset
 from mqiv.batch import _subset
-from mqiv.batch._input import WRITTEN_OUT, Plan, warn_of_idle_columns
+from mqiv.batch._input import WRITTEN_OUT, Plan, keeping_warnings, warn_of_idle_columns
 from mqiv.batch._options import READING, Settings, given
 from mqiv.files import ReadOptions
 from mqiv.files._parquet_partitions import PartitionedFile
@@ -15,6 +15,7 @@ from mqiv.files._text_to_numbers import Role
 from mqiv.files._untyped_columns import Request
 
 
+@keeping_warnings
 def load_partitions(settings: Settings, client: Any, shares_options: bool = True) -> Any:
     """As `load`, but a Dask frame. Its expressions are left for the estimator to compute."""
     plan = Plan(settings)

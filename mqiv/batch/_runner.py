@@ -21,7 +21,7 @@ from mqiv.batch._cluster import dask_client
 from mqiv.batch._destinations import Destinations, check_writable, refuse_clashes
 from mqiv.batch._input import load
 from mqiv.batch._jobfile import Batch, Job
-from mqiv.batch._messages import Log, describe, warnings_to
+from mqiv.batch._messages import Log, describe, one_line, warnings_to
 from mqiv.batch._options import COMPARISON_FILES, given
 from mqiv.batch._outputs import (
     Findings,
@@ -142,19 +142,19 @@ def _check_files(batch: Batch) -> None:
 @contextmanager
 def _attempt(record: JobRecord, log: Log) -> Iterator[None]:
     """Keep a job's warnings and any failure to that job."""
-
-    def warn(message: str) -> None:
-        # The check has read the same file, and given the same warnings.
-        if message not in record.warnings:
-            record.warnings.append(message)
-            log("WARNING", f"{record.job.name}: {message}")
-
     try:
-        with warnings_to(warn):
+        with warnings_to(partial(_warn, record, log)):
             yield
     except Exception as error:
         record.status, record.error = "failed", describe(error)
         log("ERROR", f"{record.job.name}: {record.error}")
+
+
+def _warn(record: JobRecord, log: Log, message: str) -> None:
+    # The check has read the same file, and given the same warnings.
+    if message not in record.warnings:
+        record.warnings.append(message)
+        log("WARNING", f"{record.job.name}: {message}")
 
 
 def _check_jobs(records: list[JobRecord], log: Log) -> None:
@@ -216,6 +216,8 @@ def _run_job(record: JobRecord, folder: Path | None, log: Log) -> None:
     with dask_client(settings.get("scheduler")) as client:
         result = _job.fit(table, settings, client, checkpoint)
         del table
+        for warning in result.warnings:  # whatever Python's filters have let through
+            _warn(record, log, one_line(warning))
         findings = Findings(result, settings)
         try:
             findings.complete()

@@ -125,6 +125,19 @@ def test_each_job_keeps_its_own_warnings(cli, people, write_jobs):
     assert re.findall(r"WARNING (\w+): Weak", run.err) == ["job1", "job2"]
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_every_output_has_the_results_own_warnings_though_python_ignores_them(cli, people, write_jobs):
+    region = people.region.mask(people.index < 40, "North")
+    people.assign(coin=people.index % 2, region=region, w=people.w.mask(people.index == 3)).to_csv("people.csv")
+    job = 'instrument = "coin"\ncovariates = "region"\nsubset = "w > 1"\nmissing = "drop"\nsheet = 1\nsave = "r.mqiv"'
+    write_jobs(f"[[jobs]]\n{job}", learners="linear")
+    run = cli("batch jobs.toml --json")
+    [job], stored = run.json["jobs"], list(mqiv.load("r.mqiv").warnings)
+    assert [each[:15] for each in stored] == ["Column 'region'", "The subset cann", "Weak first stag"]
+    assert re.findall(r"WARNING job1: (.*)", run.err) == table()["warnings"][0].split(" | ") == stored
+    assert job["warnings"] == [each["message"] for each in job["result"]["warnings"]] == stored
+
+
 def spoil(path, how):
     content = path.read_bytes()
     middle = len(content) // 2
