@@ -172,7 +172,8 @@ def design_notes(fit: Fit) -> list[str]:
     if len(degrees) == len(fit.estimands) and len(set(degrees.values())) == 1:
         lines.append(f"Degrees of freedom of the t intervals: {degrees[fit.estimands[0]]}.")
     elif degrees:
-        lines.append(f"Degrees of freedom of the t intervals: {', '.join(map(' '.join, degrees.items()))}.")
+        named_degrees = ", ".join(f"{ESTIMANDS[name].label} {text}" for name, text in degrees.items())
+        lines.append(f"Degrees of freedom of the t intervals: {named_degrees}.")
     return lines
 
 

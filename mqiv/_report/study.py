@@ -60,7 +60,7 @@ class Study:
 
     def _add_analyses_of_rows(self) -> None:
         try:
-            blocks = self.result._blocks("Each of them")[0]
+            blocks = self.result._blocks("A full report")[0]
             # Balance comes first: its pass over partitions also draws the rows that diagnostics and plots need.
             if not self.all(Balance):
                 self.analyses.append(self.result.balance())
