@@ -64,8 +64,8 @@ def estimate(
         The covariates X: numbers, categories, dates and durations. Among the names may be expressions, wildcards
         ("age*") and ranges ("reg1-reg8"); the last two pass over the columns of other roles.
     learners : str, list or dict, default "default"
-        A preset ("default", "fast", "paper") or a list of learners; or a dict of these by nuisance (pi, p0, p1, e0, e1,
-        e10, e11), by pair ("p", "e", "e1z"), and "default" for the rest.
+        A preset ("fast", "default", "best", "paper"), a `superlearner.Library` or a list of learners; or a dict of
+        these by nuisance (pi, p0, p1, e0, e1, e10, e11), by pair ("p", "e", "e1z"), and "default" for the rest.
     n_folds : int, default 5
         The folds in a split.
     n_repeats : int, default 1

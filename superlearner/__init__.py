@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from superlearner._stacking.fold_view import FoldView
     from superlearner._stacking.meta import convex_weights
     from superlearner._stacking.targets import Target, resolve_library
+    from superlearner.learners._library import Library
     from superlearner.learners._screening import Screened
     from superlearner.learners._tuning import Tuned, tuned_library
 
@@ -36,6 +37,7 @@ __all__ = [
     "FixedEffects",
     "FoldView",
     "LearnerFailedWarning",
+    "Library",
     "MissingExtraError",
     "ResourceFallbackWarning",
     "Screened",
@@ -78,6 +80,7 @@ _MODULES = {
     "_stacking.fold_view": ("FoldView",),
     "_stacking.meta": ("convex_weights",),
     "_stacking.targets": ("Target", "resolve_library"),
+    "learners._library": ("Library",),
     "learners._screening": ("Screened",),
     "learners._tuning": ("Tuned", "tuned_library"),
 }

@@ -78,9 +78,9 @@ def compare_learners(
         The target, a value for each row.
     folds : int, array, list of pairs or splitter, default 5
         A number of folds, a label for each row, (train, test) pairs, or a scikit-learn splitter.
-    learners : str or list, default "default"
-        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
-        scikit-learn estimators or (name, learner) pairs.
+    learners : str, list or Library, default "default"
+        "fast", "default", "best" or "paper"; a `Library`; or a list, whose items may be names of built-in learners,
+        learner objects, scikit-learn estimators or (name, learner) pairs.
     binary : bool, optional
         Whether to predict a probability; by default, if `y` holds only 0 and 1.
     meta : str, default "convex"
@@ -101,8 +101,8 @@ def compare_learners(
         "counts" if a weight stands for so many repeated rows; "relative" for survey weights, whose scale does not
         matter. "auto" takes whole numbers as counts, and warns if they are large.
     nonnegative : bool, optional
-        Whether predictions stop at 0, and "default" and "fast" get the learner "poisson"; by default, if `y` is never
-        negative.
+        Whether predictions stop at 0, and at 1 if `y` does, and the presets but "paper" get the learner "poisson"; by
+        default, if `y` is never negative.
 
     Returns
     -------
@@ -131,6 +131,7 @@ def compare_learners(
     folds = split_if_splitter(folds, X, y, groups)
     target = Target(y, None, learners, binary, meta, fit_all=True, nonnegative=nonnegative)
     fit = fitter.fit({"y": target}, folds, random_state=random_state)["y"]
+    fitter._warn_of_copies(target, fit.folds)
     by_fold = [fit.held_out_predictions(fold) for fold in fit.risks.index]
     best = fit.risks[fit.learners].to_numpy().argmin(axis=1)
     candidates = [

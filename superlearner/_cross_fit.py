@@ -135,9 +135,9 @@ def cross_fit(
         `groups` whole and are stratified on `subset`, never on `y`.
     subset : array of bool, optional
         A mask of the rows to train on. Every row is predicted, and `y` may be anything outside it.
-    learners : str or list, default "default"
-        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
-        scikit-learn estimators or (name, learner) pairs.
+    learners : str, list or Library, default "default"
+        "fast", "default", "best" or "paper"; a `Library`; or a list, whose items may be names of built-in learners,
+        learner objects, scikit-learn estimators or (name, learner) pairs.
     binary : bool, optional
         Whether to predict a probability; by default, if `y` holds only 0 and 1.
     meta : str, default "convex"
@@ -166,8 +166,8 @@ def cross_fit(
         "counts" if a weight stands for so many repeated rows; "relative" for survey weights, whose scale does not
         matter. "auto" takes whole numbers as counts, and warns if they are large.
     nonnegative : bool, optional
-        Whether predictions stop at 0, and "default" and "fast" get the learner "poisson"; by default, if `y` is never
-        negative.
+        Whether predictions stop at 0, and at 1 if `y` does, and the presets but "paper" get the learner "poisson"; by
+        default, if `y` is never negative.
 
     Returns
     -------
@@ -199,4 +199,6 @@ def cross_fit(
     folds = split_if_splitter(folds, X, y, groups)
     targets = {"y": Target(y, subset, learners, binary, meta, nonnegative=nonnegative)}
     strata = None if subset is None else one_per_row(subset, fitter.n_rows, "subset")
-    return fitter.fit(targets, folds, strata=strata, stacking=stacking, random_state=random_state)["y"]
+    fit = fitter.fit(targets, folds, strata=strata, stacking=stacking, random_state=random_state)["y"]
+    fitter._warn_of_copies(targets["y"], fit.folds)
+    return fit

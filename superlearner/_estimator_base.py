@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +20,10 @@ from superlearner._execution.resources import choose_device
 from superlearner._stacking.targets import Target
 from superlearner._stacking.whole_sample import WholeFit, WholeSampleEngine, predict_members
 from superlearner._types import Floats
+from superlearner.learners._library import Library
 from superlearner.learners._settings import library_settings, with_settings
+
+_LIBRARY_SETTINGS = {f"learners__{setting}": setting for setting in ("effort", "calibrate", "log_link")}
 
 
 def _is_more_than_numbers(X: Any) -> bool:
@@ -75,7 +79,10 @@ class _SuperLearner(BaseEstimator):
             By name.
         """
         own: dict[str, Any] = super().get_params(deep)
-        return library_settings(self.learners) | own if deep and isinstance(self.learners, list | tuple) else own
+        if deep and isinstance(self.learners, Library):
+            own |= {key: getattr(self.learners, setting) for key, setting in _LIBRARY_SETTINGS.items()}
+        is_listed = isinstance(self.learners, list | tuple | Library)
+        return library_settings(self.learners) | own if deep and is_listed else own
 
     def set_params(self, **params: Any) -> Self:
         """Change arguments, learners or their settings. The learners that were passed in are left as they are.
@@ -83,7 +90,8 @@ class _SuperLearner(BaseEstimator):
         Parameters
         ----------
         **params : dict
-            An argument; a learner's name, to replace it; or ``name__setting``. A preset becomes a list.
+            An argument; a learner's name, to replace it; ``name__setting``; or a setting of the
+            `Library`, such as ``learners__effort``. A preset becomes its `Library`, and keeps its other settings.
 
         Returns
         -------
@@ -91,9 +99,12 @@ class _SuperLearner(BaseEstimator):
             The estimator.
         """
         own = self.get_params(deep=False)
+        of_library = {setting: params.pop(key) for key, setting in _LIBRARY_SETTINGS.items() if key in params}
         super().set_params(**{key: value for key, value in params.items() if key.partition("__")[0] in own})
         if nested := {key: value for key, value in params.items() if key.partition("__")[0] not in own}:
             self.learners = with_settings(self.learners, nested)
+        if of_library:
+            self.learners = replace(Library.of(self.learners), **of_library)
         return self
 
     def __sklearn_clone__(self) -> Self:
@@ -174,7 +185,7 @@ class _SuperLearner(BaseEstimator):
         notes = {
             name: ", ".join(f"{k}={_short(v)}" for k, v in chosen.items()) for name, chosen in self.parameters_.items()
         }
-        notes |= dict.fromkeys(self._stopped, "stopped early: a trial fit added too little")
+        notes |= dict.fromkeys(self._stopped, "stopped: its trial fit added too little, or the effort was spent")
         notes |= {name: f"failed: {why}" for name, why in self.failures_.items()}
         columns = {"cv_risk": self.cv_risk_, "weight": self.weights_, "device": self.devices_, "notes": notes}
         return pd.DataFrame(columns, index=self.weights_.index).fillna({"notes": ""})

@@ -25,9 +25,9 @@ class SuperLearnerRegressor(RegressorMixin, _SuperLearner):
 
     Parameters
     ----------
-    learners : str or list, default "default"
-        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
-        scikit-learn estimators or (name, learner) pairs.
+    learners : str, list or Library, default "default"
+        "fast", "default", "best" or "paper"; a `Library`; or a list, whose items may be names of built-in learners,
+        learner objects, scikit-learn estimators or (name, learner) pairs.
     cv : int, array, list of pairs or splitter, default 5
         A number of folds, a label for each row, (train, test) pairs, or a scikit-learn splitter.
     meta : str, default "convex"
@@ -48,8 +48,8 @@ class SuperLearnerRegressor(RegressorMixin, _SuperLearner):
         "counts" if a weight stands for so many repeated rows; "relative" for survey weights, whose scale does not
         matter. "auto" takes whole numbers as counts, and warns if they are large.
     nonnegative : bool, optional
-        Whether predictions stop at 0, and "default" and "fast" get the learner "poisson"; by default, if `y` is never
-        negative.
+        Whether predictions stop at 0, and at 1 if `y` does, and the presets but "paper" get the learner "poisson"; by
+        default, if `y` is never negative.
 
     Attributes
     ----------
@@ -64,7 +64,7 @@ class SuperLearnerRegressor(RegressorMixin, _SuperLearner):
     devices_, parameters_, failures_ : dict
         By learner: where it ran, what it chose from the data, and why it was dropped.
     bounds_ : tuple of float
-        The limits on each learner's predictions: the range of `y` if the default library's cross-validation shows that
+        The limits on each learner's predictions: the range of `y` if a `Library` that calibrates finds that
         predictions beyond it do harm, and otherwise infinite.
 
     Examples
@@ -158,9 +158,9 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
 
     Parameters
     ----------
-    learners : str or list, default "default"
-        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
-        scikit-learn estimators or (name, learner) pairs.
+    learners : str, list or Library, default "default"
+        "fast", "default", "best" or "paper"; a `Library`; or a list, whose items may be names of built-in learners,
+        learner objects, scikit-learn estimators or (name, learner) pairs.
     cv : int, array, list of pairs or splitter, default 5
         A number of folds, a label for each row, (train, test) pairs, or a scikit-learn splitter.
     meta : str, default "convex"
@@ -191,7 +191,7 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
         The ensembles' weights, learners by classes.
     calibration_ : pandas.DataFrame
         By class (of two, the second), the intercept and slope that are applied to the ensemble's log odds. They are 0
-        and 1 unless the default library's cross-validation calls for others. `ensemble_risk_` is from before them.
+        and 1 unless a `Library` that calibrates finds others better. `ensemble_risk_` is from before them.
 
     Examples
     --------

@@ -51,7 +51,7 @@ def stopped_learners(fit: Fit) -> list[str]:
         if shares.any():
             ends = dict.fromkeys(percentage(each) for each in (shares.min(), shares.max()))
             found.append(f"{learner} {' to '.join(ends)}")
-    lead = "Stopped early, as too far behind to gain weight (share of a nuisance's folds)"
+    lead = "Stopped early, as adding too little or as beyond the effort (share of a nuisance's folds)"
     return [f"{lead}: {', '.join(found)}."] if found else []
 
 

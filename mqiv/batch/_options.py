@@ -79,7 +79,7 @@ ESTIMATOR = (
 )
 
 FITTING = (
-    Option("learners", values.names, "LIBRARY", "default, fast, paper, or learners such as mean,gam,xgboost"),
+    Option("learners", values.names, "LIBRARY", "default, fast, best, paper, or learners such as mean,gam,xgboost"),
     Option(
         "learners_for", values.named_lists, "NUISANCE=LIBRARY", "another library for a nuisance, or for p, e or e1z"
     ),

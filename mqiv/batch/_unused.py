@@ -24,7 +24,7 @@ _OVERRIDES = {
 
 
 def _is_one_learner(library: list[str]) -> bool:
-    return len(library) == 1 and library[0] not in ("default", "fast", "paper")
+    return len(library) == 1 and library[0] not in ("default", "fast", "best", "paper")
 
 
 def warn_of_unused(settings: Settings) -> None:

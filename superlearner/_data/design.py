@@ -220,7 +220,7 @@ def build_design(
     numbers, codes = encoder.encode(dense_frame(table)) if dense else ([], [])
     limit = _MOST_DISTINCT_SHARE * n_rows if collapse == "auto" else n_rows
     levels = [] if fixed is None else list(fixed.T)
-    unit_of_row = _distinct_rows(numbers + codes + levels, n_rows, limit) if collapse and dense else None
+    unit_of_row = distinct_rows(numbers + codes + levels, n_rows, limit) if collapse and dense else None
     if unit_of_row is not None and weight is not None and not weight.all():
         # Units are numbered as if rows without weight came last, so that those rows change no random draw.
         order = pd.unique(np.concatenate([unit_of_row[weight > 0], unit_of_row]))
@@ -255,7 +255,7 @@ def _matrix(columns: Sequence[NDArray[Any]], rows: Any, n_units: int, dtype: typ
     return matrix
 
 
-def _distinct_rows(columns: Sequence[NDArray[Any]], n_rows: int, limit: float) -> Ints | None:
+def distinct_rows(columns: Sequence[NDArray[Any]], n_rows: int, limit: float) -> Ints | None:
     """Number the distinct rows, or give up as soon as there are more than `limit`."""
     key, size = np.zeros(n_rows, dtype=np.int64), 1
     for column in columns:

@@ -10,6 +10,7 @@ from superlearner._types import Floats, Ints, Mask, Parts
 
 # Rows are dealt to slices at random, groups whole. Early stopping and tuning hold slices out.
 N_SLICES = 8
+UNBOUNDED = -np.inf, np.inf
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ class Sample:
         Each row's class, if there are more than two and entries are rows.
     own_class : int
         The class that `y` then indicates.
+    is_share : bool
+        Whether the engine also lowers predictions above 1 to 1.
     """
 
     unit: Ints
@@ -84,9 +87,15 @@ class Sample:
     nonnegative: bool = False
     label: Ints | None = None
     own_class: int = 0
+    is_share: bool = False
 
     def __len__(self) -> int:
         return len(self.unit)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range within which the engine holds predictions."""
+        return (0.0 if self.nonnegative else -np.inf), (1.0 if self.is_share else np.inf)
 
     @property
     def arm(self) -> Ints:

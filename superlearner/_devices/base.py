@@ -86,6 +86,10 @@ class Device:
         """The context of one task, in whichever thread and process it runs."""
         return self.active()
 
+    def float64_cores(self) -> float:
+        """About how many CPU cores it takes to match the device in float64 products; infinite if unknown."""
+        return np.inf
+
     def release(self) -> None:
         """Hand cached memory back."""
 

@@ -38,6 +38,11 @@ _CUDA_FAULT = r"cudaError[A-Z]|CUDA_ERROR_|CUBLAS_STATUS_|NVRTC_ERROR_|thrust::s
 # cupy.asarray stages an upload in pinned host memory, which it rounds up to a power of two and keeps.
 _MOST_STAGED_BYTES = 1 << 20
 
+# From nominal rates: a multiprocessor does about 400 GFLOPS in float32, and a CPU core 40 in float64.
+_CORES_FOR_A_MULTIPROCESSOR = 10
+# The oldest compute capability in CUDA 13, and in XGBoost's wheels from 3.3 on. A V100 has 7.0, and a P100 6.0.
+_OLDEST_IN_NEW_BUILDS = 7, 5
+
 _USABLE: set[int] = set()
 _TURNS: dict[str, Any] = {}
 
@@ -85,6 +90,13 @@ class CudaDevice(Device):
             with self.active():
                 yield
 
+    def float64_cores(self) -> float:
+        import cupy
+
+        card = cupy.cuda.Device(self.ordinal).attributes
+        slowdown = card.get("SingleToDoublePrecisionPerfRatio")
+        return float(_CORES_FOR_A_MULTIPROCESSOR * card["MultiProcessorCount"] / slowdown) if slowdown else np.inf
+
     def release(self) -> None:
         import cupy
 
@@ -118,7 +130,11 @@ def gpu_problem(ordinal: int = 0) -> str | None:
     """What keeps this GPU from being used, with the remedy, or None if it works."""
     # Only success is remembered: a GPU that is full now may be free for the next call.
     if ordinal not in _USABLE:
-        if problem := _driver_problem(ordinal) or _build_problem() or _trial_problem(CudaDevice(f"cuda:{ordinal}")):
+        if (
+            problem := _driver_problem(ordinal)
+            or _build_problem(ordinal)
+            or _trial_problem(CudaDevice(f"cuda:{ordinal}"))
+        ):
             return problem
         _USABLE.add(ordinal)
     return None
@@ -142,15 +158,25 @@ def _driver_problem(ordinal: int) -> str | None:
     return None if ordinal < count else f"there is no GPU {ordinal}: the driver shows {count}, numbered from 0."
 
 
-def _build_problem() -> str | None:
+def _build_problem(ordinal: int) -> str | None:
     if problem := load_problem("xgboost"):
         return problem
     import cupy
     import xgboost
 
     build, wanted = xgboost.build_info(), cupy.cuda.runtime.runtimeGetVersion() // 1000
+    card = cupy.cuda.runtime.getDeviceProperties(ordinal)
+    capability = card.get("major", np.inf), card.get("minor", 0)
+    is_new_build = wanted > 12 or tuple(map(int, xgboost.__version__.split(".")[:2])) >= (3, 3)
+    if capability < _OLDEST_IN_NEW_BUILDS and is_new_build:
+        return (
+            f"this GPU has compute capability {capability[0]}.{capability[1]}, which CUDA 13 and XGBoost 3.3 no longer "
+            'run on, whatever nvidia-smi shows. Remove any cupy-cuda13x, and pip install ".[cuda12]" "xgboost<3.3".'
+        )
     # All XGBoost wheels write the same files, so only a forced install is sure to leave the right ones.
     wheel = "xgboost<3.4" if wanted == 12 else "xgboost>=3.4" if sys.version_info >= (3, 12) else "xgboost-cu13"
+    if capability < _OLDEST_IN_NEW_BUILDS:
+        wheel = "xgboost<3.3"
     remedy = f'Mend it with pip install --force-reinstall --no-deps "{wheel}"'
     if not build["USE_CUDA"]:
         return f"this XGBoost build has no CUDA (it needs Linux or Windows, and not xgboost-cpu). {remedy}."

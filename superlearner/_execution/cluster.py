@@ -1,8 +1,10 @@
 """Running tasks on a Dask cluster: the shared data, the workers' warnings and versions, and their deaths."""
 
+import os
+import socket
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -12,6 +14,7 @@ from uuid import uuid4
 from weakref import WeakValueDictionary
 
 from superlearner._data.design import Design
+from superlearner._devices.base import CPU
 from superlearner._execution.tasks import Finished, Job, Task, TaskResult, on_host
 from superlearner._execution.threads import run_single_threaded
 from superlearner._extras import require
@@ -67,8 +70,36 @@ def await_worker(client: Any) -> None:
         ) from error
 
 
-def _batches(client: Any, futures: Iterable[Any]) -> Iterator[list[Any]]:
-    """The futures as they finish. Dask itself waits without end on workers that have paused, or are all gone."""
+def run_on(client: Any, workers: list[str] | None, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+    """The function's value on each of these workers, or on all."""
+    with _scheduler_in_reach(client):
+        await_worker(client)
+        return dict(client.run(function, *arguments, workers=workers))
+
+
+def _visible_gpus() -> tuple[str, str | None]:
+    return socket.gethostname(), os.environ.get("CUDA_VISIBLE_DEVICES")
+
+
+def gpu_workers(client: Any) -> dict[str, int]:
+    """One worker of all that see the same GPUs, with the threads of them all.
+
+    It alone opens the GPU, since each process would hold its own context and its own copy of X there.
+    """
+    visible = run_on(client, None, _visible_gpus)
+    with _scheduler_in_reach(client):
+        threads = client.nthreads()
+    sharing: dict[Any, list[str]] = {}
+    for address in sorted(visible):
+        sharing.setdefault(visible[address], []).append(address)
+    return {group[0]: sum(threads.get(address, 0) for address in group) for group in sharing.values()}
+
+
+def _batches(client: Any, futures: Iterable[Any], needed: Collection[str] = ()) -> Iterator[list[Any]]:
+    """The futures as they finish. Dask itself waits without end on workers that have paused, or are all gone.
+
+    So it does for tasks that are tied to the `needed` workers, once those have died.
+    """
     distributed, patience = require("distributed", "dask"), _patience()
     finishing, idle_since = distributed.as_completed(futures, loop=client.loop), time.monotonic()
     looked = idle_since
@@ -82,6 +113,8 @@ def _batches(client: Any, futures: Iterable[Any]) -> Iterator[list[Any]]:
         if (now := time.monotonic()) - looked < _LOOKING_SECONDS:
             continue
         looked, workers = now, client.sync(client.scheduler.identity)["workers"]
+        if needed and not workers.keys() & set(needed):
+            raise CancelledError
         paused = [address for address, worker in workers.items() if worker["status"] == "paused"]
         if workers and not (paused and _are_idle(client, set(workers) - set(paused))):
             idle_since = now
@@ -307,10 +340,11 @@ class Cluster:
             list(require("distributed", "dask").as_completed(holds, loop=self.client.loop, timeout=_SPREADING_SECONDS))
         self._holds = holds
 
-    def _attempt(self, waiting: dict[int, Job]) -> Finished:
-        tasks, targets = zip(*waiting.values(), strict=True)
-        self._scatter([self.design, *targets])
-        self._spread_design()
+    def _submitted(self, jobs: dict[int, Job], workers: list[str] | None) -> dict[Any, int]:
+        """Each job's position by its future. A worker keeps a result for as long as its future lives."""
+        if not jobs:
+            return {}
+        tasks, targets = zip(*jobs.values(), strict=True)
         futures = self.client.map(
             _run_on_worker,
             tasks,
@@ -319,12 +353,20 @@ class Cluster:
             [self._scattered[data] for data in targets],
             # Dask learns how long tasks take by the first word of their keys.
             key=[f"fit_{task.learner.name}-{uuid4().hex}" for task in tasks],
+            workers=workers,
             pure=False,
         )
-        positions = dict(zip(futures, waiting, strict=True))
-        del futures  # a worker keeps a result for as long as its future lives
+        return dict(zip(futures, jobs, strict=True))
+
+    def _attempt(self, waiting: dict[int, Job]) -> Finished:
+        tasks, targets = zip(*waiting.values(), strict=True)
+        self._scatter([self.design, *targets])
+        self._spread_design()
+        on_gpu = list(gpu_workers(self.client)) if any(task.device != CPU for task in tasks) else []
+        positions = self._submitted({n: job for n, job in waiting.items() if job[0].device == CPU}, None)
+        positions |= self._submitted({n: job for n, job in waiting.items() if job[0].device != CPU}, on_gpu)
         try:
-            for batch in _batches(self.client, positions):
+            for batch in _batches(self.client, positions, on_gpu):
                 for future, (result, caught) in zip(batch, self.client.gather(batch), strict=True):
                     for warning in caught:
                         warning.repeat()

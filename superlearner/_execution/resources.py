@@ -3,6 +3,7 @@
 import ctypes
 import re
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from superlearner._devices.base import CPU, Device, DeviceError
@@ -10,7 +11,7 @@ from superlearner._devices.cuda import (
     CudaDevice,
     gpu_problem,
 )
-from superlearner._execution.cluster import await_worker
+from superlearner._execution.cluster import gpu_workers, run_on
 from superlearner._execution.placement import Placement, break_even_rows
 from superlearner._execution.threads import thread_count
 
@@ -22,18 +23,20 @@ _NAMED_SHARE, _NAMED_CORES = 0.1, 8
 def choose_placement(request: str | Device, n_rows: int, client: Any = None) -> Placement:
     """The placement of the fits on `n_rows` distinct rows."""
     if request != "auto":
-        fewest = min(int(_NAMED_SHARE * n_rows), break_even_rows(_NAMED_CORES))
-    elif n_rows < break_even_rows(1) or n_rows < (fewest := break_even_rows(_cores_beside_a_gpu(client))):
+        return Placement(choose_device(request, client), min(int(_NAMED_SHARE * n_rows), break_even_rows(_NAMED_CORES)))
+    if n_rows < break_even_rows(1):
         return Placement()
-    return Placement(choose_device(request, client), fewest)
+    # The machine's cores count, and not `n_jobs`, which changes no result.
+    cores = thread_count(-1) if client is None else max(gpu_workers(client).values(), default=1)
+    if n_rows < break_even_rows(cores) or (device := choose_device(request, client)) == CPU:
+        return Placement()
+    return Placement(device, break_even_rows(cores), min(_on_each_gpu(client, device.float64_cores)) >= cores)
 
 
-def _cores_beside_a_gpu(client: Any) -> int:
-    """The machine's, and not `n_jobs`, which changes no result."""
+def _on_each_gpu(client: Any, function: Callable[..., Any], *arguments: Any) -> list[Any]:
     if client is None:
-        return thread_count(-1)
-    await_worker(client)
-    return int(max(client.nthreads().values(), default=1))
+        return [function(*arguments)]
+    return list(run_on(client, list(gpu_workers(client)), function, *arguments).values())
 
 
 def choose_device(request: str | Device, client: Any = None) -> Device:
@@ -45,10 +48,7 @@ def choose_device(request: str | Device, client: Any = None) -> Device:
     if request == "cpu":
         return CPU
     ordinal = int(request.partition(":")[2] or 0)
-    if client is not None:
-        await_worker(client)
-    problems = [gpu_problem(ordinal)] if client is None else client.run(gpu_problem, ordinal).values()
-    problem = next(filter(None, problems), None)
+    problem = next(filter(None, _on_each_gpu(client, gpu_problem, ordinal)), None)
     if problem is None:
         return CudaDevice(f"cuda:{ordinal}")
     if request == "auto":

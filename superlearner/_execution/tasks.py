@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from superlearner._data.design import Design
-from superlearner._data.sample import Sample
+from superlearner._data.sample import UNBOUNDED, Sample
 from superlearner._devices.base import CPU, Device, DeviceError, device_fault, out_of_memory
 from superlearner._extras import MissingExtraError, failure_text
 from superlearner._types import Array, Ints, Parts
@@ -103,8 +103,8 @@ def _fit_and_predict(task: Task, problem: Problem, data: TargetData) -> TaskResu
             values = by_block[0] if len(by_block) == 1 else xp.concat(by_block)
             if not bool(device.get(xp.all(xp.isfinite(values)))):
                 raise FloatingPointError("it predicted missing (NaN) or infinite values")
-            if problem.sample.nonnegative:
-                values = xp.maximum(values, 0.0)
+            if problem.sample.limits != UNBOUNDED:
+                values = xp.minimum(xp.maximum(values, problem.sample.limits[0]), problem.sample.limits[1])
             result.predictions[task.fits[number].training.parts, part] = values
     return result
 

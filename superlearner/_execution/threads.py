@@ -17,6 +17,7 @@ from superlearner._devices.base import CPU
 from superlearner._execution.tasks import Finished, Job, TargetData, Task, TaskResult, run_task
 
 _FEWEST_SPREAD_ENTRIES = 50_000
+_REUSED_BYTES = 1 << 24
 
 
 def thread_count(n_jobs: int | None) -> int:
@@ -36,7 +37,8 @@ def thread_count(n_jobs: int | None) -> int:
 def _pools(n_modules: int) -> tuple[Any, Any]:
     """Finding the thread pools takes milliseconds, so it is redone only after further imports."""
     controller = ThreadpoolController()
-    return controller.select(user_api="blas"), controller.select(user_api="openmp")
+    # From threadpoolctl 3.8 on, MKL's limit holds for the calling thread alone, as OpenMP's does.
+    return controller.select(user_api="blas"), controller.select(internal_api=["openmp", "mkl"])
 
 
 class _BlasLimit:
@@ -65,25 +67,39 @@ _BLAS = _BlasLimit()
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Keep BLAS, and OpenMP regions that this thread starts, to one thread."""
-    blas, openmp = _pools(len(sys.modules))
+    blas, per_thread = _pools(len(sys.modules))
     _BLAS.enter(blas)
     try:
-        with openmp.limit(limits=1):
+        with per_thread.limit(limits=1):
             yield
     finally:
         _BLAS.leave()
 
 
+def _reuse_freed_memory() -> None:
+    """glibc hands freed blocks back to the system, unless it has seen a larger one freed (see mallopt(3)).
+
+    Fetching their pages again would take half the time of a kernel fit. This block is never touched, so it is free.
+    """
+    np.empty(_REUSED_BYTES, dtype=np.uint8)
+
+
 def run_single_threaded(
     task: Task, design: Design, data: TargetData, stop: Event | None = None, spread: Any = map
 ) -> TaskResult:
+    _reuse_freed_memory()
     with single_threaded():
         return run_task(task, design, data, stop, spread)
 
 
 def _on_idle_threads(pool: ThreadPoolExecutor, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     """`map` from within a task. Its own thread does whatever no other has begun, so it never waits for a free one."""
-    offered = [(item, pool.submit(function, item)) for item in items]
+
+    def helping(item: Any) -> Any:
+        with single_threaded():
+            return function(item)
+
+    offered = [(item, pool.submit(helping, item)) for item in items]
     own = {n: function(item) for n, (item, future) in reversed(list(enumerate(offered))) if future.cancel()}
     return [own[n] if n in own else future.result() for n, (_, future) in enumerate(offered)]
 

@@ -1,4 +1,4 @@
-"""What convex weights cannot mend in the estimators' default library: wild extrapolation, and timid probabilities.
+"""What convex weights cannot mend in the estimators: wild extrapolation, and timid probabilities.
 
 Each correction is made only where the out-of-fold predictions clearly call for it.
 """
@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from superlearner._data.sample import UNBOUNDED
 from superlearner._stacking.race import RacedEnsemble
 from superlearner._types import Array, Floats, Parts
 
-UNBOUNDED = -np.inf, np.inf
 # In summed squared error over its mean: what one row that is three standard deviations off would cost.
 _LEAST_GAIN_OF_BOUNDS = 9
 # In deviance, of which two useless parameters gain 2 on average.
@@ -64,7 +64,7 @@ class Calibration:
 
 
 class CorrectedEnsemble(RacedEnsemble):
-    """The default library's one ensemble on all rows."""
+    """The one ensemble on all rows of a library that calibrates."""
 
     bounds = UNBOUNDED  # of each learner's predictions
     calibration = Calibration()

@@ -15,6 +15,7 @@ from superlearner._data.checks import (
     one_per_row,
     refuse_misaligned,
 )
+from superlearner._data.copies import warn_of_copies
 from superlearner._data.design import build_design, frame_of_units
 from superlearner._data.encoding import SPARSE, as_table, container_of
 from superlearner._data.fixed_effects import numbered_levels
@@ -35,7 +36,8 @@ from superlearner._stacking.plan import Plan
 from superlearner._stacking.race import RacedEnsemble
 from superlearner._stacking.targets import ClassTarget, Target, resolve_library
 from superlearner._types import Floats, Ints
-from superlearner.learners._library import gets_log_link, reads_numbers
+from superlearner.learners._base import Learner
+from superlearner.learners._library import Library, reads_numbers
 from superlearner.learners._poisson import Poisson
 from superlearner.learners._pooling import BY_ARM, pooled_library
 
@@ -47,10 +49,16 @@ _LEAST_SPREAD_FOR_A_LOG = 0.2
 _MOST_EAGER_VALUES = 1 << 22
 
 
+def _with_log_link(library: dict[str, Learner]) -> dict[str, Learner]:
+    """It comes before the other learners that are raced, so that it is always tried."""
+    unraced = {name: learner for name, learner in library.items() if not learner.is_costly}
+    return unraced | {Poisson.name: Poisson()} | library
+
+
 class Engine:
     """Prepares X once, for any number of targets and splits."""
 
-    _default_ensemble: type[Ensemble] = RacedEnsemble
+    _calibrated_ensemble: type[Ensemble] | None = None  # cross-fitting leaves calibration to what uses it
 
     def __init__(
         self,
@@ -130,6 +138,13 @@ class Engine:
                 raise out_of_memory(context.stack_device, error) from error
             raise
 
+    def _warn_of_copies(self, target: Target, folds: Ints) -> None:
+        if self._groups is None:
+            y, rows, _ = self._training_rows("y", target)
+            trained = np.full(len(y), np.nan)
+            trained[rows] = y[rows]
+            warn_of_copies(self._design, self._unit_of_row, trained, folds)
+
     def _warn_of_failures(self, ensembles: Mapping[str, Ensemble]) -> None:
         for learner in dict.fromkeys(name for ensemble in ensembles.values() for name in ensemble.failures):
             reasons = {name: each.failures[learner] for name, each in ensembles.items() if learner in each.failures}
@@ -145,10 +160,12 @@ class Engine:
     def _ensemble(self, name: str, target: Target, context: SplitContext) -> Ensemble:
         y, rows, binary = self._training_rows(name, target)
         library = resolve_library(target.learners, binary=binary, weighted=self._weight is not None, meta=target.meta)
-        preset = target.learners if isinstance(target.learners, str) else None
+        settings = Library.of(target.learners)
         nonnegative = self._is_nonnegative(name, target, y[rows]) and not binary
-        if nonnegative and gets_log_link(target.learners) and y[rows].std() > _LEAST_SPREAD_FOR_A_LOG * y[rows].mean():
-            library[Poisson.name] = Poisson()
+        effort = settings.effort
+        if nonnegative and settings.log_link and y[rows].std() > _LEAST_SPREAD_FOR_A_LOG * y[rows].mean():
+            library = _with_log_link(library)
+            effort += Poisson.relative_cost
         if self._design.frame is None and any(learner.needs_frame for learner in library.values()):
             self._design.frame = frame_of_units(self._frame, self._unit_of_row)
             self._runner.forget()
@@ -164,7 +181,8 @@ class Engine:
         cells = context.cells
         weight = as_row_counts(self._weight, self._are_counts, rows)
         sample, cell_of_entry = cells.collapsed_sample(rows, y, weight, binary)
-        sample = replace(sample, nonnegative=nonnegative)
+        is_share = nonnegative and bool(y[rows].max() <= 1)
+        sample = replace(sample, nonnegative=nonnegative, is_share=is_share)
         if any(sample.moments(parts).weight == 0 for parts in cells.plan.inner_fits()):
             raise ValueError(
                 f"The {len(rows):,} training row(s) of {name} lie in too few of the {cells.plan.n_folds} folds, "
@@ -173,13 +191,17 @@ class Engine:
         plain = None
         if any(learner.needs_rows for learner in library.values()):
             plain = cells.sample(rows, y, weight, binary, self._weight, self._groups)
-            plain = replace(plain, nonnegative=nonnegative)
+            plain = replace(plain, nonnegative=nonnegative, is_share=is_share)
             if isinstance(target, ClassTarget):
                 plain = replace(plain, label=target.labels[rows], own_class=target.own_class)
-        races = preset == "default" and cells.plan.is_k_fold and not (target.fit_all or self._design.is_featureless)
-        kind = self._default_ensemble if races else Ensemble
+        kind = Ensemble
+        if cells.plan.is_k_fold and not (target.fit_all or self._design.is_featureless):
+            if settings.calibrate and self._calibrated_ensemble is not None:
+                kind = self._calibrated_ensemble
+            elif np.isfinite(effort):
+                kind = RacedEnsemble
         ensemble = kind(library, target.meta, target.fit_all, sample, cell_of_entry, plain, context)
-        ensemble.keeps_models = target.keep_models
+        ensemble.keeps_models, ensemble.effort = target.keep_models, effort
         return ensemble
 
     def _is_nonnegative(self, name: str, target: Target, y: Floats) -> bool:

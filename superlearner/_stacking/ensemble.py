@@ -45,6 +45,7 @@ class Ensemble:
     """The Super Learners of one target, one for each stage of the plan."""
 
     keeps_models = False  # also those of stages that hold rows out
+    effort = np.inf  # the library's, which only a race heeds
 
     def __init__(
         self,
@@ -75,7 +76,7 @@ class Ensemble:
         self.weights: Floats = np.empty(0)  # stages by learners
         self.risks: Floats = np.empty(0)
         self.ensemble_risks: list[float] = []
-        # For each deciding stage, the stopped learners, each with its risk in the heat less the best cheap learner's.
+        # For each deciding stage, the stopped learners, each with its risk in the trial less the best unraced one's.
         self.stopped: list[dict[str, float]] = [{} for _ in self.plan.deciding_stages]
 
     @property
@@ -112,7 +113,7 @@ class Ensemble:
     def rounds(self) -> Iterator[list[Order]]:
         """The jobs, in rounds that each need the results of those before. A round may be empty."""
         yield self._pilot_orders()
-        yield from self._heats()
+        yield from self._trials()
         yield [order for name in self.survivors for order in self._inner_orders(name)]
         self._solve()
         while orders := list(self._final_orders()):
@@ -121,7 +122,7 @@ class Ensemble:
             if len(self.failures) > failed:
                 self._solve()
 
-    def _heats(self) -> Iterator[list[Order]]:
+    def _trials(self) -> Iterator[list[Order]]:
         """Two rounds, in which learners may be stopped. Without a race they are empty, to keep all targets in step."""
         yield from ([], [])
 
@@ -143,10 +144,13 @@ class Ensemble:
     def _placed(self, learner: Learner, fits: tuple[FitRequest, ...], data: TargetData) -> Job:
         return Task(learner, fits, self.context.seed, self.context.placement.of(learner, fits, data)), data
 
+    def _data_of(self, name: str) -> TargetData:
+        return self._plain_data if self.library[name].needs_rows else self._data
+
     def _jobs(self, name: str, fits: Sequence[FitRequest], data: TargetData | None = None) -> list[Job]:
         learner = self.library[name]
         fits = [replace(fit, training=replace(fit.training, pilot=self.pilots.get(fit.training.parts))) for fit in fits]
-        data = data or (self._plain_data if learner.needs_rows else self._data)
+        data = data or self._data_of(name)
         tasks = [tuple(fits)] if learner.shares_work and fits else [(fit,) for fit in fits]
         return [self._placed(learner, each, data) for each in tasks]
 
@@ -187,9 +191,9 @@ class Ensemble:
                 if name in self.failures or stage.final in self.parameters[name]:
                     continue
                 if weight > 0 or self.fits_every_learner:
-                    yield from self._final(name, stage)
+                    yield from self._final(name, stage, weight)
 
-    def _final(self, name: str, stage: Stage) -> list[Order]:
+    def _final(self, name: str, stage: Stage, weight: float) -> list[Order]:
         hints = [self.parameters[name][parts] for parts in stage.inner.values()]
         return self._recorded(name, [self._final_fit(stage, hints)])
 
@@ -258,7 +262,8 @@ class Ensemble:
             used = [name for name, weight in zip(self.library, weights, strict=True) if weight > 0]
             on_device = self.device.put(weights[weights > 0])
             pieces += [self.device.get(on_device @ self.stacked(stage.final, part, used)) for part in stage.held_out]
-        return np.clip(np.concatenate(pieces), 0, 1) if self.sample.binary else np.concatenate(pieces)
+        limits = (0, 1) if self.sample.binary else self.sample.limits
+        return np.clip(np.concatenate(pieces), *limits)
 
 
 def fit_ensembles(ensembles: Sequence[Ensemble], runner: Runner) -> None:

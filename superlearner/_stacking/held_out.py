@@ -30,8 +30,8 @@ class CrossFit:
     devices, parameters, failures : dict
         By learner: where it ran, what it chose in each fold, and why it was dropped.
     stopped : dict
-        For each learner of the default library that lost a race, the share of the folds in which it did. There it has
-        no weight, and its risk is estimated from its trial fit.
+        For each learner that a `Library`'s race stopped, the share of the folds in which it did. There it has no
+        weight, and its risk is estimated from its trial fit, or is NaN if the effort did not reach to one.
     cells : Cells
         Rows that share features and fold share a cell. The methods work on cells, to stay small.
     cell_predictions : numpy.ndarray

@@ -1,6 +1,7 @@
 """What to predict, and with which learners."""
 
 from dataclasses import dataclass
+from math import inf
 from typing import Any
 
 from superlearner._stacking.meta import check_meta
@@ -18,9 +19,9 @@ class Target:
         The target, a value for each row.
     subset : array of bool, optional
         A mask of the rows to train on. Every row is predicted, and `y` may be anything outside it.
-    learners : str or list, default "default"
-        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
-        scikit-learn estimators or (name, learner) pairs.
+    learners : str, list or Library, default "default"
+        "fast", "default", "best" or "paper"; a `Library`; or a list, whose items may be names of built-in learners,
+        learner objects, scikit-learn estimators or (name, learner) pairs.
     binary : bool, optional
         Whether to predict a probability; by default, if `y` holds only 0 and 1.
     meta : str, default "convex"
@@ -33,8 +34,8 @@ class Target:
         additive model, also with an empty list. A learner that is not built in is fitted twice: on all rows with
         an offset for each arm, and, under its name and " (by arm)", on each arm alone.
     nonnegative : bool, optional
-        Whether predictions stop at 0, and "default" and "fast" get the learner "poisson"; by default, if `y` is never
-        negative.
+        Whether predictions stop at 0, and at 1 if `y` does, and the presets but "paper" get the learner "poisson"; by
+        default, if `y` is never negative.
     keep_models : bool, default False
         Keep each fold's ensemble as `CrossFit.models`, to predict other rows. A checkpoint does not hold those fits.
     """
@@ -63,9 +64,9 @@ def resolve_library(learners: Any, *, binary: bool, weighted: bool, meta: str = 
 
     Parameters
     ----------
-    learners : str or list
-        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
-        scikit-learn estimators or (name, learner) pairs.
+    learners : str, list or Library
+        "fast", "default", "best" or "paper"; a `Library`; or a list, whose items may be names of built-in learners,
+        learner objects, scikit-learn estimators or (name, learner) pairs.
     binary : bool
         Whether the target is a probability.
     weighted : bool
@@ -88,6 +89,7 @@ def resolve_library(learners: Any, *, binary: bool, weighted: bool, meta: str = 
     library = named_learners(learners)
     for name, learner in library.items():
         try:
+            learner._check_ranges(relative_cost=(0.0, inf))
             learner.check(binary=binary, weighted=weighted)
         except ValueError as error:
             raise ValueError(f"The learner {name!r} cannot be used: {error}") from error

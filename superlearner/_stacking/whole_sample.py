@@ -11,9 +11,10 @@ from scipy.sparse import issparse
 from superlearner._data.design import build_design
 from superlearner._data.encoding import Encoder, Table, as_table
 from superlearner._data.folds import Splits
+from superlearner._data.sample import UNBOUNDED
 from superlearner._devices.base import CPU, Device
 from superlearner._execution.threads import single_threaded
-from superlearner._stacking.corrections import UNBOUNDED, Calibration, CorrectedEnsemble
+from superlearner._stacking.corrections import Calibration, CorrectedEnsemble
 from superlearner._stacking.engine import Engine
 from superlearner._stacking.ensemble import Ensemble
 from superlearner._stacking.plan import Plan, Stage
@@ -31,7 +32,7 @@ class Member:
     learner: Learner
     model: Model
     target: int = 0
-    nonnegative: bool = False
+    nonnegative: bool = False  # in pickles of version 0.2.0; `bounds` now hold that too
     bounds: tuple[float, float] = UNBOUNDED
 
 
@@ -48,7 +49,7 @@ class FoldModel:
     def of(cls, ensemble: Ensemble, fold: int) -> "FoldModel":
         final, sample = ensemble.plan.stages[fold].final, ensemble.sample
         members = tuple(
-            Member(float(weight), learner, ensemble.models[name, final], 0, sample.nonnegative)
+            Member(float(weight), learner, ensemble.models[name, final], bounds=sample.limits)
             for (name, learner), weight in zip(ensemble.library.items(), ensemble.weights[fold], strict=True)
             if weight > 0
         )
@@ -74,7 +75,7 @@ class WholeFit:
         self.ensemble_risk, self.stopped = ensemble.ensemble_risks[0], ensemble.stopped_shares()
         self.devices, self.failures = ensemble.devices, ensemble.failures
         self.parameters = {name: each[stage.final] for name, each in ensemble.parameters.items() if stage.final in each}
-        self.nonnegative = ensemble.sample.nonnegative
+        self._limits = ensemble.sample.limits
         self.bounds, self.calibration = UNBOUNDED, Calibration()
         if isinstance(ensemble, CorrectedEnsemble):
             self.bounds, self.calibration = ensemble.bounds, ensemble.calibration
@@ -85,11 +86,12 @@ class WholeFit:
         ]
 
     def members(self, target: int) -> list[Member]:
-        return [Member(*each, target, self.nonnegative, self.bounds) for each in self._used]
+        bounds = max(self.bounds[0], self._limits[0]), min(self.bounds[1], self._limits[1])
+        return [Member(*each, target, bounds=bounds) for each in self._used]
 
 
 class WholeSampleEngine(Engine):
-    _default_ensemble = CorrectedEnsemble
+    _calibrated_ensemble = CorrectedEnsemble
 
     def fit(
         self, targets: Mapping[str, Target], cv: Any, y: Any, strata: Any, seed: int
@@ -99,6 +101,7 @@ class WholeSampleEngine(Engine):
         everything = tuple(range(len(splits.fold_of_part)))
         plan = Plan((Stage(splits.training, everything, ()),), len(everything))
         fits = self._run(targets, plan, splits.part_of_row, seed, WholeFit)
+        self._warn_of_copies(Target(y), splits.part_of_row)
         return list(fits.values()), splits.folds, self._design.encoder
 
 
@@ -127,5 +130,7 @@ def _predicted(members: Sequence[Member], encoder: Encoder, table: Table, device
                 )
             values = np.clip(values, *member.bounds)
             total[:, member.target] += member.weight * (np.maximum(values, 0) if member.nonnegative else values)
+    for member in members:  # the weights add up to 1 only within rounding
+        total[:, member.target] = np.clip(total[:, member.target], *member.bounds)
     total = total.reshape(len(design), total.shape[1] << n_factors)
     return total if unit_of_row is None else total[unit_of_row]

@@ -29,7 +29,8 @@ class TrainingSet:
     parts : tuple of int
         The parts of the `Sample` whose outcomes the fit may read.
     only_for_weights : bool
-        It is an inner fit of nested stacking: no reported prediction comes from it, so it may be rougher.
+        It is an inner fit of nested stacking, so it may be rougher. Its predictions are reported only in a race,
+        and then as an average of several.
     hints : tuple of dict
         What the inner fits within these parts chose: their `Model.parameters`. It may be empty.
     pilot : Model or None
@@ -197,6 +198,9 @@ class Learner:
         It reads the user's own frame, `Design.frame`.
     libraries : tuple of str
         The packages whose versions key its checkpoints.
+    relative_cost : float, default 1.0
+        The time of a fit over that of `XGBoost` with early stopping, for a `Library` of limited effort. A learner
+        of cost 0 is always fitted.
 
     Examples
     --------
@@ -231,11 +235,15 @@ class Learner:
     needs_rows: bool = False
     needs_frame: bool = False
     libraries: ClassVar[tuple[str, ...]] = ()
-    # For the built-in learners alone: it builds on the pilot; the default library races it; and there its final model
-    # is the average of its inner ones.
+    relative_cost: float = 1.0
+    # For the built-in learners alone: it builds on the pilot; and in a race its inner fits are averaged, not refitted.
     uses_pilot: ClassVar[bool] = False
-    is_costly: ClassVar[bool] = False
     is_averaged: ClassVar[bool] = False
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a `Library` of limited effort races it."""
+        return self.relative_cost > 0
 
     def check(self, *, binary: bool, weighted: bool) -> None:
         """Raise ValueError, before anything is fitted, if the settings are wrong or do not suit the target.
@@ -306,6 +314,7 @@ class Mean(Learner):
     """The weighted mean of the training rows."""
 
     name = "mean"
+    relative_cost = 0.0
     shares_work = True
 
     def fit_one(self, problem: Problem, training: TrainingSet) -> Model:

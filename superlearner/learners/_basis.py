@@ -9,7 +9,7 @@ import numpy as np
 from superlearner._data.design import Design
 from superlearner._data.sample import Sample
 from superlearner._devices.base import Device
-from superlearner._types import Array, Floats, Ints
+from superlearner._types import Array, Floats, Ints, Mask
 
 # Categories get one column a level, narrowest first, within these limits; the rest get shrunken level effects.
 # A fit that would shrink the dummies by a penalty of its own choosing loses little by that, and so has tighter limits.
@@ -17,6 +17,8 @@ _MOST_EXACT_LEVELS, _MOST_EXACT_DUMMIES = 256, 512
 _MOST_LEVELS, _MOST_DUMMIES = 64, 400
 _MOST_LEVEL_MEANS, _FEWEST_ROWS_FOR_MEANS = 64, 5
 _GRID_POINTS = 1024
+# In median absolute deviations. Normal samples reach about 6, exponential ones 15, and log-normal ones 40.
+_LONG_TAIL = 20
 # The most columns for how arms differ: in their curves, and in all.
 _MOST_CURVED_DEVIATIONS, _MOST_DEVIATIONS = 96, 900
 
@@ -28,22 +30,38 @@ class Curve:
     column: int
     edges: Floats  # midpoints between the grid points
     table: Floats  # grid points by basis functions
+    is_long_tailed: bool = False
 
 
 def _curve(design: Design, column: int, n_splines: int) -> Curve | None:
+    """A long-tailed column's curve is a spline in the column with its tails drawn in, and includes the line in that.
+
+    An effect that levels off then needs none of the column's own straight line, which is the one part that goes on
+    beyond the data. So that line is shrunk away unless it is true.
+    """
     from scipy.interpolate import BSpline
 
     distinct, _ = design.distribution(column)
     if len(distinct) < 3:
         return None
-    grid = distinct
-    if len(distinct) > _GRID_POINTS:
-        # Quantiles resolve the bulk, and even steps the tails.
-        half = _GRID_POINTS // 2
-        grid = np.union1d(design.quantiles(column, half), np.linspace(distinct[0], distinct[-1], half))
     breaks = design.quantiles(column, n_splines - 2)
     if len(breaks) < n_splines - 2:  # few values, or most of the weight on a few
         breaks = distinct[np.unique(np.linspace(0, len(distinct) - 1, n_splines - 2).round().astype(int))]
+    centre = np.median(breaks)
+    spread = np.median(np.abs(breaks - centre))
+    is_long_tailed = np.abs(breaks - centre).max() > _LONG_TAIL * spread
+    values = distinct
+    if len(distinct) > _GRID_POINTS:
+        # Quantiles resolve the bulk, and even steps the tails.
+        half = _GRID_POINTS // 2
+        steps = np.linspace(distinct[0], distinct[-1], half)
+        if is_long_tailed:
+            low, high = np.arcsinh((distinct[[0, -1]] - centre) / spread)
+            steps = centre + spread * np.sinh(np.linspace(low, high, half)[1:-1])
+        values = np.union1d(design.quantiles(column, half), steps)
+    grid = values
+    if is_long_tailed:
+        grid, breaks = (np.arcsinh((each - centre) / spread) for each in (values, breaks))
     knots = np.concatenate([[breaks[0]] * 3, breaks, [breaks[-1]] * 3])
     splines = BSpline.design_matrix(grid, knots, 3).toarray()
     # The penalty is on changes of slope between neighbouring coefficients, so it leaves straight lines free.
@@ -51,13 +69,18 @@ def _curve(design: Design, column: int, n_splines: int) -> Curve | None:
     slopes = np.diff(np.eye(len(gaps) + 1), axis=0) / gaps[:, None]
     bends = np.diff(slopes, axis=0) * np.sqrt(gaps[1:] * gaps[:-1])[:, None]
     table = splines @ np.linalg.pinv(bends)
-    typical = np.searchsorted(grid, design.quantiles(column, _GRID_POINTS // 2))
+    typical = np.searchsorted(values, design.quantiles(column, _GRID_POINTS // 2))
     line = np.column_stack([np.ones(len(grid)), (grid - grid[0]) / (grid[-1] - grid[0])])
     table -= line @ np.linalg.lstsq(line[typical], table[typical])[0]
     # A rotation leaves the penalty as it is, and puts the smoothest functions first.
     table = table @ np.linalg.eigh(table[typical].T @ table[typical])[1][:, ::-1]
     size = np.sqrt((table[typical] ** 2).sum(axis=1).mean())
-    return Curve(column, (grid[1:] + grid[:-1]) / 2, table / size) if size > 1e-9 else None
+    if size <= 1e-9:
+        return None
+    table /= size
+    if is_long_tailed:
+        table = np.column_stack([(grid - grid[typical].mean()) / (grid[typical].std() or 1), table])
+    return Curve(column, (values[1:] + values[:-1]) / 2, table, bool(is_long_tailed))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +124,11 @@ class Basis:
         """The number of columns of each term after the intercept."""
         dummies, curves = [levels for _, levels in self.narrow], [curve.table.shape[1] for curve in self.curves]
         return [1] * len(self.centre) + dummies + [1] * len(self.centre) * len(self.level_means) + curves
+
+    @property
+    def long_lines(self) -> list[int]:
+        """The columns that are straight lines in a long-tailed number which also has a curve."""
+        return [1 + curve.column for curve in self.curves if curve.is_long_tailed]
 
     @property
     def width(self) -> int:
@@ -187,6 +215,17 @@ class Terms:
     def n_arms(self) -> int:
         return len(self.factor)
 
+    @property
+    def widths(self) -> list[int]:
+        """The number of coefficients of each penalised term."""
+        return self.basis.term_widths + self.deviation_widths
+
+    @property
+    def is_long_line(self) -> Mask:
+        """For each penalised term, whether it is made of `Basis.long_lines`."""
+        starts = self.n_arms + np.cumsum([0, *self.widths])[:-1]
+        return np.isin(self.column[starts], self.basis.long_lines)
+
     def of_arm(self, beta: Floats, arm: int) -> Floats:
         """Rows of coefficients, as an arm's coefficients on the basis."""
         return np.array([np.bincount(self.column, each * self.factor[arm]) for each in beta], dtype=float)
@@ -208,7 +247,8 @@ def deviating_columns(basis: Basis, n_arms: int) -> list[Ints]:
     kept = _MOST_CURVED_DEVIATIONS // ((n_arms - 1) * max(len(widths), 1))
     starts = 1 + n_straight + np.cumsum([0, *widths])
     curved = [start + k for start, width in zip(starts, widths, strict=False) for k in range(min(kept, width))]
-    return [np.array(group) for group in (range(1, 1 + n_straight), curved) if len(group)]
+    straight = np.setdiff1d(np.arange(1, 1 + n_straight), basis.long_lines)
+    return [np.array(group) for group in (straight, basis.long_lines, curved) if len(group)]
 
 
 def _level_means(design: Design, column: int, n_levels: int, centre: Floats, scale: Floats) -> Floats:

@@ -77,13 +77,18 @@ class Boosting(Learner, ABC):
     row_fraction: float = field(default=1.0, kw_only=True)
     from_additive: bool | None = field(default=None, kw_only=True)
 
-    is_costly = is_averaged = True
+    is_averaged = True
     _continuous_l1: ClassVar[float] = 1.5
 
     @property
     def uses_pilot(self) -> bool:  # type: ignore[override]
         """Whether it starts from the additive model in every fit."""
         return bool(self.from_additive)
+
+    @property
+    def relative_cost(self) -> float:  # type: ignore[override]
+        """Trees that start from the additive model have less to learn, and stop sooner."""
+        return 0.8 if self.from_additive else 1.0
 
     def check(self, *, binary: bool, weighted: bool) -> None:
         self._check_ranges(

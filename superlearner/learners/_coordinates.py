@@ -31,10 +31,13 @@ class Coordinates:
     centre: Floats
     spread: Floats
     scales: Floats
+    axes: Floats | None = None  # standardised coordinates by those that are measured; if given, in place of `scales`
 
     @classmethod
-    def of(cls, additive: LinearModel, design: Design, units: Ints, device: Device) -> tuple["Coordinates", Array]:
-        """With scales that follow the sizes of the terms; and these units' standardised points, on the device."""
+    def of(
+        cls, additive: LinearModel, design: Design, units: Ints, device: Device
+    ) -> tuple["Coordinates", Array, Array]:
+        """With scales that follow the sizes of the terms; and these units' standardised points and links."""
         basis, n_numbers = additive.basis, len(additive.basis.centre)
         slopes = np.atleast_2d(additive.coefficients).mean(axis=0)
         n_plain = n_numbers + len(basis.narrow)
@@ -56,13 +59,12 @@ class Coordinates:
 
         ones = np.ones(len(guesses))
         raw = cls(additive, loadings, int(np.count_nonzero(kept < n_numbers)), 0 * ones, ones, ones)
-        points = raw.of_units(design, units, device)[0]
+        points, links = raw.of_units(design, units, device)
         centre, spread = _centre_and_spread(points, device)
         spread = np.where(spread > 1e-9 * (np.abs(centre) + spread), spread, np.inf)
         scales = 0.6 * guesses / np.linalg.norm(guesses)
-        return replace(raw, centre=centre, spread=spread, scales=scales), (points - device.put(centre)) / device.put(
-            spread
-        )
+        standardised = (points - device.put(centre)) / device.put(spread)
+        return replace(raw, centre=centre, spread=spread, scales=scales), standardised, links
 
     def of_units(self, design: Design, units: Ints, device: Device) -> tuple[Array, Array]:
         """The scaled points, and the additive model's link in each arm."""
@@ -75,4 +77,6 @@ class Coordinates:
         links = matrix @ device.put(np.atleast_2d(additive.coefficients).T) + device.put(effects.sum(axis=1)[:, None])
         numbers, rest = linear[:, : self.n_numbers], linear[:, self.n_numbers :]
         points = xp.concat([xp.asinh(numbers), rest, device.put(effects)], axis=1)
+        if self.axes is not None:
+            return (points - device.put(self.centre)) @ device.put(self.axes / self.spread[:, None]), links
         return (points - device.put(self.centre)) * device.put(self.scales / self.spread), links

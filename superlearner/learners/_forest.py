@@ -77,7 +77,6 @@ class RandomForest(Learner):
 
     name = "random_forest"
     # A tree sees too few rows for a GPU to pay, and there XGBoost would draw the columns of each node in turn.
-    is_costly = True
     libraries = ("xgboost",)
 
     @property

@@ -17,6 +17,8 @@ from superlearner.learners._solving import inverse_root
 _FIRST_UPDATES, _LATER_UPDATES = 10, 3
 # Updates are most of the cost of a wide pooled fit, and the last ones change little.
 _MOST_COLUMNS_FULLY_TUNED, _FIRST_UPDATES_IF_WIDE = 350, 6
+# A line in a long-tailed column rests on a few rows, and is extended far beyond them: it needs three standard errors.
+_LEAST_T_SQUARED_OF_A_LONG_LINE = 9.0
 
 
 class Smoothness:
@@ -35,6 +37,13 @@ class Smoothness:
         self.starts = np.cumsum(self.widths) - self.widths
         self.penalty = np.full((n_sets, len(term_widths)), np.nan)
         self.df = np.zeros(n_sets)
+        self.least_t_squared = np.ones(len(term_widths))  # below which a term of one column is shrunk to nothing
+
+    @classmethod
+    def of(cls, n_sets: int, terms: Terms) -> "Smoothness":
+        penalty = cls(n_sets, terms.widths)
+        penalty.least_t_squared[terms.is_long_line] = _LEAST_T_SQUARED_OF_A_LONG_LINE
+        return penalty
 
     def solve(self, quadratic: Quadratic, sets: Ints, retune: bool) -> Floats:
         H, c, n = quadratic.H, quadratic.c, quadratic.n[:, None]
@@ -55,7 +64,7 @@ class Smoothness:
             if quadratic.y_scale is not None:
                 residual = n - (slopes * (c + ridge * slopes)).sum(axis=1, keepdims=True)
                 noise = np.maximum(residual, 0) / np.maximum(n - 1 - df.sum(axis=1, keepdims=True), 0.5)
-            size = np.add.reduceat(slopes**2, self.starts, axis=1)
+            size = np.add.reduceat(slopes**2, self.starts, axis=1) / self.least_t_squared
             # The constants are a faint prior that holds the penalty of a term with no information steady.
             penalty = np.clip((noise * np.maximum(df, 0) + 1e-9) / (size + 1e-13 / n), 1e-9 * n + 1e-3, 1e4 * n)
         self.penalty[sets], self.df[sets] = penalty, 1 + df.sum(axis=1)
@@ -91,6 +100,7 @@ class GAM(Learner):
     n_splines: int | None = None
 
     name = "gam"
+    relative_cost = 0.0  # it is the additive base model, which other learners need anyway
     shares_work = uses_device = True
 
     def check(self, *, binary: bool, weighted: bool) -> None:
@@ -115,7 +125,7 @@ def fit_additive(
     problem: Problem, sets: Sequence[TrainingSet], n_splines: int | None = None, absorbed: FixedEffects | None = None
 ) -> list[LinearModel]:
     terms = Terms.of(Basis.of(problem.design, n_splines or _default_splines(problem.design)), problem.sample)
-    penalty = Smoothness(len(sets), terms.basis.term_widths + terms.deviation_widths)
+    penalty = Smoothness.of(len(sets), terms)
     if terms.deviation_widths and len(terms.column) > _MOST_COLUMNS_FULLY_TUNED:
         penalty.first_updates = _FIRST_UPDATES_IF_WIDE
     return fit_glm(problem, terms, penalty, sets, absorbed)

@@ -14,6 +14,7 @@ from superlearner._types import Ints
 
 # X as the user passed it; the frame with text as categories and times as days; numbers, then one-hot categories.
 GIVEN, TYPED, MATRIX = "X as given", "a frame with categories", "a numeric matrix"
+DENSE = "a dense matrix"  # the same, where `MATRIX` is sparse
 
 _READS_COLUMNS = {
     "ColumnTransformer",
@@ -29,6 +30,7 @@ _SETTINGS_BY_COLUMN = {
     *("categorical_features", "categorical_feature", "cat_features", "feature_types", "ignored_features"),
 }
 _MOST_DENSE_DUMMIES = 256
+_MOST_DENSE_VALUES = 1 << 28  # 2 GB
 
 
 def settings(estimator: Any, deep: bool = True) -> dict[str, Any]:
@@ -85,6 +87,13 @@ def forms(estimator: Any, design: Design) -> list[str]:
     return order
 
 
+def with_dense_last(offered: list[str], design: Design) -> list[str]:
+    """An estimator that cannot read a sparse matrix gets it dense, if that fits in memory."""
+    n_dummies = sum(design.encoder.n_levels)
+    may_help = MATRIX in offered and n_dummies > _MOST_DENSE_DUMMIES and len(design) * n_dummies <= _MOST_DENSE_VALUES
+    return [*offered, DENSE] if may_help else offered
+
+
 def _settings_by_column(estimator: Any) -> Iterator[str]:
     for key, value in settings(estimator).items():
         is_set = value is not None and not (isinstance(value, str) and value in ("from_dtype", "auto", "pairwise"))
@@ -108,7 +117,7 @@ def inputs(design: Design, units: Ints, form: str, estimator: Any) -> Any:
     quantities = [column.quantities(given) for column, given in pairs if column.is_quantity]
     numbers = np.column_stack([np.empty((len(units), 0)), *quantities])
     dummies = [_dummies(column, given) for column, given in pairs if column.n_levels]
-    if sum(encoder.n_levels) <= _MOST_DENSE_DUMMIES:
+    if form == DENSE or sum(encoder.n_levels) <= _MOST_DENSE_DUMMIES:
         return np.hstack([numbers, *(each.toarray() for each in dummies)])
     return sparse.csr_matrix(sparse.hstack([sparse.csr_array(numbers), *dummies]))
 

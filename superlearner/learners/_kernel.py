@@ -15,65 +15,38 @@ from superlearner.learners._bins import FEWEST_ROWS, merged
 from superlearner.learners._coordinates import Coordinates
 from superlearner.learners._gam import additive_model
 from superlearner.learners._glm import LinearModel, expit
+from superlearner.learners._metric import MOST_ROWS, Metric, Rows, learnt_metric, matern
 from superlearner.learners._solving import inverse_root
 
-_BATCH, _STEP = 256, 0.3
-MOST_FITTED_UNITS = 60_000
-_ROUGH_LANDMARKS, _ROUGH_STEPS = 160, 10
+_MOST_KERNEL_VALUES = 20_000_000  # landmarks times the units of the design, which are all predicted
 _RIDGES = np.geomspace(1e-5, 1e5, 41)
 
 
-def _matern(left: Array, right: Array, xp: Any) -> tuple[Array, Array]:
-    """The Matérn 3/2 kernel (1 + r)·exp(−r) between two sets of points, and exp(−r)."""
-    squares = left @ (-2 * right).T
-    squares += xp.sum(left * left, axis=1)[:, None]
-    squares += xp.sum(right * right, axis=1)
-    distance = xp.sqrt(xp.abs(squares))
-    decay = xp.exp(-distance)
-    distance += 1
-    distance *= decay
-    return distance, decay
+@dataclass(frozen=True)
+class _Care:
+    """The most that a fit may take of each thing."""
+
+    units: int
+    landmarks: int
+    landmarks_per_root: int  # of the number of units
+    metric_landmarks: int
+    steps: int
 
 
-def _differences(left: Ints, right: Ints, n_factors: int) -> Floats:
-    """For each pair of arms, 1 for each factor in which they differ."""
-    return ((left[:, None] ^ right)[..., None] >> np.arange(n_factors) & 1).astype(float)
+# A fit that only chooses weights; one whose predictions are used; and the one on all rows, which makes every later one.
+_ROUGH = _Care(units=15_000, landmarks=128, landmarks_per_root=5, metric_landmarks=64, steps=6)
+_USUAL = _Care(units=60_000, landmarks=256, landmarks_per_root=5, metric_landmarks=96, steps=10)
+_LAST = _Care(units=60_000, landmarks=600, landmarks_per_root=12, metric_landmarks=160, steps=1000)
 
 
-def _learnt_scales(
-    points: Array, scales: Floats, sample: Sample, steps: int, rng: np.random.Generator, device: Device
-) -> tuple[Floats, Floats]:
-    """Each coordinate's scale, and the correlations of the arms.
+def _care(sample: Sample, training: TrainingSet) -> _Care:
+    if training.only_for_weights:
+        return _ROUGH
+    return _LAST if len(training.parts) == sample.n_parts else _USUAL
 
-    They come from Adam steps up the marginal likelihood of a Gaussian process, on small batches.
-    """
-    arms, split = np.arange(1 << sample.n_factors), [len(scales), len(scales) + sample.n_factors]
-    differences = _differences(arms, arms, sample.n_factors)
-    logs = np.log(np.concatenate([scales, np.full(sample.n_factors, 0.2), [0.1]]))
-    first, second = np.zeros(len(logs)), np.zeros(len(logs))
-    for step in range(1, steps + 1):
-        scales, decays, noise = np.split(np.exp(logs), split)  # the noise is over the process's variance
-        chosen = rng.choice(len(sample), min(_BATCH, len(sample)), replace=False)
-        batch, z = sample.take(chosen), device.get(device.xp.take(points, device.put(chosen), axis=0)) * scales
-        noise, in_arm = (noise + 1e-6) * sample.weight.mean() / batch.weight, np.eye(len(arms))[batch.arm]
-        alike = in_arm @ np.exp(-differences @ decays) @ in_arm.T
-        kernel, decay = (each * alike for each in _matern(z, z, np))
-        root = inverse_root(kernel + np.diag(noise + 1e-8))
-        inverse = root.T @ root
-        alpha = inverse @ batch.y
-        slope = np.outer(alpha, alpha) * (len(batch) / (alpha @ batch.y + 1e-300)) - inverse
-        pull = slope * decay
-        gradient = np.concatenate(
-            [
-                (z * (pull @ z)).sum(axis=0) - pull.sum(axis=1) @ z**2,
-                -decays * np.tensordot(in_arm.T @ (slope * kernel) @ in_arm, differences) / 2,
-                [np.diag(slope) @ noise / 2],
-            ]
-        )
-        first, second = 0.7 * first + 0.3 * gradient, 0.9 * second + 0.1 * gradient**2
-        logs += _STEP * first / (1 - 0.7**step) / (np.sqrt(second / (1 - 0.9**step)) + 0.1)
-    scales, decays, _ = np.split(np.exp(logs), split)
-    return scales, np.exp(-differences @ decays)
+
+def most_fitted_units(sample: Sample, training: TrainingSet) -> int:
+    return _care(sample, training).units
 
 
 @dataclass(eq=False)
@@ -97,7 +70,7 @@ class _KernelModel(Model):
             means = expit(links, xp) if additive.binary else links
             for start in pieces:
                 stop = min(start + step, points.shape[0])
-                kernel = _matern(points[start:stop, :], landmarks, xp)[0]
+                kernel = matern(points[start:stop, :], landmarks, xp)[0]
                 yield slice(rows.start + start, rows.start + stop), kernel, means[start:stop, :]
 
     def predict(self, design: Design, units: Ints, device: Device) -> Array:
@@ -129,15 +102,17 @@ class Kernel(Learner):
     """Kernel ridge regression with a Matérn 3/2 kernel, for smooth interactions, on the CPU or a GPU.
 
     Its coordinates are the columns and the terms of an additive model, each with a scale that is learnt from the
-    training rows. A binary target is fitted by squared error. It is fitted on at most 60,000 distinct rows, drawn at
-    random; the additive model uses them all.
+    training rows. Where the target turns on combinations of many columns, as on an index or an embedding, it also
+    learns up to five such directions. A binary target is fitted by squared error. It is fitted on at most 60,000
+    distinct rows, drawn at random; the additive model uses them all.
 
     Parameters
     ----------
     n_landmarks : int, optional
-        The training rows on which the kernel is centred; by default at most 500, and 128 on large data.
+        The training rows on which the kernel is centred; by default at most 256 in a fold and 600 in a fit on all
+        rows, and 128 on large data.
     n_steps : int, default 16
-        The gradient steps in which the scales are learnt.
+        The most gradient steps in which the scales are learnt, and again the directions. A fold's fit takes 10.
 
     Examples
     --------
@@ -152,7 +127,8 @@ class Kernel(Learner):
     n_steps: int = 16
 
     name = "kernel"
-    uses_device = uses_pilot = is_costly = is_averaged = True
+    uses_device = uses_pilot = True
+    relative_cost = 1.3
 
     def check(self, *, binary: bool, weighted: bool) -> None:
         self._check_ranges(n_landmarks=(1, 10_000), n_steps=(0, 1000))
@@ -163,20 +139,32 @@ class Kernel(Learner):
         design, device, moments = problem.design, problem.device, sample.moments()
         if moments.weight < FEWEST_ROWS:
             return replace(additive, parameters={"landmarks": 0})
+        care = _care(sample, training)
         units, y, weight = merged(sample)
         y = (y - moments.mean) / moments.scale
         scatter = max(moments.weight - float(weight @ y**2), 0) / moments.weight  # within the units, for each row
-        drawn, unused = rng.permutation(len(units))[:MOST_FITTED_UNITS], np.zeros(len(units), dtype=np.int8)
+        drawn, unused = rng.permutation(len(units))[: care.units], np.zeros(len(units), dtype=np.int8)
         sample = replace(sample, unit=units, y=y, weight=weight, part=unused, slice=unused, scatter=None).take(drawn)
 
-        n_landmarks, n_steps = self.n_landmarks or _default_landmarks(len(units), len(design)), self.n_steps
-        if training.only_for_weights:
-            n_landmarks, n_steps = min(n_landmarks, _ROUGH_LANDMARKS), min(n_steps, _ROUGH_STEPS)
+        affordable = min(care.landmarks, max(_MOST_KERNEL_VALUES // len(design), _ROUGH.landmarks))
+        n_landmarks = int(min(care.landmarks_per_root * len(units) ** 0.5, affordable))
+        if self.n_landmarks is not None:
+            n_landmarks = min(self.n_landmarks, care.landmarks) if training.only_for_weights else self.n_landmarks
 
-        tried = sample.take(slice(_BATCH * max(n_steps, 4)))
-        coordinates, points = Coordinates.of(additive, design, tried.unit >> tried.n_factors, device)
-        scales, correlations = _learnt_scales(points, coordinates.scales, tried, n_steps, rng, device)
-        coordinates = replace(coordinates, scales=scales)
+        tried = sample.take(slice(MOST_ROWS))
+        coordinates, points, links = Coordinates.of(additive, design, tried.unit >> tried.n_factors, device)
+        xp, in_arm = device.xp, np.eye(links.shape[1])[tried.arm]
+        own = xp.sum(links * device.put(in_arm), axis=1)
+        own = ((expit(own, xp) if additive.binary else own) - moments.mean) / moments.scale
+        metric = learnt_metric(
+            Metric.first(coordinates.scales, tried.n_factors),
+            Rows(points, tried.y, own, tried.weight, tried.arm, scatter, device),
+            coordinates.n_numbers,
+            min(care.metric_landmarks, n_landmarks),
+            min(care.steps, self.n_steps),
+            rng,
+        )
+        coordinates, correlations = replace(coordinates, axes=metric.axes), metric.correlations
         chosen = sample.take(slice(n_landmarks))
         landmarks = device.get(coordinates.of_units(design, chosen.unit >> chosen.n_factors, device)[0])
         model = _KernelModel(coordinates, landmarks, np.empty(0), np.empty(0))
@@ -185,17 +173,17 @@ class Kernel(Learner):
         for arm, alike in enumerate(correlations[:, chosen.arm]):
             factors = np.append(np.ones(3), alike)
             gram += _gram(model, problem, sample.take(sample.arm == arm), moments) * np.outer(factors, factors)
-        prior = _matern(landmarks, landmarks, np)[0] * correlations[np.ix_(chosen.arm, chosen.arm)]
+        prior = matern(landmarks, landmarks, np)[0] * correlations[np.ix_(chosen.arm, chosen.arm)]
         rows = float(sample.weight.sum())
         beta, df = _ridge(gram[1:, 1:], gram[0, 1:], prior, gram[0, 0] + scatter * rows, rows)
         model.line = np.array([moments.mean * (1 - beta[1]) + moments.scale * beta[0], beta[1]])
         model.terms = moments.scale * beta[2:, None] * correlations[chosen.arm]
-        model.parameters = {"landmarks": len(landmarks), "degrees_of_freedom": df}
+        model.parameters = {
+            "landmarks": len(landmarks),
+            "directions": metric.directions.shape[1],
+            "degrees_of_freedom": df,
+        }
         return model
-
-
-def _default_landmarks(n_fitted: int, n_units: int) -> int:
-    return int(min(12 * n_fitted**0.5, np.clip(2e7 / n_units, 128, 500)))
 
 
 def _gram(model: _KernelModel, problem: Problem, sample: Sample, moments: Moments) -> Any:

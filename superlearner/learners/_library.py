@@ -1,7 +1,10 @@
 """From the `learners` argument to named learners."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from math import inf
+from numbers import Real
 from typing import Any
 
 from superlearner.learners._base import Learner, Mean
@@ -18,36 +21,103 @@ from superlearner.learners._sklearn import Sklearn
 BUILT_IN: dict[str, type[Learner]] = {
     kind.name: kind for kind in (Mean, Linear, ElasticNet, GAM, RandomForest, XGBoost, LightGBM, PyGAM, Kernel)
 }
-# The learner that gets a second heat, on all rows: it stops within a few rounds where the additive model is right.
-SCOUT = "boosted_gam"
-# The other costly learners earn their weight by variety, and so stay out of a race that has only one place.
-MAINSTAYS = ("xgboost", SCOUT, "kernel", "poisson")
-_DEEP = LightGBM(None, 2000, 3, l1=0, l2=1, feature_fraction=0.5, num_leaves=40, row_fraction=0.7, from_additive=False)
-_ON_ADDITIVE = XGBoost(None, 2000, 3, l1=0.2, feature_fraction=0.5, max_depth=6, row_fraction=0.8, from_additive=True)
-PRESETS: dict[str, tuple[Any, ...]] = {
-    "default": (
-        *("mean", "elastic_net", "gam", "random_forest"),
-        XGBoost(0.25, max_depth=None, from_additive=False),
-        _DEEP,
-        ("extra_boosting", replace(_DEEP, num_leaves=24, feature_fraction=1.0, row_fraction=1.0, extra_trees=True)),
-        (SCOUT, _ON_ADDITIVE),
-        "kernel",
-    ),
-    "fast": ("mean", "elastic_net", "gam", XGBoost(learning_rate=0.2)),
-    "paper": ("elastic_net", "random_forest", "xgboost", "gam"),
-}
-
-
 # With those that suit only some targets.
 _BY_NAME = BUILT_IN | {Poisson.name: Poisson}
 
 
+@dataclass(frozen=True)
+class Library:
+    """Learners, and how much work they may take. It goes wherever a list of learners or a preset's name does.
+
+    With a limited effort the learners are raced. Each fold gives the first ones a trial fit within its own training
+    rows, and goes on with those that lower the ensemble's risk by enough for their `relative_cost`.
+
+    Parameters
+    ----------
+    learners : list
+        Names of built-in learners, learner objects, scikit-learn estimators or (name, learner) pairs, the most
+        promising first.
+    effort : float, default inf
+        The summed `relative_cost` of the learners that are tried, where one boosting learner costs 1. On large data
+        fewer go on. The estimators and short-stacking need fewer fits, and so afford four times as much. By default
+        every learner is fitted, as those of a list are.
+    calibrate : bool, default False
+        Whether `SuperLearnerClassifier` may sharpen its probabilities, and `SuperLearnerRegressor` bound its learners,
+        where cross-validation clearly calls for that.
+    log_link : bool, default False
+        Whether a target that is never negative also gets the learner "poisson", on top of the effort.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from superlearner import Library
+    >>> Library(["mean", "gam", "xgboost", "kernel"], effort=2.5).effort
+    2.5
+    >>> thorough = replace(Library.of("default"), effort=8)
+    """
+
+    learners: Any
+    effort: float = inf
+    calibrate: bool = False
+    log_link: bool = False
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.effort, Real) and float(self.effort) > 0):
+            raise ValueError(f"effort must be a positive number, or inf to fit every learner, not {self.effort!r}.")
+        for setting in ("calibrate", "log_link"):
+            if getattr(self, setting) not in (True, False):
+                raise ValueError(f"{setting} must be True or False, not {getattr(self, setting)!r}.")
+        if not isinstance(self.learners, list | tuple):
+            object.__setattr__(self, "learners", Library.of(self.learners).learners)
+
+    @classmethod
+    def of(cls, learners: Any) -> "Library":
+        """The library that a value of `learners` stands for.
+
+        Parameters
+        ----------
+        learners : str, list or Library
+            "fast", "default", "best" or "paper"; or learners, which are then all fitted.
+
+        Returns
+        -------
+        Library
+            Use `dataclasses.replace` for one with another setting.
+        """
+        if isinstance(learners, Library):
+            return learners
+        if isinstance(learners, str) and learners in PRESETS:
+            return PRESETS[learners]
+        listed = learners if isinstance(learners, list | tuple) else [learners]
+        return cls(listed, log_link=isinstance(learners, ChangedPreset))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.learners)
+
+
 class ChangedPreset(list[Any]):
-    """The learners of a preset that gets a log link, after some were given other settings. It still gets one."""
+    """How pickles of version 0.2.0 hold a preset with a log link after `set_params`."""
 
 
-def gets_log_link(learners: Any) -> bool:
-    return isinstance(learners, ChangedPreset) or (isinstance(learners, str) and learners in ("default", "fast"))
+_DEEP = LightGBM(None, 2000, 3, l1=0, l2=1, feature_fraction=0.5, num_leaves=40, row_fraction=0.7, from_additive=False)
+_ON_ADDITIVE = XGBoost(None, 2000, 3, l1=0.2, feature_fraction=0.5, max_depth=6, row_fraction=0.8, from_additive=True)
+_EXTRA = replace(_DEEP, num_leaves=24, feature_fraction=1.0, row_fraction=1.0, extra_trees=True)
+_SMOOTH = "mean", "elastic_net", "gam"
+# The first three are all that cross-fitting tries: on simulated nuisances the others add 1% for twice the time.
+_RACED = (
+    XGBoost(0.25, max_depth=None, from_additive=False),
+    "kernel",
+    ("boosted_gam", _ON_ADDITIVE),
+    ("extra_boosting", _EXTRA),
+    "random_forest",
+    _DEEP,
+)
+PRESETS = {
+    "default": Library((*_SMOOTH, *_RACED), effort=3.5, calibrate=True, log_link=True),
+    "fast": Library((*_SMOOTH, XGBoost(learning_rate=0.2)), log_link=True),
+    "best": Library((*_SMOOTH, *_RACED), effort=16, calibrate=True, log_link=True),
+    "paper": Library(("elastic_net", "random_forest", "xgboost", "gam")),
+}
 
 
 def reads_numbers(learner: Learner) -> bool:
@@ -78,10 +148,7 @@ def as_learner(given: Any) -> Learner:
 
 def named_learners(learners: Any) -> dict[str, Learner]:
     """The learners in the order given. An unnamed one that comes twice is numbered."""
-    if isinstance(learners, str):
-        learners = PRESETS.get(learners, [learners])
-    elif not isinstance(learners, list | tuple):
-        learners = [learners]
+    learners = Library.of(learners).learners
     if not learners:
         raise ValueError('learners is empty. Give at least one, or a preset such as "default".')
     library: dict[str, Learner] = {}

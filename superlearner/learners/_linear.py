@@ -43,6 +43,7 @@ class Linear(Learner):
     """Least squares, or logistic regression for a binary target."""
 
     name = "linear"
+    relative_cost = 0.0
     shares_work = uses_device = True
 
     def fit(self, problem: Problem, sets: Sequence[TrainingSet]) -> Sequence[Model]:
@@ -158,6 +159,7 @@ class ElasticNet(Learner):
     l1_ratio: float = 0.5
 
     name = "elastic_net"
+    relative_cost = 0.0
     shares_work = uses_device = True
 
     def check(self, *, binary: bool, weighted: bool) -> None:

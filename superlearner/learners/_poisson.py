@@ -75,7 +75,7 @@ class Poisson(Learner):
     n_splines: int | None = None
 
     name = "poisson"
-    uses_device = is_costly = True
+    uses_device = True
 
     def check(self, *, binary: bool, weighted: bool) -> None:
         if self.n_splines != 0:
@@ -91,7 +91,7 @@ class Poisson(Learner):
         n_splines = _default_splines(problem.design) if self.n_splines is None else self.n_splines
         terms, moments = Terms.of(Basis.of(problem.design, n_splines), problem.sample), sample.moments()
         passes, free = _LogPasses(problem, terms, training.parts), terms.n_arms
-        penalty, only = Smoothness(1, terms.basis.term_widths + terms.deviation_widths), np.zeros(1, dtype=int)
+        penalty, only = Smoothness.of(1, terms), np.zeros(1, dtype=int)
         n, beta = np.array([moments.weight]), np.zeros(len(terms.column))
         scatter = 0.0 if sample.scatter is None else sample.scatter.sum() / moments.mean**2
         # The target is divided by its mean, so that its units change nothing.

@@ -33,7 +33,7 @@ BY_ARM = " (by arm)"
 # An arm with less weight than this is not fitted alone.
 _FEWEST_ROWS_ALONE = 100
 _AVERAGED_UNITS = 2000
-_INHERITED = ("name", "shares_work", "uses_device", "needs_rows", "needs_frame", "is_costly", "is_averaged")
+_INHERITED = ("name", "shares_work", "uses_device", "needs_rows", "needs_frame", "relative_cost", "is_averaged")
 
 
 @dataclass(eq=False)

@@ -68,6 +68,7 @@ class PyGAM(Learner):
     lam: float = 0.6
 
     name = "pygam"
+    relative_cost = 3.0
     needs_rows = True
     libraries = ("pygam",)
 

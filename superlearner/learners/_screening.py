@@ -60,7 +60,7 @@ class Screened(Learner):
     def __post_init__(self) -> None:
         object.__setattr__(self, "learner", as_learner(self.learner))
         object.__setattr__(self, "name", f"screened_{self.learner.name}")
-        for inherited in ("uses_device", "needs_rows", "needs_frame"):
+        for inherited in ("uses_device", "needs_rows", "needs_frame", "relative_cost"):
             object.__setattr__(self, inherited, getattr(self.learner, inherited))
 
     def library_versions(self) -> list[str]:

@@ -6,15 +6,13 @@ from typing import Any
 
 from superlearner.learners._base import Learner
 from superlearner.learners._inputs import settings
-from superlearner.learners._library import PRESETS, ChangedPreset, as_learner, gets_log_link, named_learners
+from superlearner.learners._library import Library, as_learner, named_learners
 from superlearner.learners._sklearn import Sklearn, fresh
 
 
 def _entries(learners: Any) -> dict[str, Any]:
     """Each learner as the user gave it, by its name."""
-    given = PRESETS.get(learners, [learners]) if isinstance(learners, str) else learners
-    given = given if isinstance(given, list | tuple) else [given]
-    named = zip(named_learners(learners), given, strict=True)
+    named = zip(named_learners(learners), Library.of(learners), strict=True)
     return {name: each[1] if isinstance(each, list | tuple) else each for name, each in named}
 
 
@@ -81,7 +79,8 @@ def with_settings(learners: Any, changes: Mapping[str, Any]) -> Any:
         raise ValueError(f"Invalid parameter {unknown[0]!r}: it is no argument and no learner ({', '.join(entries)}).")
     entries |= direct
     changed = [(name, _changed(entry, nested[name]) if name in nested else entry) for name, entry in entries.items()]
-    return ChangedPreset(changed) if gets_log_link(learners) else changed
+    library = replace(Library.of(learners), learners=changed)
+    return library if isinstance(learners, Library) or library != Library(changed) else changed
 
 
 def with_coded_classes(learners: Any, classes: list[Any]) -> Any:

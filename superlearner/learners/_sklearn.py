@@ -1,6 +1,6 @@
 """Any scikit-learn estimator as a learner."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from threading import Lock
 from typing import Any
 
@@ -22,6 +22,7 @@ from superlearner.learners._inputs import (
     parts,
     settings,
     with_codes_as_words,
+    with_dense_last,
 )
 
 _THREAD_SETTINGS = {"n_jobs", "nthread", "num_threads", "n_threads", "thread_count"}
@@ -66,8 +67,10 @@ class Sklearn(Learner):
         Anything with scikit-learn's `fit` and `predict`. A classifier also needs `predict_proba`.
     raw : bool, optional
         True gives it X as you passed it. False gives it a numeric matrix: the quantities, then one-hot categories
-        (sparse past 256 levels). By default it gets X as you passed it, and the matrix if it cannot read that.
-        Missing values reach it either way.
+        (sparse past 256 levels, if it can read that). By default it gets X as you passed it, and the matrix if it
+        cannot read that. Missing values reach it either way.
+    relative_cost : float, default 1.0
+        The time of a fit over that of `XGBoost`, for a `Library` of limited effort. With 0 it is always fitted.
 
     Notes
     -----
@@ -94,6 +97,7 @@ class Sklearn(Learner):
 
     estimator: Any
     raw: bool | None = None
+    relative_cost: float = field(default=1.0, kw_only=True, repr=False)
 
     needs_rows = needs_frame = True
 
@@ -133,7 +137,7 @@ class Sklearn(Learner):
 
     def _model(self, problem: Problem, training: TrainingSet, sample: Sample, seed: int) -> _Fitted:
         design, errors = problem.design, dict[str, Exception]()
-        offered = self._forms(design, sample, seed)
+        offered = with_dense_last(self._forms(design, sample, seed), design)
         for form in offered:
             try:
                 estimator = self._fitted(inputs(design, sample.unit, form, self.estimator), sample, seed)

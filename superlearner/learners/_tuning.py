@@ -63,6 +63,11 @@ class Tuned(Learner):
         for inherited in ("name", "uses_device", "needs_rows", "needs_frame"):
             object.__setattr__(self, inherited, getattr(self.learner, inherited))
 
+    @property
+    def relative_cost(self) -> float:  # type: ignore[override]
+        """That of all its trials; a budget in seconds counts as 20 of them."""
+        return float(self.learner.relative_cost * (self.n_trials or 20))
+
     def library_versions(self) -> list[str]:
         """The versions of the wrapped learner's packages, and of Optuna."""
         return [*self.learner.library_versions(), require("optuna", "tune").__version__]
@@ -199,9 +204,9 @@ def tuned_library(learners: Any = "default", *, n_trials: int | None = 20, timeo
 
     Parameters
     ----------
-    learners : str or list, default "default"
-        "default", "fast" or "paper"; or a list, whose items may be names of built-in learners, learner objects,
-        scikit-learn estimators or (name, learner) pairs.
+    learners : str, list or Library, default "default"
+        "fast", "default", "best" or "paper"; a `Library`; or a list, whose items may be names of built-in learners,
+        learner objects, scikit-learn estimators or (name, learner) pairs.
     n_trials : int or None, default 20
         The budget of each fit, in trials.
     timeout : float, optional

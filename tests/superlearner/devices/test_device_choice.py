@@ -38,6 +38,7 @@ def raising(error):
 def cupy(monkeypatch):
     """A CuPy that reports one working GPU, beside the real XGBoost, which finds none."""
     runtime = SimpleNamespace(driverGetVersion=lambda: 12080, runtimeGetVersion=lambda: 12090, getDeviceCount=lambda: 1)
+    runtime.getDeviceProperties = lambda ordinal: {"major": 8, "minor": 0}
     api = SimpleNamespace(runtime=runtime, Device=nullcontext, Stream=SimpleNamespace(null=nullcontext()))
     pool = SimpleNamespace(free_all_blocks=lambda: None)
     pools = dict.fromkeys(["get_default_memory_pool", "get_default_pinned_memory_pool"], lambda: pool)
@@ -85,6 +86,26 @@ def test_a_problem_of_the_driver_or_the_versions_is_named(cupy, answers, message
     vars(cupy.cuda.runtime).update(answers)
     with pytest.raises(DeviceError, match=message):
         fit("cuda")
+
+
+@pytest.mark.parametrize(("cuda_version", "xgboost_version"), [(13000, "3.2.0"), (12090, "3.3.0")])
+def test_a_card_too_old_for_the_wheels_is_told_which_to_install(cupy, monkeypatch, cuda_version, xgboost_version):
+    runtime = cupy.cuda.runtime
+    runtime.getDeviceProperties = lambda ordinal: {"major": 7, "minor": 0}
+    runtime.driverGetVersion, runtime.runtimeGetVersion = lambda: 13000, lambda: cuda_version
+    monkeypatch.setattr(xgboost, "__version__", xgboost_version)
+    with pytest.raises(DeviceError, match=r"capability 7\.0.*cuda12.*xgboost<3\.3"):
+        fit("cuda")
+
+
+@pytest.mark.parametrize(("slowdown", "cores", "takes_float64"), [(2, 32, True), (64, 32, False), (64, 4, True)])
+def test_auto_keeps_float64_work_from_a_card_that_is_slower_at_it(cupy, monkeypatch, slowdown, cores, takes_float64):
+    card = {"SingleToDoublePrecisionPerfRatio": slowdown, "MultiProcessorCount": 108}
+    cupy.cuda.Device = lambda ordinal: SimpleNamespace(attributes=card)
+    cuda._USABLE.add(0)
+    monkeypatch.setattr("joblib.cpu_count", lambda: cores)
+    assert resources.choose_placement("auto", 10**7).takes_float64 == takes_float64
+    assert resources.choose_placement("cuda", 10**7).takes_float64
 
 
 def test_an_ordinal_out_of_range_does_not_wrap_round(cupy):

@@ -47,6 +47,13 @@ def test_auto_gives_the_gpu_less_beside_more_cores(machine, cores, gam, xgboost)
     np.testing.assert_allclose(found.predictions, expected.predictions, atol=1e-7)
 
 
+def test_a_card_that_is_slow_in_float64_gets_only_the_boosting(machine, monkeypatch):
+    machine(2)
+    monkeypatch.setattr(StrictDevice, "float64_cores", lambda self: 1)
+    found = cross_fit(X, Y, learners=LIBRARY[:3], folds=3, n_jobs=1)
+    assert found.devices == {"mean": "cpu", "gam": "cpu", "xgboost": "cuda:0"}
+
+
 def test_the_final_fits_go_to_the_gpu_and_the_sampled_ones_do_not_whatever_n_jobs(machine, monkeypatch):
     machine(8)
     run, seen = threads.run_task, set()

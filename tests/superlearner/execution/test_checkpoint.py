@@ -92,7 +92,7 @@ if "edit" in sys.argv:
         file.write("from superlearner.learners._base import Constant\\nMean.fit_one = lambda *_: Constant(7.0)\\n")
 x = np.arange(30.0)
 with warnings.catch_warnings(record=True) as caught:
-    fit = cross_fit(x[:, None], x % 2, binary=False, learners="mean", checkpoint=(fits := Checkpoint("fits")), n_jobs=1)
+    fit = cross_fit(x[:, None], x % 3, learners="mean", checkpoint=(fits := Checkpoint("fits")), n_jobs=1)
 print(fit.predictions[0] == 7, fits.reused > 0, any("recomputed" in str(each.message) for each in caught))
 """
 

@@ -5,6 +5,7 @@ import os
 import signal
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +18,11 @@ from sklearn.preprocessing import OneHotEncoder
 import mqiv
 from mqiv.cli import main
 from superlearner import CrossFitter, DeviceError, SuperLearnerClassifier, SuperLearnerRegressor, Target, cross_fit
-from superlearner._devices.base import CPU
+from superlearner._devices.base import CPU, Device
 from superlearner._devices.cuda import gpu_problem
+from superlearner._execution.cluster import gpu_workers
 from superlearner._execution.resources import choose_device, choose_placement
-from superlearner.learners import Mean, RandomForest
+from superlearner.learners import Mean, RandomForest, Sklearn
 from tests.superlearner.devices.strict_device import mixed_data
 
 distributed = pytest.importorskip("distributed", reason='Dask is not installed: pip install ".[dask]"')
@@ -184,6 +186,39 @@ def test_the_workers_gpus_are_the_ones_that_count(client, monkeypatch):
         cross_fit(X, Y, device="cuda", client=client)
 
 
+def test_of_the_workers_that_see_one_gpu_only_one_uses_it(client):
+    class Pretended(Device):
+        pass
+
+    class Located(Mean):
+        shares_work, uses_device = False, True
+
+        def fit_one(self, problem, training):
+            return replace(super().fit_one(problem, training), parameters={"process": os.getpid()})
+
+    first, second = sorted(client.nthreads())
+    assert gpu_workers(client) == {first: 2}
+    fit = cross_fit(X, Y, learners=[Located()], device=Pretended("pretended"), client=client)
+    assert {each["process"] for each in fit.parameters["mean"]} == {client.run(os.getpid)[first]}
+    client.run(lambda: os.environ.update(CUDA_VISIBLE_DEVICES="7"), workers=[second])
+    try:
+        assert gpu_workers(client) == {first: 1, second: 1}
+    finally:
+        client.run(lambda: os.environ.pop("CUDA_VISIBLE_DEVICES"), workers=[second])
+
+
+def test_a_fit_goes_on_when_the_gpus_worker_dies(client, tmp_path):
+    class Pretended(Device):
+        pass
+
+    class OnGpu(Sklearn):
+        uses_device = True
+
+    found = cross_fit(X, Y, learners=[OnGpu(killer(tmp_path / "killed")[1])], device=Pretended("gpu"), client=client)
+    assert (tmp_path / "killed").exists()
+    np.testing.assert_allclose(found.predictions, cross_fit(X, Y, learners=[ridge_that(lambda: None)]).predictions)
+
+
 def test_what_workers_prepared_outlives_dasks_dropping_of_replicas(client, scattered, tmp_path):
     class Preparing(Mean):
         shares_work = False
@@ -273,6 +308,17 @@ def test_a_fit_that_keeps_killing_workers_ends_in_a_clear_error(cluster, client,
     monkeypatch.setattr(cluster.scheduler, "allowed_failures", 0)
     with pytest.raises(ValueError, match=r"keep dying.*memory"):
         cross_fit(X, Y, learners=[ridge_that(lambda: os._exit(1))], folds=3, client=client)
+
+
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+def test_a_scheduler_that_has_gone_before_the_call_is_named(device):
+    import dask
+
+    patience = dask.config.set({"distributed.comm.timeouts.connect": "0.5s"})
+    with patience, local_cluster(0) as lost, distributed.Client(lost.scheduler_address, set_as_default=False) as client:
+        lost.close()
+        with pytest.raises(ValueError, match=r"scheduler has gone away|Connect again"):
+            cross_fit(X, Y, learners=["mean"], device=device, client=client)
 
 
 @pytest.mark.parametrize("device", ["cpu", "cuda"])

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 from superlearner import CrossFitter, SuperLearnerRegressor, Target, cross_fit
-from superlearner.learners import Kernel, _glm
+from superlearner.learners import Device, Kernel, _glm
+from superlearner.learners._metric import Metric, Rows, _Process
 from superlearner.learners._solving import inverse_root
 
 
@@ -33,6 +34,42 @@ def test_the_kernel_fits_a_smooth_interaction_among_idle_columns_better_than_boo
         for name in ("kernel", "lightgbm")
     )
     assert kernel < min(0.05 * signal.var(), boosting / 2)
+
+
+@pytest.mark.parametrize("is_dense", [True, False])
+def test_the_kernel_learns_directions_where_they_are_dense_and_only_there(is_dense):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(5500, 20))
+    u, v = (X @ np.linalg.qr(rng.normal(size=(20, 2)))[0] if is_dense else X[:, :2]).T
+    signal = np.sin(1.5 * u) + u * v / 2
+    y = signal + rng.normal(size=5500)
+    model = SuperLearnerRegressor(["kernel"], cv=2, n_jobs=1).fit(X[:3500], y[:3500])
+    assert (model.parameters_["kernel"]["directions"] >= 2) == is_dense
+    assert np.mean((model.predict(X[3500:]) - signal[3500:]) ** 2) < (0.08 if is_dense else 0.04)
+
+
+def test_the_metrics_gradient_is_that_of_the_marginal_likelihood():
+    """The reference forms the covariance of all rows, and takes differences."""
+    rng, n, m = np.random.default_rng(1), 60, 12
+    x, arm, weight, additive = rng.normal(size=(n, 3)), rng.integers(2, size=n), rng.uniform(1, 2, n), rng.random(n)
+    y = x[:, 0] * x[:, 1] + rng.normal(size=n)
+
+    def likelihood(values):
+        z = np.column_stack([x, x @ values[5:]]) * np.exp(values[:4])
+        r = np.linalg.norm(z[:, None] - z[:m], axis=2)
+        kernel = (1 + r) * np.exp(-r - np.exp(values[4]) * (arm[:, None] != arm[:m]))
+        precision = np.linalg.inv(kernel @ np.linalg.solve(0.1 * kernel[:m], kernel.T) + np.diag(1 / weight))
+        free = np.column_stack([np.ones(n), additive])
+        information = free.T @ precision @ free
+        residual = y - free @ np.linalg.solve(information, free.T @ precision @ y)
+        volume = np.linalg.slogdet(information)[1] - np.linalg.slogdet(precision)[1]
+        return -(weight.sum() * np.log(residual @ precision @ residual) + volume) / 2
+
+    values = rng.normal(-0.3, 0.3, 8)
+    expected = [(likelihood(values + step) - likelihood(values - step)) / 2e-5 for step in 1e-5 * np.eye(8)]
+    metric = Metric(np.exp(values[:4]), values[5:, None], np.exp(values[4:5]), 0.1)
+    found = _Process(metric, Rows(x, y, additive, weight, arm, 0.0, Device()), m).gradient()
+    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)
 
 
 def test_the_kernel_follows_the_units_of_the_columns_and_of_the_target():

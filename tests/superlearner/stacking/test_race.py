@@ -1,11 +1,25 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn.base import clone
+from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.linear_model import Ridge
 
-from superlearner import CrossFitter, SuperLearnerRegressor, Target, compare_learners, cross_fit, resolve_library
+from superlearner import (
+    CrossFitter,
+    Library,
+    SuperLearnerRegressor,
+    Target,
+    compare_learners,
+    cross_fit,
+    resolve_library,
+)
 from superlearner._execution import threads
-from superlearner._stacking import race
+from superlearner._stacking import budget, race
+from superlearner._stacking.budget import Budget
 from superlearner._stacking.plan import cross_fit_plan
 
 COSTLY = {"xgboost", "lightgbm", "extra_boosting", "boosted_gam", "kernel"}
@@ -20,23 +34,23 @@ def sample(n, interaction, seed=0):
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    """Heats on a sample, and final models that average the inner fits."""
-    monkeypatch.setattr(race, "HEAT_ENTRIES", (300, 300))
-    monkeypatch.setattr(race, "FEWEST_BAGGED_ENTRIES", 0)
-    monkeypatch.setattr(race, "FEWEST_ENTRIES_UNNESTED", 0)
+    """Trials on a sample, and a budget that does not reach to all learners."""
+    monkeypatch.setattr(budget, "_TRIAL_NUMBERS", 0)
+    monkeypatch.setattr(budget, "_FEWEST_TRIAL_ROWS", 300)
+    monkeypatch.setattr(budget, "_UNNESTED_EFFORT", 1)
 
 
 @settings(derandomize=True, max_examples=10)
 @given(st.integers(2, 12))
-def test_a_heat_avoids_its_stages_fold_and_one_fit_serves_two_stages(n_folds):
+def test_a_trial_avoids_its_stages_fold_and_one_fit_serves_two_stages(n_folds):
     plan = cross_fit_plan(n_folds, "nested")
-    heats = race.plan_heats(plan)
-    for stage, heat in zip(plan.stages, heats, strict=True):
-        assert heat.part not in heat.training and not {heat.part, *heat.training} & set(stage.held_out)
-    assert len({heat.training for heat in heats}) == max(2, -(-n_folds // 2))
+    trials = race.plan_trials(plan)
+    for stage, trial in zip(plan.stages, trials, strict=True):
+        assert trial.part not in trial.training and not {trial.part, *trial.training} & set(stage.held_out)
+    assert len({trial.training for trial in trials}) == max(2, -(-n_folds // 2))
 
 
-@pytest.mark.parametrize(("n_folds", "is_large"), [(2, True), (3, False), (3, True)])
+@pytest.mark.parametrize(("n_folds", "is_large"), [(2, True), (3, False), (5, False), (5, True)])
 def test_no_held_out_outcome_decides_what_is_fitted_for_its_fold(n_folds, is_large, request):
     if is_large:
         request.getfixturevalue("as_if_large")
@@ -57,14 +71,15 @@ def test_on_a_line_the_costly_learners_are_stopped_and_the_summary_says_so(as_if
     table = fit.summary()
     assert table.loc[list(COSTLY), "stopped"].mean() > 0.75 and table.loc["gam", "stopped"] == 0
     assert (table.loc[table["stopped"] == 1, "weight"] == 0).all()
-    assert table["risk"].drop("mean").between(0.9, 1.6).all()
+    untried = ["extra_boosting", "random_forest", "lightgbm"]
+    assert table["risk"].drop(["mean", *untried]).between(0.9, 1.6).all() and table["risk"][untried].isna().all()
     assert np.mean((fit.predictions - signal) ** 2) < 0.015
     np.testing.assert_allclose(fit.learner_weights(0) @ fit.inner_predictions(0), fit.inner_ensemble(0))
 
 
-def test_the_scout_finds_on_all_rows_what_the_sample_misses(monkeypatch):
-    monkeypatch.setattr(race, "HEAT_ENTRIES", (20, 20))
-    monkeypatch.setattr(race, "_HEAT_SHARE", 0)
+def test_the_cheapest_learner_finds_on_all_rows_what_the_sample_misses(monkeypatch):
+    monkeypatch.setattr(budget, "_TRIAL_NUMBERS", 0)
+    monkeypatch.setattr(budget, "_FEWEST_TRIAL_ROWS", 20)
     X, y, signal = sample(3000, interaction=0.7)
     fit = cross_fit(X, y, folds=3, n_jobs=1)
     assert (fit.weights["boosted_gam"] > 0.5).all()
@@ -86,6 +101,61 @@ def test_a_list_and_a_comparison_are_not_raced():
     listed = list(resolve_library("default", binary=False, weighted=False).items())
     assert not cross_fit(X, y, learners=listed, folds=3, n_jobs=1).stopped
     assert compare_learners(X, y, folds=3, n_jobs=1).loc[list(COSTLY), "risk"].between(0.7, 2).all()
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_a_users_own_estimators_are_raced(is_large, request):
+    if is_large:
+        request.getfixturevalue("as_if_large")
+    X, y, signal = sample(900, interaction=2)
+    trees = ExtraTreesRegressor(20, min_samples_leaf=3)
+    learners = [("line", Ridge()), ("trees", trees), ("beyond the effort", trees)]
+    fit = cross_fit(X, y, learners=Library(learners, effort=2), folds=3, n_jobs=1)
+    assert fit.stopped["beyond the effort"] == 1 and "trees" not in fit.stopped
+    assert np.mean((fit.predictions - signal) ** 2) < signal.var() / 2
+
+
+def test_an_effort_that_affords_every_learner_is_the_list():
+    X, y, _ = sample(300, interaction=1)
+    learners = ["mean", "gam", "xgboost"]
+    listed, ample = (cross_fit(X, y, learners=each, n_jobs=1) for each in (learners, Library(learners, effort=50)))
+    np.testing.assert_array_equal(listed.predictions, ample.predictions)
+
+
+def test_the_race_knows_no_name():
+    X, y, _ = sample(400, interaction=1)
+    named = resolve_library("default", binary=False, weighted=False)
+    renamed = replace(Library.of("default"), learners=[(f"n{n}", each) for n, each in enumerate(named.values())])
+    first, second = (cross_fit(X, y, learners=each, folds=3, n_jobs=1) for each in ("default", renamed))
+    assert first.stopped
+    np.testing.assert_array_equal(first.predictions, second.predictions)
+
+
+def test_changing_one_setting_of_a_preset_changes_only_that():
+    default = Library.of("default")
+    changed = clone(SuperLearnerRegressor().set_params(xgboost__max_depth=2)).learners
+    assert replace(changed, learners=default.learners) == default
+    assert dict(changed)["xgboost"] == replace(default.learners[3], max_depth=2)
+    model = SuperLearnerRegressor().set_params(learners__effort=1)
+    assert model.learners == replace(default, effort=1) and model.get_params()["learners__effort"] == 1
+
+
+@pytest.mark.parametrize("settings", [{"effort": 0}, {"effort": np.nan}, {"effort": "high"}, {"calibrate": "yes"}])
+def test_a_library_refuses_a_wrong_setting(settings):
+    with pytest.raises(ValueError, match=f"{next(iter(settings))} must be"):
+        Library(["gam"], **settings)
+
+
+@settings(derandomize=True, max_examples=50, deadline=None)
+@given(st.floats(0.1, 20), st.integers(10, 10**7), st.integers(1, 2000), st.integers(0, 100))
+def test_winners_keep_to_a_budget_that_grows_more_slowly_than_the_rows(effort, n_rows, n_columns, seed):
+    allowed, doubled = (Budget.of(effort, n, n_columns, nested=True) for n in (n_rows, 2 * n_rows))
+    assert allowed.kept / 2 ** (1 / 3) - 1e-9 <= doubled.kept <= allowed.kept <= effort
+    rng = np.random.default_rng(seed)
+    residuals, costs = rng.normal(size=(7, 200)), np.append(0, rng.uniform(0.5, 3, 6))
+    winners = allowed.winners(residuals @ residuals.T / 200, 200, costs)
+    assert winners and 0 not in winners  # independent errors are always worth averaging
+    assert len(winners) == 1 or costs[winners].sum() - costs[winners[-1]] / 2 <= allowed.kept + 1e-9
 
 
 def test_idle_threads_change_no_digit(monkeypatch):
