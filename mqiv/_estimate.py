@@ -185,7 +185,13 @@ def check(data: Any = None, **arguments: Any) -> None:
     def record(kind: Any) -> Any:
         return kind(**{each.name: bound.arguments[each.name] for each in fields(kind)})
 
-    CrossFitting.checked(data, record(Roles), record(Options), record(Resources))
+    roles, options, resources = record(Roles), record(Options), record(Resources)
+    if is_dask_frame(data):
+        from mqiv._partitioned.estimation import check_partitioned
+
+        check_partitioned(data, roles, options, resources, bound.arguments["sample_rows"])
+    else:
+        CrossFitting.checked(data, roles, options, resources)
 
 
 def estimate_from_predictions(

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -12,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mqiv._inputs.dates import is_time, time_text, typed_time
+from mqiv._inputs.doubts import warn
 
 Labels = Mapping[Any, str]
 
@@ -94,10 +94,9 @@ def named_values(text: str, values: pd.Series, labels: Labels, quoted: bool = Fa
         number = at_precision(number, values.to_numpy(dtype=getattr(values.dtype, "numpy_dtype", values.dtype)))
     by_code = [each for each in known if (each == number if isinstance(each, int | float) else str(each) == text)]
     if by_code and by_label and not set(by_label) & set(by_code):
-        warnings.warn(
+        warn(
             f"In {values.name!r}, {text} is taken as the code {listed(by_code[:1], labels)}. It is also the label of "
-            f"the code {level_text(by_label[0])}: type that code if you mean the label.",
-            stacklevel=2,
+            f"the code {level_text(by_label[0])}: type that code if you mean the label."
         )
     if found := by_code or by_label:
         return list(dict.fromkeys(found))

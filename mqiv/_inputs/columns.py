@@ -1,6 +1,5 @@
 """Checks and conversions of one column for one role."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from pandas.api import types
 from mqiv._errors import DataError
 from mqiv._inputs.codes import Labels, count_rows, level_text, listed, named_values
 from mqiv._inputs.dates import as_times, in_days, read_times
+from mqiv._inputs.doubts import warn
 from mqiv._inputs.values import EXACT_LIMIT
 
 MAX_LEVELS = 100_000
@@ -141,10 +141,9 @@ def times_of(column: pd.Series) -> pd.Series | None:
     if found is None:
         return None
     if found.rival is not None or found.century_is_assumed or found.times.isna().any():
-        warnings.warn(
+        warn(
             f"The column {column.name!r} looks like dates, but not every one is beyond doubt, so it is taken as text. "
-            'Convert it with pandas.to_datetime and a format, or with .astype("category").',
-            stacklevel=2,
+            'Convert it with pandas.to_datetime and a format, or with .astype("category").'
         )
         return None
     return pd.Series(found.times.array.take(codes, allow_fill=True), column.index, name=column.name)

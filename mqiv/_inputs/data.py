@@ -1,6 +1,5 @@
 """The checked rows that every later step works on, and how they are made from a user's columns."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -23,6 +22,7 @@ from mqiv._inputs.columns import (
     is_number,
     label_doubts,
 )
+from mqiv._inputs.doubts import collected, warn
 from mqiv._inputs.gaps import usable_rows
 from mqiv._inputs.roles import RoleColumns, Roles, blank_doubts
 from mqiv._inputs.source import Source
@@ -156,6 +156,13 @@ def check_roles(roles: Roles) -> None:
 
 def prepare(table: Any, roles: Roles, reserved: Iterable[Any] = ()) -> Data:
     """Check and convert the columns of each role. Nothing is fitted. No wildcard takes a `reserved` column."""
+    with collected() as doubts:
+        data = _converted(table, roles, reserved)
+    check_rows(data)
+    return replace(data, source=data.source.with_doubts(doubts))
+
+
+def _converted(table: Any, roles: Roles, reserved: Iterable[Any]) -> Data:
     check_roles(roles)
     found = RoleColumns(table, roles.missing)
     roles = found.written_out(roles, reserved)
@@ -201,11 +208,9 @@ def prepare(table: Any, roles: Roles, reserved: Iterable[Any] = ()) -> Data:
         kept_missing={str(each.name): int(each.isna().sum()) for each in given.adjusted if each.hasnans},
         levels=levels,
         dates=dates,
-        doubts=(*source.doubts, *warn_of_codes(averaged, source, doubts)),
     )
-    data = replace(data, source=source)
-    check_rows(data)
-    return data
+    warn_of_codes(averaged, source, doubts)
+    return replace(data, source=source)
 
 
 def check_rows(data: Data) -> None:
@@ -227,8 +232,8 @@ class Averaged(NamedTuple):
     counts: NDArray[np.intp] | None = None
 
 
-def warn_of_codes(averaged: list[Averaged], source: Source, others: list[str]) -> list[str]:
-    """Warn of codes that are about to be averaged, and of the `others`, and return the sentences."""
+def warn_of_codes(averaged: list[Averaged], source: Source, others: list[str]) -> None:
+    """Warn of codes that are about to be averaged, and of the `others`."""
     doubts = list(others)
     for role, name, values, counts in averaged:
         labels = source.value_labels.get(str(name), {})
@@ -242,8 +247,7 @@ def warn_of_codes(averaged: list[Averaged], source: Source, others: list[str]) -
                 "interval means anything. Check its definition, and the rows that were chosen."
             )
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
-    return doubts
+        warn(doubt)
 
 
 def binary_roles(

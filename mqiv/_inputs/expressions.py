@@ -1,7 +1,6 @@
 """The value of an expression in each row. A condition is 1, 0, or NaN where a missing value leaves it open."""
 
 import operator
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
@@ -26,6 +25,7 @@ from mqiv._inputs.codes import (
 from mqiv._inputs.columns import as_numbers, is_number, times_of, unusable
 from mqiv._inputs.crossing import crossed, formula_doubts, meant_as_list
 from mqiv._inputs.dates import Clock, in_days, is_time, time_text, typed_time
+from mqiv._inputs.doubts import warn
 from mqiv._inputs.syntax import Node, Typed
 from mqiv._inputs.values import EXACT_LIMIT
 
@@ -87,7 +87,7 @@ class Scope:
             )
             if missing == "raise":
                 raise DataError(f"{problem} Leave those rows out (--subset), or use a function that they allow.")
-            warnings.warn(f"{problem} They count as missing.", stacklevel=2)
+            warn(f"{problem} They count as missing.")
         return values.where(~unusable(values))
 
     def _label(self, node: Node, missing: str) -> pd.Series:
@@ -215,10 +215,9 @@ class Scope:
             return None
         time = clock.times([number]).iloc[0]
         if clock.origin and 1900 <= number <= 2100:
-            warnings.warn(
+            warn(
                 f"{value.text} is taken as the number that the file stores for {time_text(time)}. For a year, compare "
-                f"year({column.name}).",
-                stacklevel=2,
+                f"year({column.name})."
             )
         return time
 
@@ -256,10 +255,9 @@ class Scope:
         elif number is None:
             return None
         elif 2 * len(odd := [k for k, v in labels.items() if typed_number(v) not in (None, k)]) > len(labels):
-            warnings.warn(
+            warn(
                 f"{node.text!r} compares the codes of {column.name!r}, which differ from the numbers in its labels "
-                f'({listed(odd, labels, 3)}). To compare with a label, quote it: "{value.text}".',
-                stacklevel=2,
+                f'({listed(odd, labels, 3)}). To compare with a label, quote it: "{value.text}".'
             )
         if column.dtype.kind in "iu":
             return compare(column.fillna(0).to_numpy(), number)

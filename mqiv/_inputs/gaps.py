@@ -1,6 +1,5 @@
 """Rows with missing or infinite values: which they are, and what `missing` says to do about them."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from mqiv._errors import DataError
 from mqiv._inputs.columns import unusable
+from mqiv._inputs.doubts import warn
 
 _MOST_COLUMNS_NAMED = 10
 
@@ -66,9 +66,7 @@ class Gaps:
                 remedy += ' To keep the rows that lack only covariates, use missing="keep" (--missing keep).'
             raise DataError(f"{problem} {remedy}")
         if self.n_dropped and missing == "keep":
-            warnings.warn(
-                f"{problem} They were dropped: only covariates and fixed effects may be missing.", stacklevel=2
-            )
+            warn(f"{problem} They were dropped: only covariates and fixed effects may be missing.")
         if self.n_dropped == self.n_read:
             raise DataError("No rows are left to analyse. Check the data and its missing values.")
 

@@ -1,7 +1,6 @@
 """What the texts given for the roles stand for: columns, expressions, formulas of labels, wildcards and ranges."""
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import Any
 
 from mqiv._errors import DataError, suggestion
 from mqiv._inputs.crossing import summed_terms
+from mqiv._inputs.doubts import warn
 from mqiv._inputs.syntax import FUNCTIONS, Names, Node, formula_terms, parse
 
 # In this order, each takes its matches before the next.
@@ -183,10 +183,9 @@ def _range(text: str, first: str, last: str, columns: list[str]) -> list[str]:
         )
     found = columns[start : end + 1]
     if len({re.sub(r"\d+", "", name) for name in found}) > 1:
-        warnings.warn(
+        warn(
             f"{text!r} is taken as the {len(found):,} columns from one to the other in the data's order "
-            f"({_some(found)}). For a difference, put spaces around the -.",
-            stacklevel=2,
+            f"({_some(found)}). For a difference, put spaces around the -."
         )
     return found
 

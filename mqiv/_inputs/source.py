@@ -32,7 +32,7 @@ class Source:
     # For "treatment" and "instrument", what 0 and 1 stand for, where the data say more than 0 and 1.
     levels: dict[str, tuple[str, str]] = field(default_factory=dict)
     dates: tuple[str, ...] = ()  # the covariates whose numbers are days since 1970
-    doubts: tuple[str, ...] = ()  # the warnings given about codes that may mean missing, or be no quantity
+    doubts: tuple[str, ...] = ()  # the warnings given in reading, as of codes that may mean missing
 
     def label(self, column: Any) -> str:
         """A column's label, or else its name."""
@@ -71,6 +71,9 @@ class Source:
             variable_labels={name: each for name, each in self.variable_labels.items() if name in used},
             value_labels={name: each for name, each in self.value_labels.items() if name in names},
         )
+
+    def with_doubts(self, doubts: Iterable[str]) -> Self:
+        return replace(self, doubts=tuple(dict.fromkeys([*self.doubts, *doubts])))
 
     def to_json(self) -> dict[str, Any]:
         # JSON's keys are text, which would turn the code 1 into "1".

@@ -26,6 +26,7 @@ Entry = tuple[str, Any]
 class Census:
     """Of one partition, or of several. Tallies are of the usable rows, whatever their weight."""
 
+    sizes: list[int]  # the rows of each partition
     gaps: Gaps
     blanks: dict[Any, Blanks]  # by column, in all rows
     tallies: dict[Entry, Tally]
@@ -58,6 +59,7 @@ class Census:
         if all(len(tallies[role, counted[role].name].values) <= 2 for role in ("treatment", "instrument")):
             pairs = _pairs(counted["treatment"], counted["instrument"])
         return cls(
+            sizes=[len(partition)],
             gaps=gaps,
             blanks={name: Blanks.of(column) for name, column in stored.items()},
             tallies=tallies,
@@ -80,6 +82,7 @@ class Census:
                 n_before, first = lost.get(text, (0, row))
                 lost[text] = n_before + n_rows, first
         return cls(
+            sizes=[size for part in parts for size in part.sizes],
             gaps=Gaps.added([part.gaps for part in parts]),
             blanks={name: Blanks.added([part.blanks[name] for part in parts]) for name in parts[0].blanks},
             tallies=tallies,

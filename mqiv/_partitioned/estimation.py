@@ -46,6 +46,17 @@ def check_options(options: Options, resources: Resources, sample_rows: Any) -> N
     choose_estimands(options.estimands)
 
 
+def check_partitioned(
+    frame: Any, roles: Roles, options: Options, resources: Resources, sample_rows: int | None
+) -> None:
+    """Raise what the estimate would raise up to its first fit. That takes two passes."""
+    sample_rows = SAMPLE_ROWS if sample_rows is None else sample_rows
+    check_options(options, resources, sample_rows)
+    table = PartitionedTable.open(frame, roles, resources.client)
+    sample, _, _ = table.sample(resolve_seed(options.random_state), sample_rows / table.cell_counts.sum())
+    _on_sample(sample, table, roles, options, resources)
+
+
 def estimate_partitioned(
     frame: Any, roles: Roles, options: Options, resources: Resources, sample_rows: int | None
 ) -> PartitionedResult:

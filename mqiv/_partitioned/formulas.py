@@ -1,6 +1,5 @@
 """Expressions and conditions, computed a partition at a time with the meaning that they have on all rows."""
 
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from mqiv._inputs.codes import Labels, named_values, typed_number
 from mqiv._inputs.columns import MAX_LEVELS, is_number
 from mqiv._inputs.dates import in_days, is_time
+from mqiv._inputs.doubts import quietly
 from mqiv._inputs.expressions import Scope
 from mqiv._inputs.syntax import Node
 from mqiv._partitioned.passes import Partitions
@@ -103,11 +103,6 @@ class Formulas:
             scope = Scope({name: values}, values.index, self.labels, counts=counts)
             doubts += scope.column_doubts([*self.nodes.values()], set(self.inputs) - {name}, measured)
         return doubts
-
-
-def quietly() -> warnings.catch_warnings:
-    """For work on a partition. The user is told once, and not by every partition in every pass."""
-    return warnings.catch_warnings(action="ignore", category=UserWarning)
 
 
 def _in_partition(

@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any
 from uuid import uuid4
 
@@ -35,9 +36,20 @@ class Partitions:
     def __init__(self, frame: Any, columns: Sequence[Any], client: Any) -> None:
         # Chosen once: for other columns Dask may cut the files into other partitions, and so into other folds.
         self._parts, self.client = frame[list(columns)].to_delayed(), client
+        self._n_given = len(self._parts)
 
     def __len__(self) -> int:
-        return len(self._parts)
+        """Those of the frame, also once they are gathered."""
+        return self._n_given
+
+    def gathered(self, groups: list[list[int]], join: Callable[[list[pd.DataFrame]], pd.DataFrame]) -> "Partitions":
+        """With the partitions of each group joined into one."""
+        fewer = copy(self)
+        fewer._parts = [
+            task(join, [self._parts[number] for number in group]) if len(group) > 1 else self._parts[group[0]]
+            for group in groups
+        ]
+        return fewer
 
     def each(self, work: Callable[[pd.DataFrame, int], Any]) -> list[Any]:
         """The tasks that call `work` with each partition and its number."""

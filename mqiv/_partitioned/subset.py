@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mqiv._inputs.columns import is_number
+from mqiv._inputs.doubts import quietly
 from mqiv._inputs.expressions import Vector
 from mqiv._inputs.source import Source
 from mqiv._inputs.syntax import Node
 from mqiv._inputs.values import standard
-from mqiv._partitioned.formulas import Columns, Formulas, quietly
+from mqiv._partitioned.formulas import Columns, Formulas
 from mqiv._partitioned.passes import Partitions
 from mqiv._partitioned.tally import Tally
 

@@ -25,18 +25,21 @@ from mqiv._inputs.columns import (
 )
 from mqiv._inputs.crossing import formula_doubts
 from mqiv._inputs.data import CLUSTER_ROLES, Averaged, Data, binary_roles, check_rows, coarsest, warn_of_codes
+from mqiv._inputs.doubts import collected, quietly
 from mqiv._inputs.roles import Roles, blank_doubts
 from mqiv._inputs.source import Source
 from mqiv._inputs.syntax import Node
+from mqiv._inputs.values import standard
 from mqiv._partitioned.census import Census
-from mqiv._partitioned.formulas import quietly
 from mqiv._partitioned.keys import Keys, label_keys, mixed
 from mqiv._partitioned.layout import Layout
 from mqiv._partitioned.passes import Partitions, task
 from mqiv._partitioned.reader import Cast, Lookup, Reader
-from mqiv._partitioned.tally import is_quantity
+from mqiv._partitioned.tally import is_quantity, joined
 
 _SAMPLE_SALT = 1
+# So few cost little however small they are. More are gathered into partitions of at most 4 MB of numbers.
+_FEW_PARTITIONS, _GATHERED_VALUES = 16, 500_000
 _OF_LABELS = (*CLUSTER_ROLES, "fixed effect")
 _FLOATS = Cast(np.dtype(float))
 
@@ -65,6 +68,12 @@ class PartitionedTable:
     @classmethod
     def open(cls, frame: Any, roles: Roles, client: Any) -> "PartitionedTable":
         """Take the census, and refuse or warn as `prepare` does. Comparisons cost a pass before it."""
+        with collected() as doubts:
+            table = cls._counted(frame, roles, client)
+        return replace(table, reader=replace(table.reader, source=table.source.with_doubts(doubts)))
+
+    @classmethod
+    def _counted(cls, frame: Any, roles: Roles, client: Any) -> "PartitionedTable":
         layout = Layout.of(frame, roles)
         partitions = Partitions(frame, layout.columns, client)
         layout, census = _take_census(layout, partitions)
@@ -100,8 +109,8 @@ class PartitionedTable:
             kept_missing=dict(census.kept_missing),
             levels=levels,
             dates=dates,
-            doubts=(*source.doubts, *warn_of_codes(averaged, source, doubts)),
         )
+        warn_of_codes(averaged, source, doubts)
 
         cell_counts = np.zeros((2, 2), dtype=np.intp)
         a_of, z_of = (dict(zip(label_keys(named[role]).tolist(), flags[role], strict=True)) for role in flags)
@@ -109,7 +118,7 @@ class PartitionedTable:
             cell_counts[int(a_of[a_key]), int(z_of[z_key])] += count
         extremes = [census.tallies["covariate", column.name].values for column in names.features]
         return cls(
-            partitions=partitions,
+            partitions=_gathered(partitions, census.sizes, len(layout.columns)),
             reader=Reader(layout, conversions, census.weight / cell_counts.sum(), source),
             n_rows=n_rows,
             n_dropped=census.gaps.n_dropped,
@@ -157,6 +166,27 @@ def _take_census(layout: Layout, partitions: Partitions) -> tuple[Layout, Census
     if len(are_missing) < len(blanks) or long_integers != layout.long_integers:
         return _take_census(replace(layout, blank_is_missing=are_missing, long_integers=long_integers), partitions)
     return replace(settled, blank_is_missing=are_missing), census
+
+
+def _gathered(partitions: Partitions, sizes: list[int], n_columns: int) -> Partitions:
+    """Many small partitions as fewer. Predicting one costs about the same for a hundred rows as for thousands."""
+    if len(sizes) <= _FEW_PARTITIONS:
+        return partitions
+    groups: list[list[int]] = []
+    n_rows = 0
+    for number, size in enumerate(sizes):
+        if not groups or (n_rows + size) * n_columns > _GATHERED_VALUES:
+            groups.append([])
+            n_rows = 0
+        groups[-1].append(number)
+        n_rows += size
+    return partitions.gathered(groups, _stacked)
+
+
+def _stacked(pieces: list[pd.DataFrame]) -> pd.DataFrame:
+    """Not by `pandas.concat`, which would make floats of long codes where the pieces differ in type."""
+    columns = {name: joined([standard(piece[name]) for piece in pieces]).array for name in pieces[0].columns}
+    return pd.DataFrame(columns, pieces[0].index.append([piece.index for piece in pieces[1:]]), copy=False)
 
 
 def _tell_of_expressions(layout: Layout, census: Census) -> None:

@@ -12,8 +12,10 @@ from mqiv._inputs.columns import is_number
 from mqiv._inputs.data import prepare
 from mqiv._inputs.roles import Roles
 from mqiv._method.scores import NUISANCES
+from mqiv._partitioned.layout import Layout
 from mqiv._partitioned.result import PartitionedResult, refuse_options
 from mqiv._result import Result
+from mqiv.analysis._variables import covariate_name
 from mqiv.batch._input import roles
 from mqiv.batch._messages import USER_ERRORS
 from mqiv.batch._options import ESTIMATOR, OPTIONS, Settings, given
@@ -68,11 +70,18 @@ def _covariates(names: list[str], result: Result, analysis: str) -> pd.DataFrame
     return result.data.covariates[[labels[name] for name in names]]
 
 
-def check_analyses(table: pd.DataFrame, settings: Settings) -> None:
+def check_analyses(table: Any, settings: Settings) -> None:
     """Refuse before the fit what the analyses would refuse after it, such as a group that is too small.
 
     Their refusals depend on the rows and never on the predictions, so a rehearsal on constants meets them all.
+    Partitions would have to be read again for that, so there only the names are checked.
     """
+    if settings.get("partitioned"):
+        refuse_those_of_rows(settings)
+        adjusted = Layout.of(table, Roles(**roles(table, settings))).names.adjusted
+        for name in (*settings.get("subgroups", ()), *settings.get("projection", ())):
+            covariate_name(name, [column.name for column in adjusted])
+        return
     if settings.get("placebos"):
         settings = settings | {"placebo_test": False}  # it refuses nothing but their absence
     if not requested(settings):

@@ -52,6 +52,14 @@ def cluster_for(settings: Settings) -> Iterator[Any]:
         yield client
 
 
+@contextmanager
+def readers_for(settings: Settings) -> Iterator[Any]:
+    """The client for passes that only read and check partitions. Without a scheduler, threads do that."""
+    threads = require("dask", "dask").config.set(num_workers=_n_workers(settings))
+    with threads, dask_client(settings.get("scheduler")) as client:
+        yield client
+
+
 def _n_workers(settings: Settings) -> int:
     cores, asked = require("dask.system", "dask").CPU_COUNT, settings.get("n_jobs", -1)
     return int(max(1, min(asked if asked > 0 else cores + 1 + asked, _memory() // _WORKER_BYTES - 1)))

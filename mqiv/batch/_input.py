@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from mqiv._errors import DataError, suggestion
+from mqiv._inputs.doubts import collected, warn
 from mqiv._inputs.expressions import Scope
 from mqiv._inputs.roles import is_dask_frame
 from mqiv._inputs.selection import LISTS, Selection, select
@@ -19,7 +20,7 @@ from mqiv._inputs.syntax import Names, Node, words_of
 from mqiv._method.scores import NUISANCES
 from mqiv.batch import _subset, _values
 from mqiv.batch._options import OPTIONS, READING, ROLES, Settings, given
-from mqiv.files import FileWarning, ReadOptions
+from mqiv.files import ReadOptions
 from mqiv.files._loaded_file import LoadedFile
 from mqiv.files._names import match_columns
 from mqiv.files._options import IdleOptionWarning
@@ -148,17 +149,10 @@ def keeping_warnings(loader: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(loader)
     def keeping(*arguments: Any, **keywords: Any) -> Any:
-        caught: list[warnings.WarningMessage] = []
-        try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", UserWarning)
-                table = loader(*arguments, **keywords)
-        finally:
-            for each in caught:
-                warnings.warn(each.message, stacklevel=2)
+        with collected() as doubts:
+            table = loader(*arguments, **keywords)
         attrs = (table._meta if is_dask_frame(table) else table).attrs
-        kept = [str(each.message) for each in caught if each.category in (UserWarning, FileWarning)]
-        attrs[SOURCE] = replace(attrs[SOURCE], doubts=tuple(dict.fromkeys([*kept, *attrs[SOURCE].doubts])))
+        attrs[SOURCE] = attrs[SOURCE].with_doubts(doubts)
         return table
 
     return keeping
@@ -170,8 +164,6 @@ def load(settings: Settings, shares_options: bool = True) -> pd.DataFrame:
 
     Jobs share options, which may therefore name columns that one job does not use.
     """
-    if settings.get("partitioned"):
-        raise ValueError("A batch cannot run a partitioned job. Run it with mqiv estimate --partitioned.")
     plan, missing = Plan(settings), settings.get("missing", "raise")
     options = ReadOptions(**given(settings, *READING))
     with opened(settings["file"], plan.expected(), options, plan.identifiers(), plan.choose) as file:
@@ -202,8 +194,8 @@ def load(settings: Settings, shares_options: bool = True) -> pd.DataFrame:
     # The estimator looks at the outcome's codes itself.
     doubts = scope.doubts([*plan.conditions, *expressions.values()], plan.named("outcome"), measured)
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt)
     subset, n_outside = tuple(settings.get("subset", ())), len(index) - len(table) - n_undecided
-    source = Source(settings["file"].absolute().name, subset, n_outside, n_undecided, doubts=tuple(doubts))
+    source = Source(settings["file"].absolute().name, subset, n_outside, n_undecided)
     table.attrs = attrs | {SOURCE: source, WRITTEN_OUT: plan.written_out()}
     return table

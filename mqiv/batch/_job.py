@@ -3,33 +3,57 @@
 import sys
 import warnings
 from contextlib import redirect_stdout
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 import mqiv
 import superlearner
+from mqiv._estimate import check as check_estimate
+from mqiv._partitioned.passes import Partitions
 from mqiv._result import Result
 from mqiv.batch._analyses import check_analyses
-from mqiv.batch._input import nuisance_columns, roles
+from mqiv.batch._cluster import readers_for
+from mqiv.batch._input import load, nuisance_columns, roles
 from mqiv.batch._options import ESTIMATOR, FITTING, OPTIONS, Settings, given
+from mqiv.batch._partitions import load_partitions
 
 _PASSED_ON = ("n_folds", "n_repeats", "folds", "meta", "stacking", "stabilize", "instrument_probability")
 
 
-def check(table: pd.DataFrame, settings: Settings) -> None:
+def table_for(settings: Settings, shares_options: bool = True) -> Any:
+    """The job's rows, as a pandas frame or, if they stay in partitions, a Dask frame."""
+    if not settings.get("partitioned"):
+        return load(settings, shares_options)
+    with readers_for(settings) as client:
+        return load_partitions(settings, client, shares_options)
+
+
+def digest(table: Any, settings: Settings) -> int:
+    """Of the values and not of the file, which may be saved again with no change."""
+    if not settings.get("partitioned"):
+        return hash((*table.columns, _hash_of(table)))
+    with readers_for(settings) as client:
+        return hash((*table.columns, Partitions(table, table.columns, client).reduce(_hash_of, sum)))
+
+
+def _hash_of(rows: pd.DataFrame, number: int = 0) -> int:
+    return int(pd.util.hash_pandas_object(rows).sum())
+
+
+def check(table: Any, settings: Settings) -> None:
     """Raise what the estimate or its analyses would raise, without fitting."""
     if settings.get("nuisances"):
         _from_columns(table, settings)
+    elif settings.get("partitioned"):
+        with readers_for(settings) as client:
+            check_estimate(table, **_keywords(table, settings), **given(settings, "checkpoint"), client=client)
     else:
-        from mqiv._estimate import check as check_estimate
-
         check_estimate(table, **_keywords(table, settings))
     check_analyses(table, settings)
 
 
-def fit(table: pd.DataFrame, settings: Settings, client: Any = None, checkpoint: Any = None) -> Result:
+def fit(table: Any, settings: Settings, client: Any = None, checkpoint: Any = None) -> Result:
     """The estimate. `checkpoint`, if given, takes the place of the folder that the settings name."""
     if settings.get("nuisances"):
         result = _from_columns(table, settings)
@@ -38,7 +62,9 @@ def fit(table: pd.DataFrame, settings: Settings, client: Any = None, checkpoint:
         # Some learners print their complaints, and standard output is for results alone.
         with redirect_stdout(sys.stderr):
             result = mqiv.estimate(table, **_keywords(table, settings), client=client, checkpoint=checkpoint)
-    return replace(result, settings=result.settings | given(settings, "subset")) if settings.get("subset") else result
+    if settings.get("subset"):
+        result.settings.update(given(settings, "subset"))
+    return result
 
 
 def _from_columns(table: pd.DataFrame, settings: Settings) -> Result:
@@ -51,8 +77,9 @@ def _from_columns(table: pd.DataFrame, settings: Settings) -> Result:
     return mqiv.estimate_from_predictions(table, splits, **columns, **given(settings, *ESTIMATOR))
 
 
-def _keywords(table: pd.DataFrame, settings: Settings) -> dict[str, Any]:
-    return roles(table, settings) | keywords(settings)
+def _keywords(table: Any, settings: Settings) -> dict[str, Any]:
+    sample = given(settings, "sample_rows") if settings.get("partitioned") else {}
+    return roles(table, settings) | keywords(settings) | sample
 
 
 def keywords(settings: Settings) -> dict[str, Any]:

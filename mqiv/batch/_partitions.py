@@ -1,14 +1,15 @@
 """The rows and columns that one estimate needs, of Parquet that stays in its partitions."""
 
-import warnings
 from typing import Any
 
+from mqiv._inputs.doubts import warn
 from mqiv._inputs.source import SOURCE, Source
 from mqiv._partitioned.layout import EXPRESSIONS
+from mqiv._partitioned.result import refuse_options
 from mqiv._partitioned.subset import Subset
 from mqiv.batch import _subset
 from mqiv.batch._input import WRITTEN_OUT, Plan, keeping_warnings, warn_of_idle_columns
-from mqiv.batch._options import READING, Settings, given
+from mqiv.batch._options import OPTIONS, READING, Settings, given
 from mqiv.files import ReadOptions
 from mqiv.files._parquet_partitions import PartitionedFile
 from mqiv.files._text_to_numbers import Role
@@ -18,6 +19,7 @@ from mqiv.files._untyped_columns import Request
 @keeping_warnings
 def load_partitions(settings: Settings, client: Any, shares_options: bool = True) -> Any:
     """As `load`, but a Dask frame. Its expressions are left for the estimator to compute."""
+    refuse_options({OPTIONS[name].flag: bool(settings.get(name)) for name in ("nuisances", "folds")})
     plan = Plan(settings)
     request = Request(plan.expected(), ReadOptions(**given(settings, *READING)), choose=plan.choose)
     file = PartitionedFile(settings["file"], request)
@@ -44,9 +46,9 @@ def load_partitions(settings: Settings, client: Any, shares_options: bool = True
         ]
         doubts = subset.formulas.column_doubts(chosen.tallies, seen, no_rows.continuous)
         for doubt in doubts:
-            warnings.warn(doubt, stacklevel=2)
+            warn(doubt)
         n_outside = file.n_rows - chosen.n_inside - chosen.n_undecided
-        source = Source(source.file, source.subset, n_outside, chosen.n_undecided, doubts=tuple(doubts))
+        source = Source(source.file, source.subset, n_outside, chosen.n_undecided)
         frame = subset.rows_of(frame)
     frame._meta.attrs = attrs | {
         SOURCE: source,

@@ -10,16 +10,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import pandas as pd
-
 import superlearner
 from mqiv._errors import DataError
 from mqiv._method.identification import choose_estimands
 from mqiv.analysis import Comparison
 from mqiv.batch import _job
-from mqiv.batch._cluster import dask_client
+from mqiv.batch._cluster import cluster_for, dask_client
 from mqiv.batch._destinations import Destinations, check_writable, refuse_clashes
-from mqiv.batch._input import load
 from mqiv.batch._jobfile import Batch, Job
 from mqiv.batch._messages import Log, describe, one_line, warnings_to
 from mqiv.batch._options import COMPARISON_FILES, given
@@ -165,24 +162,21 @@ def _check_jobs(records: list[JobRecord], log: Log) -> None:
         with _attempt(record, log):
             warn_of_unused(record.job.settings)
             check_outputs(record.job.settings)
-            table = load(record.job.settings)
-            record.digest = _digest(table)
+            table = _job.table_for(record.job.settings)
+            record.digest = _job.digest(table, record.job.settings)
             _job.check(table, record.job.settings)
 
 
-def _digest(table: pd.DataFrame) -> int:
-    """Of the values and not of the file, which may be huge, or be saved again with no change."""
-    return hash((*table.columns, int(pd.util.hash_pandas_object(table).sum())))
-
-
-def _family(job: Job) -> str:
+def _family(job: Job) -> str | None:
     """Jobs can share fits only if these agree; the checkpoint's keys decide which fits they do share."""
+    if "checkpoint" in job.settings or job.settings.get("partitioned"):
+        return None
     return repr(given(job.settings, "file", "subset", "treatment", "instrument", "covariates", "fixed_effects"))
 
 
 def _with_checkpoint_folders(records: list[JobRecord], scratch: Path) -> Iterator[tuple[JobRecord, Path | None]]:
     """Each job with its own checkpoint folder, or else a temporary one that lasts while its family needs it."""
-    families = [None if "checkpoint" in record.job.settings else _family(record.job) for record in records]
+    families = [_family(record.job) for record in records]
     for place, (record, family) in enumerate(zip(records, families, strict=True)):
         if family is None or families.count(family) == 1:
             yield record, record.job.settings.get("checkpoint")
@@ -205,15 +199,15 @@ def _run_job(record: JobRecord, folder: Path | None, log: Log) -> None:
     name, settings = record.job.name, record.job.settings
     log("INFO", f"{name}: started")
     start = time.monotonic()
-    table = load(settings)
-    if _digest(table) != record.digest:
+    table = _job.table_for(settings)
+    if _job.digest(table, settings) != record.digest:
         raise DataError(
             f"{settings['file']} has changed since the batch began, so this job would not be comparable with the "
             "others. Run the batch again."
         )
     kind = superlearner.Checkpoint if "checkpoint" in settings else _SharedFits
     checkpoint = None if folder is None else kind(folder)
-    with dask_client(settings.get("scheduler")) as client:
+    with cluster_for(settings) as client:
         result = _job.fit(table, settings, client, checkpoint)
         del table
         for warning in result.warnings:  # whatever Python's filters have let through
@@ -232,6 +226,6 @@ def _run_job(record: JobRecord, folder: Path | None, log: Log) -> None:
     fits = "" if checkpoint is None else f"; {checkpoint.reused} fits reused, {checkpoint.saved} saved"
     log(
         "INFO",
-        f"{name}: finished in {time.monotonic() - start:.1f} s; {len(result.data)} rows; "
+        f"{name}: finished in {time.monotonic() - start:.1f} s; {result.facts.n_rows} rows; "
         f"{estimand} {estimate.estimate:.6g} (standard error {estimate.std_error:.4g}){fits}",
     )

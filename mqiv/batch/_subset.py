@@ -1,6 +1,5 @@
 """Choosing rows by conditions such as `age >= 30 and region in north,south`."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mqiv._errors import DataError
+from mqiv._inputs.doubts import warn
 from mqiv._inputs.expressions import Scope
 from mqiv._inputs.syntax import Names, Node, parse
 
@@ -41,6 +41,6 @@ def tell(n_rows: int, n_inside: int, n_undecided: int, first_undecided: Any, mis
             raise DataError(
                 f'{problem} Fill them in, or drop them with --missing drop (missing = "drop" in a job file).'
             )
-        warnings.warn(f"{problem} They were dropped.", stacklevel=2)
+        warn(f"{problem} They were dropped.")
     if not n_inside:
         raise DataError(f"None of the {n_rows:,} rows is in the subset. Check its conditions.")

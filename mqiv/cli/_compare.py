@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mqiv import Result, load
+    from mqiv import load
     from mqiv.analysis._compare import Column
     from mqiv.batch._outputs import comparison_of, write_comparison
 
@@ -36,9 +36,7 @@ def run(args: argparse.Namespace) -> int:
         check_writable(path)
     columns = {}
     for name, path in zip(_headings(args), args.files, strict=True):
-        if not isinstance(result := load(path), Result):
-            raise ValueError(f"{path} is of partitioned data, which cannot be compared. Use mqiv analyze --latex.")
-        columns[name] = Column.of(result)
+        columns[name] = Column.of(load(path))
     comparison = comparison_of(columns, settings)
     try:
         for form in given(settings, *COMPARISON_FILES):

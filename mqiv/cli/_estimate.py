@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from mqiv.batch._cluster import dask_client
+from mqiv.batch._cluster import cluster_for
 from mqiv.batch._options import FILE, GROUPS, Settings
 from mqiv.batch._unused import warn_of_unused
 from mqiv.cli._shared import add_json, add_options, print_json, settings_of
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from mqiv._result import Result
 
 
@@ -25,28 +23,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mqiv.batch._input import load
+    from mqiv.batch._job import table_for
 
     settings = settings_of(args)
     warn_of_unused(settings)
-    if settings.get("partitioned"):
-        from mqiv.cli._partitioned import estimated
-
-        with estimated(settings) as result:
-            deliver(result, settings, args.json)
-    else:
-        estimate(load(settings, shares_options=False), settings, args.json)
+    estimate(table_for(settings, shares_options=False), settings, args.json)
     return 0
 
 
-def estimate(table: pd.DataFrame, settings: Settings, as_json: bool) -> None:
+def estimate(table: Any, settings: Settings, as_json: bool) -> None:
     from mqiv.batch import _job
     from mqiv.batch._analyses import check_analyses
     from mqiv.batch._outputs import check_outputs
 
     check_outputs(settings)
     check_analyses(table, settings)
-    with dask_client(settings.get("scheduler")) as client:
+    with cluster_for(settings) as client:
         deliver(_job.fit(table, settings, client), settings, as_json)
 
 

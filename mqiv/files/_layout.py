@@ -1,13 +1,13 @@
 """Find the delimiter and the header of a text table from its first lines."""
 
 import re
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 from mqiv._errors import DataError
+from mqiv._inputs.doubts import warn
 from mqiv.files._names import (
     HEADER_SEARCH_ROWS,
     check_header,
@@ -113,11 +113,10 @@ def _has_row_names(header: Record, data: list[Record], split_at: str) -> bool:
     is_counted = names == [str(number + 1) for number in range(len(names))]
     if split_at == "," and not is_counted and all(re.fullmatch(r"[-+\d.]+", name) for name in names):
         return False
-    warnings.warn(
+    warn(
         f"Each row has one cell more than the header on line {header.line}, so the first ({names[0]!r}) is taken as a "
         "row name, as R writes it. If it is not, give every column a name, and quote cells that hold the delimiter.",
         FileWarning,
-        stacklevel=2,
     )
     return True
 

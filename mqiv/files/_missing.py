@@ -1,7 +1,6 @@
 """The values that a user declares missing, or real: where they apply, and whether they matched anything."""
 
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ import pyarrow.compute as pc
 from mqiv._errors import DataError
 from mqiv._inputs.codes import Labels, at_precision, labelled, listed, plain, typed_number
 from mqiv._inputs.dates import typed_time
+from mqiv._inputs.doubts import warn
 from mqiv._inputs.labels import USUAL_MISSING
 from mqiv.files._names import folded, match_columns
 from mqiv.files._notation import chosen_mark, is_among
@@ -130,4 +130,4 @@ class Missing:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, FileWarning, stacklevel=3)
+    warn(message, FileWarning)

@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 
 from mqiv._errors import DataError
 from mqiv._inputs.columns import MAX_LEVELS
+from mqiv._inputs.doubts import quietly
 from mqiv._inputs.source import VALUE_LABELS
-from mqiv._partitioned.formulas import quietly
 from mqiv._partitioned.passes import reduced, task
 from mqiv._partitioned.tally import Tally
 from mqiv.files._column_types import Typed

@@ -1,11 +1,11 @@
 """The rows of questions, units or import codes that survey programs put between the column names and the data."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mqiv._inputs.codes import plain
+from mqiv._inputs.doubts import warn
 from mqiv._inputs.labels import USUAL_MISSING
 from mqiv.files._names import Rows
 from mqiv.files._options import FileWarning, ReadOptions
@@ -85,4 +85,4 @@ def _start(row: Sequence[str]) -> str:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, FileWarning, stacklevel=3)
+    warn(message, FileWarning)

@@ -1,6 +1,5 @@
 """Read a column of text as numbers, or name the cell that stands in the way."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Literal, NoReturn
 
@@ -10,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mqiv._errors import DataError
+from mqiv._inputs.doubts import warn
 from mqiv._inputs.values import EXACT_LIMIT
 from mqiv.files import _notation as notation
 from mqiv.files._missing import Missing
@@ -37,7 +37,7 @@ class Column:
     joins_spellings: bool = False
 
     def warn(self, message: str) -> None:
-        warnings.warn(f"Column {self.name!r} {message}", FileWarning, stacklevel=2)
+        warn(f"Column {self.name!r} {message}", FileWarning)
 
 
 def as_numbers(

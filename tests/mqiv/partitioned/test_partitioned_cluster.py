@@ -86,7 +86,7 @@ def test_a_report_outlives_its_client(client, data, tmp_path):
     assert "This page leaves out balance" in page and "client is closed" in page and f"{result.coef:.4f}" in page
 
 
-@pytest.mark.parametrize("flag", ["--subset=x1>0.5", "--export-nuisances=n.csv", "--subgroups=town"])
+@pytest.mark.parametrize("flag", ["--folds=x1", "--export-nuisances=n.csv", "--subgroups=town"])
 def test_the_command_refuses_before_it_starts_a_cluster(folder, flag, capsys):
     assert main(["estimate", str(folder), "--partitioned", *FLAGS, flag]) == 2
     assert flag.partition("=")[0 if "town" not in flag else 2] in capsys.readouterr().err

@@ -91,7 +91,7 @@ def test_partitions_and_sample_are_the_rows_in_memory(rows, given):
     roles = roles_of(**given)
     expected, expected_warnings = with_warnings(lambda: prepare(rows, roles))
     table, found_warnings = with_warnings(lambda: PartitionedTable.open(split(rows), roles, None))
-    assert found_warnings == expected_warnings
+    assert found_warnings == expected_warnings == set(expected.source.doubts)
     assert (table.source, table.roles) == (expected.source, expected.roles)
     assert (table.n_rows, table.n_dropped) == (len(expected), expected.n_dropped)
     np.testing.assert_array_equal(table.cell_counts, expected.cell_counts)
@@ -173,3 +173,15 @@ def test_a_label_has_one_key_however_it_is_stored():
     assert len({tuple(label_keys(each)) for each in stored}) == 1
     assert len(set(label_keys(pd.Series([2**60, 2**60 + 1, None], dtype="Int64")))) == 3
     assert len(set(label_keys(pd.Series([0.5, 0.25, 0, np.nan])))) == 4
+
+
+def test_many_small_partitions_are_gathered_and_long_codes_stay_apart(rows):
+    stored = rows.astype({"site": "Int64"}).assign(site=lambda each: each.site.mask(each.index < 40))
+    pieces = [stored[start : start + 20] for start in range(0, N, 20)]
+    pieces[0] = pieces[0].astype({"site": float})
+    frame = dd.from_map(lambda number: pieces[number], range(30), meta=stored[:0], enforce_metadata=False)
+    roles = roles_of(covariates=["kind", "grade", "day"], fixed_effects="site", missing="keep")
+    table = PartitionedTable.open(frame, roles, None)
+    ((data, _),) = dask.compute(*table.partitions.each(table.reader.read))
+    assert len(table.partitions) == 30
+    pd.testing.assert_frame_equal(data.covariates, prepare(stored, roles).covariates)
