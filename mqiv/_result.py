@@ -20,7 +20,7 @@ from mqiv._output.summary import (
     report_dict,
     summary_text,
 )
-from mqiv._output.tables import Text
+from mqiv._output.tables import Table, Text
 from mqiv.analysis._methods import AnalysableFit
 from mqiv.analysis._placebo import has_placebos
 from mqiv.analysis._ratio import has_ratio
@@ -76,6 +76,10 @@ class Result(AnalysableFit):
             "effect_ratio": self.effect_ratio(level) if has_ratio(self) else None,
             "placebo_test": self.placebo_test(level) if has_placebos(self) else None,
         }
+
+    def _table(self, level: float, comparators: bool) -> Table:
+        table = estimates_table(self, level)
+        return self.comparators(level)._below(table) if comparators else table
 
     def _finding_dicts(self, level: float) -> dict[str, Any]:
         return {name: each and each.to_dict() for name, each in self._findings(level).items()}
@@ -152,7 +156,7 @@ class Result(AnalysableFit):
         """
         return tidy_table(self.estimates, level)
 
-    def summary(self, level: float = 0.95) -> str:
+    def summary(self, level: float = 0.95, *, comparators: bool = False) -> str:
         """The estimates, the first stage, each nuisance's loss and weights, and what was clipped or floored.
 
         It also has any placebo tests and, if the outcome is never negative, the ATT as a ratio.
@@ -161,13 +165,16 @@ class Result(AnalysableFit):
         ----------
         level : float, default 0.95
             The confidence level.
+        comparators : bool, default False
+            Whether to add the usual estimates, as `comparators` gives them.
 
         Returns
         -------
         str
             Plain text.
         """
-        return summary_text(self, level, [each.summary() for each in self._findings(level).values() if each])
+        sections = [self.comparators(level) if comparators else None, *self._findings(level).values()]
+        return summary_text(self, level, [each.summary() for each in sections if each])
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """Everything but the rows, in plain JSON values.
@@ -218,7 +225,9 @@ class Result(AnalysableFit):
             "versions": dict(self.versions),
         }
 
-    def to_latex(self, level: float = 0.95, digits: int = 3, *, label: str | None = None) -> str:
+    def to_latex(
+        self, level: float = 0.95, digits: int = 3, *, label: str | None = None, comparators: bool = False
+    ) -> str:
         """The estimates as a LaTeX table, which needs the booktabs package.
 
         Parameters
@@ -229,15 +238,17 @@ class Result(AnalysableFit):
             The decimal places to show.
         label : str, optional
             The key by which a paper refers to the table; by default, "tab:" and the words of the caption.
+        comparators : bool, default False
+            Whether to add the usual estimates, as `comparators` gives them.
 
         Returns
         -------
         str
             The table's source.
         """
-        return estimates_table(self, level).latex(digits, label)
+        return self._table(level, comparators).latex(digits, label)
 
-    def to_markdown(self, level: float = 0.95, digits: int = 3) -> str:
+    def to_markdown(self, level: float = 0.95, digits: int = 3, *, comparators: bool = False) -> str:
         """The estimates as a Markdown pipe table.
 
         Parameters
@@ -246,15 +257,17 @@ class Result(AnalysableFit):
             The confidence level.
         digits : int, default 3
             The decimal places to show.
+        comparators : bool, default False
+            Whether to add the usual estimates, as `comparators` gives them.
 
         Returns
         -------
         str
             The table's source.
         """
-        return estimates_table(self, level).markdown(digits)
+        return self._table(level, comparators).markdown(digits)
 
-    def to_html(self, level: float = 0.95, digits: int = 3) -> str:
+    def to_html(self, level: float = 0.95, digits: int = 3, *, comparators: bool = False) -> str:
         """The estimates as an HTML table.
 
         Parameters
@@ -263,13 +276,15 @@ class Result(AnalysableFit):
             The confidence level.
         digits : int, default 3
             The decimal places to show.
+        comparators : bool, default False
+            Whether to add the usual estimates, as `comparators` gives them.
 
         Returns
         -------
         str
             The table's source.
         """
-        return Text(estimates_table(self, level).html(digits))
+        return Text(self._table(level, comparators).html(digits))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its rows and nuisances, to a file that `mqiv.load` reads.

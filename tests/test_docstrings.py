@@ -14,6 +14,7 @@ PACKAGES = ("mqiv", "superlearner")
 # Users receive these and never make them, so their fields are documented as attributes.
 RECEIVED = {
     "Balance",
+    "Comparators",
     "Comparison",
     "CrossFit",
     "Design",

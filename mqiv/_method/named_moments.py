@@ -12,6 +12,7 @@ import numpy as np
 from mqiv._method import scores
 from mqiv._method.blocks import Block, Blocks, Extent
 from mqiv._method.bounds import NUMERICALLY_ZERO
+from mqiv._method.comparators import comparator_moments
 from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
 from mqiv._method.moments import Moment, Totals, everyone, totals, treated
@@ -26,7 +27,7 @@ def named_totals(
     blocks: Blocks, estimands: Sequence[str], facts: Facts, placebos: Sequence[str], among_treated: bool
 ) -> Totals:
     """`among_treated` is whether the means of the `placebos` among the treated were fitted in both arms."""
-    moments = _of_estimands(estimands) | _of_checks(facts)
+    moments = _of_estimands(estimands) | _of_checks(facts) | comparator_moments(estimands, facts)
     for name in placebos:
         moments |= _of_placebo(name, facts, among_treated, "att" in estimands)
     return totals(blocks, moments, other=_ranges_and_counts)

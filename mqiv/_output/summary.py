@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from mqiv._method.checks import WEAK_F
+from mqiv._method.comparators import COMPARATORS
 from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
 from mqiv._method.fit import Fit, NuisanceReport, devices, first_stage_f
@@ -90,7 +91,8 @@ def estimates_table(fit: Fit, level: float) -> Table:
 
 
 def meanings(estimands: Sequence[str]) -> list[str]:
-    return [f"{ESTIMANDS[name].label}: {ESTIMANDS[name].meaning}." for name in estimands]
+    entries = [ESTIMANDS.get(name) or COMPARATORS[name] for name in estimands]
+    return [f"{each.label}: {each.meaning}." for each in entries]
 
 
 def warning_notes(fit: Fit) -> list[str]:

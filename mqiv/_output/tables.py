@@ -9,6 +9,7 @@ from unicodedata import combining, east_asian_width
 
 import pandas as pd
 
+from mqiv._method.comparators import COMPARATORS
 from mqiv._method.estimands import ESTIMANDS
 from mqiv._output import latex
 
@@ -34,6 +35,7 @@ _HEADINGS = {
     "bias": "Bias",
 }
 _ROW_NAMES = {
+    **{name: each.label for name, each in COMPARATORS.items()},
     "att_minus_wald": "ATT less Wald",
     "compliance_weighted": "Effect on those moved",
     "ratio": "Ratio",

@@ -9,10 +9,22 @@ from mqiv._output.summary import design_notes, meanings
 from mqiv._output.tables import Table, in_words, percent
 from mqiv._report.page import Exhibits
 from mqiv._report.study import Study
-from mqiv.analysis import Balance, Diagnostics, EffectRatio, Effects, ExclusionTest, PlaceboTest, RobustSet, Sensitivity
+from mqiv.analysis import (
+    Balance,
+    Comparators,
+    Diagnostics,
+    EffectRatio,
+    Effects,
+    ExclusionTest,
+    PlaceboTest,
+    RobustSet,
+    Sensitivity,
+)
 from mqiv.analysis._base import Analysis
 
 _READINGS = {
+    Comparators: "What other methods give on the same rows. They assume other things than the finding does, and some "
+    "describe other people, so they need not agree with it.",
     EffectRatio: "The mean outcome of the treated, over what it would have been without treatment. 1 means no effect, "
     "and 2 that treatment doubles it.",
     ExclusionTest: "A small p-value is evidence that the instrument affects the outcome other than through treatment, "
@@ -43,6 +55,7 @@ def estimates(study: Study) -> list[str]:
             len(result.estimands),
         ),
         *(_table(study, each) for each in study.all(EffectRatio)),
+        *(_table(study, each) for each in study.all(Comparators)),
     ]
 
 
@@ -61,7 +74,7 @@ def analyses(study: Study) -> list[str]:
             found += _effects(study, each)
         elif isinstance(each, Sensitivity):
             found += _sensitivity(study, each)
-        elif not isinstance(each, Balance | Diagnostics | EffectRatio | PlaceboTest):
+        elif not isinstance(each, Balance | Comparators | Diagnostics | EffectRatio | PlaceboTest):
             found.append(_table(study, each))
     return found
 

@@ -9,8 +9,9 @@ from mqiv._method.estimands import ESTIMANDS
 from mqiv._output.names import Names, subset_of
 from mqiv._report.page import Exhibits
 from mqiv._result import Result
-from mqiv.analysis import Balance, Diagnostics, EffectRatio, PlaceboTest, RobustSet
+from mqiv.analysis import Balance, Comparators, Diagnostics, EffectRatio, PlaceboTest, RobustSet
 from mqiv.analysis._base import Analysis
+from mqiv.analysis._comparators import without_regressions
 from mqiv.analysis._drawn_rows import drawn_rows
 
 Kind = TypeVar("Kind", bound=Analysis)
@@ -67,11 +68,15 @@ class Study:
             if all(each.estimand != self.estimand for each in self.all(Diagnostics)):
                 self.analyses.append(self.result.diagnostics(estimand=self.estimand))
             drawn_rows(blocks)
+            if not self.all(Comparators):
+                self.analyses.append(self.result.comparators(self.level))
         except (ValueError, OSError) as error:
             if self.facts.n_partitions is None:
                 raise
             # The result was saved, its cluster closed, or its files moved. The rest of the page stands.
             self.unread = str(error)
+        if not self.all(Comparators):
+            self.analyses.append(without_regressions(self.result, "the partitions cannot be read again", self.level))
 
     def all(self, kind: type[Kind]) -> list[Kind]:
         return [each for each in self.analyses if isinstance(each, kind)]

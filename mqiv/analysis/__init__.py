@@ -38,6 +38,7 @@ quantiles and gaps, and the mean of each row's influence; their `first_stage` ta
 """
 
 from mqiv.analysis._balance import Balance, balance
+from mqiv.analysis._comparators import Comparators, comparators
 from mqiv.analysis._compare import Comparison
 from mqiv.analysis._diagnostics import Diagnostics, diagnostics
 from mqiv.analysis._effects import DRAWS, Effects
@@ -53,6 +54,7 @@ from mqiv.analysis._subgroups import subgroups
 __all__ = [
     "DRAWS",
     "Balance",
+    "Comparators",
     "Comparison",
     "ConfidenceSet",
     "Diagnostics",
@@ -63,6 +65,7 @@ __all__ = [
     "RobustSet",
     "Sensitivity",
     "balance",
+    "comparators",
     "diagnostics",
     "effect_ratio",
     "exclusion_test",

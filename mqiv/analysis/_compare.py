@@ -8,14 +8,16 @@ from typing import Any, Self
 import pandas as pd
 
 from mqiv._errors import suggestion
+from mqiv._method.comparators import EFFECTS, MEANS, NOT_2SLS
 from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.fit import Fit, first_stage_f
 from mqiv._method.inference import Estimate, critical_value, tidy_records, tidy_table
 from mqiv._output.names import Names, subset_of, with_chosen_level
 from mqiv._output.summary import meanings
-from mqiv._output.tables import Table, cell, check_digits, percent, plain
+from mqiv._output.tables import Table, cell, check_digits, in_words, percent, plain
 from mqiv._wording import decimals
 from mqiv.analysis._base import Analysis
+from mqiv.analysis._comparators import Comparators, comparators
 from mqiv.analysis._placebo import has_placebos, placebo_test
 
 # Text that all columns share is said once, outside the table.
@@ -34,7 +36,7 @@ _FIGURES = {
     "n_treated": "Treated rows",
     "n_clusters": "Clusters",
     "df": "Degrees of freedom",
-    "treated_mean": "Mean of the treated",
+    **{name: each.label for name, each in MEANS.items()},
     "first_stage": "First stage",
     "first_stage_f": "First-stage F",
     "placebo_p_value": "Placebo p-value",
@@ -48,9 +50,10 @@ class Column:
     estimates: dict[str, Estimate]
     facts: dict[str, Any]
     doubts: tuple[str, ...]
+    comparators: Comparators | None = None  # whose effects are then among the `estimates`, and means among the `facts`
 
     @classmethod
-    def of(cls, fit: Fit) -> Self:
+    def of(cls, fit: Fit, with_comparators: bool = False) -> Self:
         data, roles, names = fit.facts, fit.facts.roles, Names(fit.facts)
         clusters = [f"{count:,}" for count in map(data.n_clusters, data.clusters)]
         libraries = fit.settings["learners"].values() if fit._rounds[0].reports else ()
@@ -74,7 +77,12 @@ class Column:
             "placebo_p_value": placebo_test(fit).p_value if has_placebos(fit) else None,
         }
         doubts = dict.fromkeys(each.topic for each in fit.warnings)
-        return cls(fit.estimates, facts, tuple(doubts))
+        if not with_comparators:
+            return cls(fit.estimates, facts, tuple(doubts))
+        usual = comparators(fit)
+        effects = {name: each for name, each in usual.estimates.items() if name in EFFECTS}
+        facts |= {name: each.estimate for name, each in usual.estimates.items() if name in MEANS}
+        return cls(fit.estimates | effects, facts, tuple(doubts), usual)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,7 +136,7 @@ class Comparison(Analysis):
             elif values[0]:
                 shared[label] = values[0]
         for key, label in _FIGURES.items():
-            values = [self._degrees(each) if key == "df" else each.facts[key] for each in columns]
+            values = [self._degrees(each) if key == "df" else each.facts.get(key) for each in columns]
             if any(value is not None for value in values):
                 rows.append([label, *(_figure(value, key, digits) for value in values)])
         table = pd.DataFrame([row[1:] for row in rows], index=[row[0] for row in rows], columns=list(self.columns))
@@ -136,7 +144,8 @@ class Comparison(Analysis):
         effect = f"effect of {treatment}"
         if self.estimands == ("direct_effect",):
             effect = f"direct effect of {shared.get('Instrument', 'the instrument')}"
-        title = self.title or f"The {effect}{f' on {outcome}' if outcome else ''}, among the treated"
+        whom = "" if EFFECTS.keys() & self.estimands else ", among the treated"
+        title = self.title or f"The {effect}{f' on {outcome}' if outcome else ''}{whom}"
         return Table(title, table, self._notes(shared), rule=n_estimate_rows)
 
     def _estimate_rows(self, estimand: str, digits: int) -> list[list[str]]:
@@ -149,17 +158,20 @@ class Comparison(Analysis):
             return [value, f"({error})", f"[{low}, {high}]"]
 
         columns = [
-            [ESTIMANDS[estimand].label, "", ""],
+            [in_words(estimand), "", ""],
             *(cells(c.estimates.get(estimand)) for c in self.columns.values()),
         ]
         return [list(row) for row in zip(*columns, strict=True)][: 2 + self.intervals]
 
     def _degrees(self, column: Column) -> float | None:
-        return min((each.df for each in self._shown(column).values() if isfinite(each.df)), default=None)
+        # With independent rows only least squares has a t law, which is as good as normal.
+        shown = self._shown(column).values() if any(isfinite(each.df) for each in _ours(column)) else ()
+        return min((each.df for each in shown if isfinite(each.df)), default=None)
 
     def _notes(self, shared: dict[str, str]) -> tuple[str, ...]:
         notes = [f"Standard errors in parentheses{f'; {percent(self.level)} intervals in brackets' * self.intervals}."]
         notes += meanings(self.estimands)
+        notes += self._comparator_notes()
         if any(self._degrees(each) for each in self.columns.values()):
             notes.append("Degrees of freedom: the fewest of the column's t intervals.")
         said = () if self.title or self.estimands == ("direct_effect",) else ("Treatment", "Outcome")
@@ -175,8 +187,29 @@ class Comparison(Analysis):
             notes.append(f"{topic} in {where}: the estimates or their standard errors may mislead.")
         return tuple(notes)
 
+    def _comparator_notes(self) -> list[str]:
+        shown = [name for name in self.estimands if name in EFFECTS]
+        notes = [NOT_2SLS] if "wald" in self.estimands and "2sls" in shown else []
+        for heading, column in self.columns.items():
+            if column.comparators:
+                notes += [f"{heading}: {note}" for note in column.comparators._caveats(shown)]
+        return notes
+
     def _at(self, digits: int) -> Table:
         return self._table(digits)
+
+
+def _ours(column: Column) -> list[Estimate]:
+    return [each for name, each in column.estimates.items() if name not in EFFECTS]
+
+
+def asks_for_comparators(estimands: str | Sequence[str] | None, comparators: bool | None) -> bool:
+    """To name one among the estimands is to ask for it."""
+    return bool(comparators) or any(name in EFFECTS for name in _listed(estimands or ()))
+
+
+def _listed(names: str | Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
 
 
 def _figure(value: Any, key: str, digits: int) -> str:
@@ -193,6 +226,7 @@ def compare(
     intervals: bool = False,
     level: float = 0.95,
     title: str | None = None,
+    comparators: bool = False,
 ) -> Comparison:
     """Put several results side by side, as the columns of a table for a paper.
 
@@ -201,13 +235,16 @@ def compare(
     *results : mqiv.Result, or one list or dict of them
         The columns, in order. A dict's keys are their headings; otherwise they are numbered.
     estimands : str or list of str, optional
-        The estimands to show, in order; by default, every one that any result holds.
+        The estimands to show, in order; by default, every one that any result holds. Among them may be the comparators
+        "ols", "2sls", "itt", "late" and "adjusted".
     intervals : bool, default False
         Whether to show confidence intervals below the standard errors.
     level : float, default 0.95
         The confidence level.
     title : str, optional
         The table's caption.
+    comparators : bool, default False
+        Whether to add the usual estimates of `Result.comparators`: all of them, unless `estimands` names some.
 
     Returns
     -------
@@ -237,8 +274,8 @@ def compare(
             )
         if str(name) in columns:
             raise ValueError(f"Two columns have the heading {str(name)!r}. Give each a name of its own.")
-        columns[str(name)] = Column.of(each)
-    return side_by_side(columns, estimands=estimands, intervals=intervals, level=level, title=title)
+        columns[str(name)] = Column.of(each, asks_for_comparators(estimands, comparators))
+    return side_by_side(columns, estimands, intervals, level, title, comparators)
 
 
 def side_by_side(
@@ -247,12 +284,15 @@ def side_by_side(
     intervals: bool = False,
     level: float = 0.95,
     title: str | None = None,
+    comparators: bool = False,
 ) -> Comparison:
     critical_value(level)
     if not columns:
         raise ValueError('There is nothing to compare. Pass results, as in compare({"All": first, "Women": second}).')
-    held = [name for name in ESTIMANDS if any(name in each.estimates for each in columns.values())]
-    shown = held if estimands is None else [estimands] if isinstance(estimands, str) else list(estimands)
+    held = [name for name in (*ESTIMANDS, *EFFECTS) if any(name in each.estimates for each in columns.values())]
+    shown = [name for name in held if name in ESTIMANDS] if estimands is None else _listed(estimands)
+    if comparators and not EFFECTS.keys() & shown:
+        shown += [name for name in held if name in EFFECTS]
     for name in shown or [""]:
         if name not in held:
             raise ValueError(f"None of these results holds the estimand {name!r}. {suggestion(name, held)}")

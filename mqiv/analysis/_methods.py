@@ -6,6 +6,7 @@ import pandas as pd
 
 from mqiv._method.fit import Fit
 from mqiv.analysis._balance import Balance, balance
+from mqiv.analysis._comparators import Comparators, comparators
 from mqiv.analysis._diagnostics import Diagnostics, diagnostics
 from mqiv.analysis._effects import DRAWS, Effects
 from mqiv.analysis._exclusion import ExclusionTest, exclusion_test
@@ -87,6 +88,23 @@ class AnalysableFit(Fit):
             One coefficient for each term.
         """
         return projection(self, on, estimand=estimand, level=level, n_draws=n_draws, random_state=random_state)
+
+    def comparators(self, level: float = 0.95) -> Comparators:
+        """OLS, 2SLS, the ITT, the LATE, the ATT without unmeasured confounding, and mean outcomes, on the same rows.
+
+        They use this result's weights, clusters and fixed effects. Our `wald` is not 2SLS.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        mqiv.analysis.Comparators
+            Each with what it assumes, and the reason for any that this result cannot give.
+        """
+        return comparators(self, level)
 
     def exclusion_test(self, level: float = 0.95) -> ExclusionTest:
         """Test that the instrument has no direct effect on the outcome.

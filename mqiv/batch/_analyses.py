@@ -26,6 +26,7 @@ _FAMILY = ("analysis_estimand", "level", "n_draws", "bootstrap_seed")
 _METHODS = {
     "subgroups": ("bins", *_FAMILY),
     "projection": _FAMILY,
+    "comparators": ("level",),
     "exclusion_test": ("level",),
     "placebo_test": ("level",),
     "effect_ratio": ("analysis_estimand", "level"),

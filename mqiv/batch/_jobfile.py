@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mqiv._errors import suggestion
+from mqiv.analysis._compare import asks_for_comparators
 from mqiv.batch import _values as values
 from mqiv.batch._options import COMPARISON, OPTIONS, OUTPUTS, REQUIRED, Settings, given
 
@@ -62,6 +63,9 @@ def _batch(document: dict[str, Any], path: Path) -> Batch:
     if not tables or not isinstance(tables, list):
         raise ValueError("it has no list of jobs. Begin each job with the line [[jobs]].")
     defaults = _settings(document.get("defaults", {}), "[defaults]")
+    comparison = _comparison(document.get("comparison", {}), path.parent)
+    if asks_for_comparators(comparison.get("estimands"), comparison.get("comparators")):
+        defaults.setdefault("comparators", True)
     jobs = [job for number, table in enumerate(tables, 1) for job in _jobs(table, number, defaults, path.parent)]
     for name, count in Counter(job.name for job in jobs).items():
         if count > 1:
@@ -71,7 +75,7 @@ def _batch(document: dict[str, Any], path: Path) -> Batch:
         for key in document.keys() & {"results", "log"}
     }
     results = files.get("results", path.with_name(f"{path.stem}-results.csv"))
-    return Batch(path, tuple(jobs), results, files.get("log"), _comparison(document.get("comparison", {}), path.parent))
+    return Batch(path, tuple(jobs), results, files.get("log"), comparison)
 
 
 def _comparison(table: Any, folder: Path) -> Settings:

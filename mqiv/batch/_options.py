@@ -114,6 +114,7 @@ ANALYSES = (
     Option("subgroups", values.names, "COLUMNS", "the ATT in each group that these covariates form"),
     Option("bins", values.whole(2), "N", "cut the numeric covariates of the subgroups into this many quantile groups"),
     Option("projection", values.names, "COLUMNS", "the best linear projection of the ATT on these covariates"),
+    _switch("comparators", "the usual estimates beside ours: OLS, 2SLS, ITT, LATE, adjusted, and mean outcomes"),
     _switch("exclusion_test", "test the exclusion restriction"),
     _switch("placebo_test", "insist on the placebo tests, which a result with placebos shows anyway"),
     _switch("effect_ratio", "the effect as a ratio, for an outcome that is never negative"),
@@ -147,6 +148,7 @@ COMPARISON_FILES = (
 )
 COMPARISON = (
     Option("estimands", values.names, "NAMES", "the estimands to show (default: every one that a result holds)"),
+    _switch("comparators", "add the usual estimates; or name some of them, such as ols,2sls, among the estimands"),
     _switch("intervals", "show confidence intervals below the standard errors"),
     Option("level", values.number(0, 1), "LEVEL", "their confidence level (default: 0.95)"),
     Option("title", values.text, "TEXT", "the table's caption"),

@@ -140,7 +140,7 @@ def check_outputs(settings: Settings) -> None:
 
 
 def comparison_of(columns: dict[str, Column], settings: Settings) -> Comparison:
-    keywords = given(settings, "estimands", "intervals", "level", "title")
+    keywords = given(settings, "estimands", "intervals", "level", "title", "comparators")
     keywords.setdefault("intervals", "level" in settings)  # to name a level is to ask for them
     return side_by_side(columns, **keywords)
 

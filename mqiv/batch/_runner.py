@@ -12,6 +12,7 @@ from typing import Any
 
 import superlearner
 from mqiv._errors import DataError
+from mqiv._method.comparators import EFFECTS
 from mqiv._method.identification import choose_estimands
 from mqiv.analysis import Comparison
 from mqiv.batch import _job
@@ -118,7 +119,8 @@ def compared(batch: Batch, records: list[JobRecord]) -> Comparison | None:
 
 
 def _check_comparison(batch: Batch) -> None:
-    for name in choose_estimands(batch.comparison["estimands"]) if batch.comparison.get("estimands") else ():
+    ours = [name for name in batch.comparison.get("estimands") or () if name not in EFFECTS]
+    for name in choose_estimands(ours) if ours else ():
         if not any(name in job.settings.get("estimands", [name]) for job in batch.jobs):
             raise ValueError(f"[comparison] shows the estimand {name!r}, but no job estimates it. Leave it out.")
 

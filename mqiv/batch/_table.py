@@ -40,7 +40,7 @@ class JobRecord:
             for term, figures in zip(table.index, table.to_dict(orient="records"), strict=True)
         ]
         with findings.step("The comparison"):
-            self.column = Column.of(findings.result)
+            self.column = Column.of(findings.result, with_comparators="comparators" in findings.analyses)
         self.status, self.error = ("failed", " ".join(findings.failures)) if findings.failures else ("ok", None)
 
     def to_dict(self) -> dict[str, Any]:

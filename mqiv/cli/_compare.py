@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from mqiv import load
-    from mqiv.analysis._compare import Column
+    from mqiv.analysis._compare import Column, asks_for_comparators
     from mqiv.batch._outputs import comparison_of, write_comparison
 
     settings = {}
@@ -34,9 +34,9 @@ def run(args: argparse.Namespace) -> int:
     refuse_clashes(outputs, args.files)
     for path in outputs:
         check_writable(path)
-    columns = {}
+    columns, with_comparators = {}, asks_for_comparators(settings.get("estimands"), settings.get("comparators"))
     for name, path in zip(_headings(args), args.files, strict=True):
-        columns[name] = Column.of(load(path))
+        columns[name] = Column.of(load(path), with_comparators)
     comparison = comparison_of(columns, settings)
     try:
         for form in given(settings, *COMPARISON_FILES):
