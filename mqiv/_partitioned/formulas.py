@@ -81,6 +81,9 @@ class Formulas:
             choose = partial(formulas._telling_rows, labelled, asked)
             found = partitions.reduce(partial(_in_partition, read, choose), choose)
             formulas = replace(formulas, witnesses=found)
+        if formulas.witnesses:
+            # So that a refusal reads the same in every run, and not as the first partition to fail would word it.
+            formulas.values(formulas.witnesses)
         return formulas
 
     def _telling_rows(self, labelled: list[str], comparisons: list[Node], parts: list[Columns]) -> Columns:

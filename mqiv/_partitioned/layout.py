@@ -48,6 +48,7 @@ class Layout:
         selection = select(given, Names([*empty.columns, *levels, *parsed]), reserved=levels)
         expressions = parsed | selection.expressions
         listed: dict[str, Any] = {role: selection.items[role] or None for role in ("cluster", *LISTS)}
+        listed |= {role: items[0] for role, items in given.items() if role not in listed and len(items) == 1}
         found = RoleColumns(pd.DataFrame(columns=[*empty.columns, *levels, *expressions]))
         names = Given.of(found, replace(roles, **listed))
 

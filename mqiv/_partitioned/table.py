@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from mqiv._errors import DataError
@@ -76,7 +77,14 @@ class PartitionedTable:
     def _counted(cls, frame: Any, roles: Roles, client: Any) -> "PartitionedTable":
         layout = Layout.of(frame, roles)
         partitions = Partitions(frame, layout.columns, client)
-        layout, census = _take_census(layout, partitions)
+        try:
+            layout, census = _take_census(layout, partitions)
+        except (KeyError, pa.ArrowInvalid, pa.ArrowTypeError) as error:
+            # Dask takes the columns from the first file, and finds that another differs only on reading it.
+            raise DataError(
+                f"Dask cannot read a partition ({type(error).__name__}: {error}). If the frame comes from files, they "
+                "may differ in their columns or types: write them again alike."
+            ) from error
         _tell_of_expressions(layout, census)
         census.gaps.tell(roles.missing)
         n_rows = census.gaps.n_read - census.gaps.n_dropped

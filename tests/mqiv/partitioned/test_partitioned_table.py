@@ -185,3 +185,10 @@ def test_many_small_partitions_are_gathered_and_long_codes_stay_apart(rows):
     ((data, _),) = dask.compute(*table.partitions.each(table.reader.read))
     assert len(table.partitions) == 30
     pd.testing.assert_frame_equal(data.covariates, prepare(stored, roles).covariates)
+
+
+def test_a_file_that_lacks_a_column_is_a_data_error(rows, tmp_path):
+    rows[["y", "a", "z", "x1"]].to_parquet(tmp_path / "0.parquet")
+    rows[["y", "a", "z"]].to_parquet(tmp_path / "1.parquet")
+    with pytest.raises(DataError, match=r"x1.*differ in their columns"):
+        PartitionedTable.open(dd.read_parquet(tmp_path), roles_of(outcome=["y"]), None)
