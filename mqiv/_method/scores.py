@@ -12,8 +12,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from mqiv._method.lazy_numpy import Flags, Vector, np
+import numpy as np
+from numpy.typing import NDArray
 
+Vector = NDArray[np.float64]
 Columns = dict[str, Vector]
 # A mean given Z and X, as a function of that arm's p_z, e_z and e₁z.
 ArmMean = Callable[[Vector, Vector, Vector], Vector]
@@ -29,7 +31,7 @@ class Rows:
 
     y: Vector
     a: Vector
-    z: Flags
+    z: NDArray[np.bool_]
     pi: Vector  # P(Z=1 | X)
     p0: Vector  # P(A=1 | Z=z, X)
     p1: Vector
@@ -42,7 +44,7 @@ class Rows:
     treated_scale: Vector | float = 1.0  # the same for the residual among the treated
 
     @classmethod
-    def of(cls, y: Vector, a: Flags, z: Flags, nuisances: Mapping[str, Vector]) -> "Rows":
+    def of(cls, y: Vector, a: NDArray[np.bool_], z: NDArray[np.bool_], nuisances: Mapping[str, Vector]) -> "Rows":
         absent = np.broadcast_to(np.nan, len(y))
         fitted = {name: nuisances.get(name, absent) for name in NUISANCES}
         # An arm that treats no one has no e₁z. The other arm's stands in, and then cancels from the scores.

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-from mqiv._method.estimands import ESTIMANDS
 from mqiv.batch import _values as values
 from mqiv.files import ReadOptions
 
@@ -74,7 +73,8 @@ READING = tuple(
 )
 
 ESTIMATOR = (
-    Option("estimands", values.names, "NAMES", f"some of {', '.join(ESTIMANDS)} (default: all)"),
+    # Spelt out, since the registry would make the help wait for NumPy. A test keeps the two alike.
+    Option("estimands", values.names, "NAMES", "some of att, wald, single_arm, direct_effect (default: all)"),
     Option("clip", values.number(), "P", "how near 0 or 1 a predicted probability may come (default: 0.01)"),
 )
 

@@ -11,6 +11,8 @@ from pathlib import Path
 
 import pytest
 
+from mqiv._method.estimands import ESTIMANDS
+
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and resource limits")
 ESTIMATE = "estimate people.csv --outcome y --treatment a --instrument z --covariates x1,x2"
 
@@ -56,9 +58,9 @@ def test_help_imports_nothing_heavy(line):
     assert out.startswith("usage: mqiv")
 
 
-def test_help_lists_the_registered_estimands():
-    prelude = "from mqiv._method.estimands import ESTIMANDS; ESTIMANDS['novel'] = ESTIMANDS['wald']"
-    assert "direct_effect, novel" in " ".join(finished("estimate --help", prelude)[1].split())
+def test_help_lists_exactly_the_registered_estimands(cli):
+    listed = re.search(r"--estimands NAMES some of (.*?) \(default", " ".join(cli("estimate --help").out.split()))
+    assert listed[1].split(", ") == list(ESTIMANDS)
 
 
 def test_a_killed_batch_resumes_to_the_identical_result(cli, write_jobs):
