@@ -67,6 +67,7 @@ _BLAS = _BlasLimit()
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Keep BLAS, and OpenMP regions that this thread starts, to one thread."""
+    _reuse_freed_memory()
     blas, per_thread = _pools(len(sys.modules))
     _BLAS.enter(blas)
     try:
@@ -87,7 +88,6 @@ def _reuse_freed_memory() -> None:
 def run_single_threaded(
     task: Task, design: Design, data: TargetData, stop: Event | None = None, spread: Any = map
 ) -> TaskResult:
-    _reuse_freed_memory()
     with single_threaded():
         return run_task(task, design, data, stop, spread)
 

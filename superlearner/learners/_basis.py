@@ -10,6 +10,7 @@ from superlearner._data.design import Design
 from superlearner._data.sample import Sample
 from superlearner._devices.base import Device
 from superlearner._types import Array, Floats, Ints, Mask
+from superlearner.learners._search import places
 
 # Categories get one column a level, narrowest first, within these limits; the rest get shrunken level effects.
 # A fit that would shrink the dummies by a penalty of its own choosing loses little by that, and so has tighter limits.
@@ -169,9 +170,7 @@ class Basis:
     def _tabulate(self, design: Design, device: Device) -> tuple[Array, list[tuple[slice, Array, Array]]]:
         """Each unit's grid positions, and a joint table for each run of equally wide curves, to look up at once."""
         xp, numbers = device.xp, design.numbers_on(device)
-        positions = [
-            xp.astype(xp.searchsorted(device.put(c.edges), numbers[:, c.column]), xp.int16) for c in self.curves
-        ]
+        positions = [places(curve.edges, numbers[:, curve.column], device) for curve in self.curves]
         widths = [curve.table.shape[1] for curve in self.curves]
         bounds = [0, *(1 + np.flatnonzero(np.diff(widths))).tolist(), len(widths)]
         runs = []

@@ -12,6 +12,7 @@ from superlearner._devices.base import Device
 from superlearner._types import Array, Floats, Ints
 from superlearner.learners._base import Problem
 from superlearner.learners._levels import level_penalty
+from superlearner.learners._search import places
 
 # With fewer rows than this, trees have too little to split and to validate on, and give the mean.
 FEWEST_ROWS = 64
@@ -61,11 +62,7 @@ class Bins:
 
     def _all_units(self, design: Design, device: Device) -> Array:
         xp, numbers, codes = device.xp, design.numbers_on(device), design.codes_on(device)
-        # The last edge, at infinity, keeps the search defined for a column with one value.
-        columns = [
-            xp.astype(xp.searchsorted(device.put(np.append(edges, np.inf)), numbers[:, column]), xp.int16)
-            for column, edges in enumerate(self.edges)
-        ]
+        columns = [places(edges, numbers[:, column], device) for column, edges in enumerate(self.edges)]
         columns += [xp.astype(codes[:, column] == level, xp.int16) for column, n in self.narrow for level in range(n)]
         return xp.stack(columns, axis=1)
 

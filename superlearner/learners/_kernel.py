@@ -63,7 +63,7 @@ class _KernelModel(Model):
     def blocks(self, design: Design, units: Ints, device: Device) -> Iterator[tuple[slice, Array, Array]]:
         """For unpooled units: some of their places, their kernel with the landmarks, and the additive model by arm."""
         xp, landmarks, additive = device.xp, device.put(self.landmarks), self.coordinates.additive
-        step = max(64, device.block_elements // 16 // len(self.landmarks))  # so that a CPU's cache holds them
+        step = max(64, device.block_elements // 8 // len(self.landmarks))  # so that a CPU's cache holds them
         for rows in additive.basis.blocks(len(units), device):
             points, links = self.coordinates.of_units(design, units[rows], device)
             pieces = range(0, points.shape[0], step)
@@ -195,7 +195,7 @@ def _gram(model: _KernelModel, problem: Problem, sample: Sample, moments: Moment
         arm = int(sample.unit[0]) % means.shape[1]
         additive = (means[:, arm : arm + 1] - moments.mean) / moments.scale
         waiting.append(xp.concat([y[rows, :], xp.ones_like(additive), additive, kernel], axis=1) * root[rows, :])
-        if len(waiting) == 16 or rows.stop == len(sample):  # products are faster on longer blocks
+        if len(waiting) == 8 or rows.stop == len(sample):  # products are faster on longer blocks
             block, waiting = xp.concat(waiting), []
             gram = gram + device.get(block.T @ block)
     return gram

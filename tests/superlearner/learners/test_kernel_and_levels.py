@@ -8,6 +8,7 @@ from scipy.special import expit
 from superlearner import CrossFitter, SuperLearnerRegressor, Target, cross_fit
 from superlearner.learners import Device, Kernel, _glm
 from superlearner.learners._metric import Metric, Rows, _Process
+from superlearner.learners._search import places
 from superlearner.learners._solving import inverse_root
 
 
@@ -18,6 +19,15 @@ def test_the_inverse_root_gives_the_inverse(size, seed):
     matrices = factor @ factor.mT + np.eye(size)
     root = inverse_root(matrices)
     np.testing.assert_allclose(root.mT @ root, np.linalg.inv(matrices), atol=1e-10)
+
+
+@settings(derandomize=True, max_examples=60, deadline=None)
+@given(st.lists(st.floats(-1e305, 1e305) | st.floats(-2, 2), max_size=30, unique=True))
+def test_places_are_those_of_a_binary_search(edges):
+    edges = np.sort(edges)
+    near = [edges, np.nextafter(edges, np.inf), np.nextafter(edges, -np.inf)]
+    values = np.concatenate([*near, np.random.default_rng(0).standard_cauchy(300), [-1e308, 1e308]])
+    np.testing.assert_array_equal(places(edges, values, Device()), np.searchsorted(edges, values))
 
 
 def smooth(n, seed):
