@@ -58,7 +58,7 @@ def _high_water_bytes() -> int:
 
 @contextmanager
 def measured() -> Iterator[dict[str, Any]]:
-    """Gives a dict that, after the block, holds its `seconds` and the process tree's `peak_gb`."""
+    """Gives a dict that, after the block, holds its `seconds`, this process's `cpu_seconds` and its tree's `peak_gb`."""
     cost: dict[str, Any] = {}
     samples, finished = [_tree_bytes()], threading.Event()
 
@@ -68,10 +68,11 @@ def measured() -> Iterator[dict[str, Any]]:
 
     sampler = threading.Thread(target=sample, daemon=True)
     sampler.start()
-    start = time.perf_counter()
+    start, cpu_start = time.perf_counter(), time.process_time()
     try:
         yield cost
         cost["seconds"] = time.perf_counter() - start
+        cost["cpu_seconds"] = time.process_time() - cpu_start
     finally:
         finished.set()
         sampler.join()

@@ -9,12 +9,12 @@ from typing import Any
 
 import psutil
 
-from superlearner import atomic_write
+from superlearner import __version__, atomic_write
 
 ROOT = Path(__file__).resolve().parents[2]
 RESULTS = ROOT / "benchmarks" / "results"
 FORMAT = 1
-_PACKAGES = ("mqiv", "numpy", "scipy", "pandas", "scikit-learn", "xgboost", "lightgbm", "pygam", "doubleml")
+_PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "xgboost", "lightgbm", "pygam", "doubleml")
 _PACKAGES_OF_OPTIONS = ("optuna", "distributed", "catboost", "autogluon.tabular", "cupy-cuda12x", "cupy-cuda13x")
 
 
@@ -35,7 +35,7 @@ def _processor() -> str:
 
 def environment() -> dict[str, Any]:
     """Versions and hardware, with nothing that identifies the machine or its user."""
-    versions = {"python": platform.python_version()}
+    versions = {"python": platform.python_version(), "mqiv": __version__}  # the checkout's, whatever is installed
     for package in _PACKAGES + _PACKAGES_OF_OPTIONS:
         try:
             versions[package] = version(package)

@@ -10,7 +10,7 @@ from benchmarks.kit.workloads import N_FOLDS, Run, Study
 _THEIR_NAMES = {"pi": "ml_m", "p0": "ml_r0", "p1": "ml_r1", "e0": "ml_g0", "e1": "ml_g1"}
 
 
-def run(study: Study) -> Run:
+def run(study: Study, n_jobs: int | None = None) -> Run:
     roles, folds = study.roles, study.folds
     pairs = [(np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)) for fold in range(N_FOLDS)]
     with measured() as cost:
@@ -19,9 +19,9 @@ def run(study: Study) -> Run:
         )
         model = DoubleMLIIVM(
             data,
-            ml_g=LGBMRegressor(verbose=-1),
-            ml_m=LGBMClassifier(verbose=-1),
-            ml_r=LGBMClassifier(verbose=-1),
+            ml_g=LGBMRegressor(verbose=-1, n_jobs=n_jobs),
+            ml_m=LGBMClassifier(verbose=-1, n_jobs=n_jobs),
+            ml_r=LGBMClassifier(verbose=-1, n_jobs=n_jobs),
             draw_sample_splitting=False,
         )
         model.set_sample_splitting(pairs).fit()
