@@ -58,7 +58,7 @@ def _high_water_bytes() -> int:
 
 @contextmanager
 def measured() -> Iterator[dict[str, Any]]:
-    """Gives a dict that, after the block, holds its `seconds`, this process's `cpu_seconds` and its tree's `peak_gb`."""
+    """Gives a dict that then holds the block's `seconds`, this process's `cpu_seconds` and its tree's `peak_gb`."""
     cost: dict[str, Any] = {}
     samples, finished = [_tree_bytes()], threading.Event()
 

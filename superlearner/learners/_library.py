@@ -94,6 +94,12 @@ class Library:
     def __iter__(self) -> Iterator[Any]:
         return iter(self.learners)
 
+    def __len__(self) -> int:
+        return len(self.learners)
+
+    def __getitem__(self, position: Any) -> Any:
+        return self.learners[position]
+
 
 class ChangedPreset(list[Any]):
     """How pickles of version 0.2.0 hold a preset with a log link after `set_params`."""
