@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from mqiv import analysis, datasets, files, montecarlo, plots
     from mqiv._estimate import estimate, estimate_from_predictions
     from mqiv._load import load
+    from mqiv._outcomes.results import Results
     from mqiv._partitioned.result import PartitionedResult
     from mqiv._report import write_report
     from mqiv._result import Result
@@ -22,6 +23,7 @@ __all__ = [
     "OverlapWarning",
     "PartitionedResult",
     "Result",
+    "Results",
     "WeakFirstStageWarning",
     "__version__",
     "analysis",
@@ -40,6 +42,7 @@ __all__ = [
 _HOMES = {
     "PartitionedResult": "_partitioned.result",
     "Result": "_result",
+    "Results": "_outcomes.results",
     "compare": "analysis._compare",
     "estimate": "_estimate",
     "estimate_from_predictions": "_estimate",

@@ -5,14 +5,21 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+
 from mqiv._errors import DataError
 from mqiv._inputs.data import prepare
 from mqiv._inputs.roles import Roles, is_dask_frame
 from mqiv._method.bounds import Bounds
-from mqiv._method.cross_fitting import CrossFitting, Options, Resources
+from mqiv._method.cross_fitting import Options, Resources
 from mqiv._method.identification import choose_estimands, needed_nuisances
 from mqiv._method.supplied import bounded, named_predictions
+from mqiv._outcomes import partitioned
+from mqiv._outcomes.estimation import Call, InMemory
+from mqiv._outcomes.horizons import checked_horizons
+from mqiv._outcomes.several import each_outcome, estimate_several, listed_outcomes
 from mqiv._result import Result, finish
+from superlearner import resolve_seed
 
 
 def estimate(
@@ -46,7 +53,12 @@ def estimate(
     fixed_effects: Any = None,
     placebos: Any = None,
     sample_rows: int | None = None,
-) -> Result:
+    missing_outcome: str | None = None,
+    event: Any = None,
+    horizon: float | Sequence[float] | None = None,
+    measure: str = "risk",
+    weight_kind: str | None = None,
+) -> Any:
     """Estimate the effect of treatment on the treated, with an instrument that may affect the outcome directly.
 
     Parameters
@@ -54,8 +66,8 @@ def estimate(
     data : frame or dict, optional
         A pandas or Polars frame, an Arrow table or a dict of arrays. Without it, the roles take arrays. A Dask frame
         stays in its partitions, and its roles take names and expressions.
-    outcome : str or array, optional
-        The outcome Y: a column name, an expression such as "log(wage)", or a value for each row.
+    outcome : str, array or list, optional
+        The outcome Y: a column name, an expression such as "log(wage)", or a value for each row; or a list of several.
     treatment : str or array, optional
         The treatment A, which has two values; it may be a condition, such as "educ > 12".
     instrument : str or array, optional
@@ -115,11 +127,22 @@ def estimate(
         Columns measured before the instrument, and not among the covariates, for `Result.placebo_test`.
     sample_rows : int, optional
         For a Dask frame, about how many rows the learners see; by default 1,000,000. Every row is scored.
+    missing_outcome : str, optional
+        "weight" keeps the rows that lack the outcome, and corrects for who was seen given A, Z and X.
+    event : str or array, optional
+        1 where the event happened, and 0 where follow-up was censored. The outcome is then the time until either.
+    horizon : float or list of float, optional
+        With `event`, the time at which to measure the effect. A list gives a curve.
+    measure : str, default "risk"
+        With `event`: the "risk" of it by the horizon, or the "restricted_mean" time without it.
+    weight_kind : str, optional
+        "sampling", as by default; or "counts", if each row stands for so many that were observed.
 
     Returns
     -------
-    Result
-        The estimates, with what every later analysis needs. For a Dask frame it is a `PartitionedResult`, which holds
+    Result or Results
+        The estimates, with what every later analysis needs; `Results` for a list of outcomes or horizons.
+        For a Dask frame it is a `PartitionedResult`, which holds
         sums and no rows.
 
     Raises
@@ -140,58 +163,43 @@ def estimate(
     >>> lower < result.coef < upper
     True
     """
-    roles = Roles(
-        outcome,
-        treatment,
-        instrument,
-        covariates,
-        weights,
-        cluster,
-        treatment_level,
-        instrument_level,
-        missing,
-        fixed_effects,
-        placebos,
-    )
-    options = Options(
-        learners,
-        n_folds,
-        n_repeats,
-        stabilize,
-        estimands,
-        random_state,
-        instrument_probability,
-        folds,
-        meta,
-        stacking,
-        clip,
-    )
-    resources = Resources(device, n_jobs, client, checkpoint, progress)
+    arguments = locals()
+    call, outcomes = _call(arguments), listed_outcomes(outcome, data)
+    if outcomes is not None or np.iterable(horizon):
+        return estimate_several(call, outcomes)
     if is_dask_frame(data):
-        from mqiv._partitioned.estimation import estimate_partitioned
+        return finish(partitioned.result(call))
+    (result,) = InMemory.checked(call).results()
+    return finish(result)
 
-        return finish(estimate_partitioned(data, roles, options, resources, sample_rows))
-    if sample_rows is not None:
-        raise ValueError("sample_rows is for a Dask frame. In memory the learners see every row, so leave it out.")
-    fitting = CrossFitting.checked(data, roles, options, resources)
-    return finish(Result(fitting.data, tuple(fitting.splits()), fitting.estimands, fitting.settings))
+
+def _call(arguments: dict[str, Any]) -> Call:
+    """The arguments of `estimate`, sorted by what they are about. The seed is drawn here, once for all outcomes."""
+    arguments = arguments | {"random_state": resolve_seed(arguments["random_state"])}
+
+    def record(kind: Any) -> Any:
+        return kind(**{each.name: arguments[each.name] for each in fields(kind) if each.name in arguments})
+
+    return Call(
+        table=arguments["data"],
+        roles=record(Roles),
+        options=record(Options),
+        resources=record(Resources),
+        horizons=checked_horizons(arguments["event"], arguments["horizon"], arguments["measure"]),
+        measure=arguments["measure"],
+        sample_rows=arguments["sample_rows"],
+    )
 
 
 def check(data: Any = None, **arguments: Any) -> None:
     """Raise what `estimate` would raise about these arguments before it fits anything."""
     bound = inspect.signature(estimate).bind(data, **arguments)
     bound.apply_defaults()
-
-    def record(kind: Any) -> Any:
-        return kind(**{each.name: bound.arguments[each.name] for each in fields(kind)})
-
-    roles, options, resources = record(Roles), record(Options), record(Resources)
-    if is_dask_frame(data):
-        from mqiv._partitioned.estimation import check_partitioned
-
-        check_partitioned(data, roles, options, resources, bound.arguments["sample_rows"])
-    else:
-        CrossFitting.checked(data, roles, options, resources)
+    for call in each_outcome(_call(bound.arguments), listed_outcomes(bound.arguments["outcome"], data)):
+        if is_dask_frame(data):
+            partitioned.sampled(call)
+        else:
+            InMemory.checked(call)
 
 
 def estimate_from_predictions(

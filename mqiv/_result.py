@@ -21,6 +21,7 @@ from mqiv._output.summary import (
     summary_text,
 )
 from mqiv._output.tables import Table, Text
+from mqiv.analysis._attrition import has_attrition
 from mqiv.analysis._methods import AnalysableFit
 from mqiv.analysis._placebo import has_placebos
 from mqiv.analysis._ratio import has_ratio
@@ -73,6 +74,7 @@ class Result(AnalysableFit):
     def _findings(self, level: float) -> dict[str, Any]:
         """The analyses that are shown with the estimates, or None for one that does not apply."""
         return {
+            "attrition": self.attrition(level) if has_attrition(self) else None,
             "effect_ratio": self.effect_ratio(level) if has_ratio(self) else None,
             "placebo_test": self.placebo_test(level) if has_placebos(self) else None,
         }

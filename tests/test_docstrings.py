@@ -13,6 +13,7 @@ from numpydoc.docscrape import NumpyDocString
 PACKAGES = ("mqiv", "superlearner")
 # Users receive these and never make them, so their fields are documented as attributes.
 RECEIVED = {
+    "Attrition",
     "Balance",
     "Comparators",
     "Comparison",
@@ -27,6 +28,7 @@ RECEIVED = {
     "Problem",
     "PartitionedResult",
     "Result",
+    "Results",
     "RobustSet",
     "Sample",
     "Sensitivity",

@@ -14,7 +14,7 @@ import superlearner
 LAYERS = {
     superlearner: "_version _renamed _types _extras _devices _data learners _execution _stacking "
     "_cross_fit _estimator_base _estimators _comparison _machine",
-    mqiv: "_renamed _errors _wording _inputs _method _output analysis plots _result _partitioned _load "
+    mqiv: "_renamed _errors _wording _inputs _method _output analysis plots _result _partitioned _outcomes _load "
     "_report _estimate files datasets montecarlo batch cli __main__",
 }
 

@@ -22,11 +22,20 @@ _FEWEST_ROWS_OF_AN_ID = 100
 _SINGLE_EXACT_LIMIT = 2**24
 # Whole numbers with no more values than this may be the codes of kinds, and not amounts.
 _MOST_CODES = 10
+_ROWS_NAMED = 3
 
 
 def _cell(column: pd.Series, position: int) -> str:
     label, value = column.index[position : position + 1].tolist()[0], column.iloc[position : position + 1].tolist()[0]
     return f"row {label!r} holds {value!r}"
+
+
+def refuse_rows(flags: NDArray[np.bool_], column: pd.Series, rule: str, remedy: str) -> None:
+    """Raise if any row is flagged, and name the first of them."""
+    if flags.any():
+        named = [_cell(column, int(place)) for place in np.flatnonzero(flags)[:_ROWS_NAMED]]
+        more = f", and so on in {flags.sum():,} rows in all" if flags.sum() > _ROWS_NAMED else ""
+        raise DataError(f"{rule}, but {', '.join(named)}{more}. {remedy}")
 
 
 def is_number(column: pd.Series) -> bool:

@@ -22,13 +22,16 @@ from mqiv._inputs.columns import (
     is_number,
     label_doubts,
 )
+from mqiv._inputs.counts import as_counts, check_weight_kind, hint_of_counts
 from mqiv._inputs.doubts import collected, warn
-from mqiv._inputs.gaps import usable_rows
+from mqiv._inputs.gaps import Gaps, usable_rows
+from mqiv._inputs.outcomes import Loss, as_event, as_follow_up, as_seen, check_missing_outcome, filled
 from mqiv._inputs.roles import RoleColumns, Roles, blank_doubts
 from mqiv._inputs.source import Source
 
 _UNKNOWN = Source()
 _SINGLE_ROLES = ("outcome", "treatment", "instrument", "weights")
+_OPTIONAL_ROLES = ("event",)
 CLUSTER_ROLES = ("cluster", "second_cluster")
 
 
@@ -51,9 +54,18 @@ class Data:
     # None in a result of version 0.1.0, whose errors are by `clusters` and have no small-sample correction.
     groupings: tuple[NDArray[np.intp], ...] | None = None
     source: Source = _UNKNOWN
+    # Of an outcome that is seen in part, its values with NaN where they are not. `y` then holds the Y* that stands in.
+    observed: NDArray[np.float64] | None = None
+    event: NDArray[np.bool_] | None = None  # only as it is read, while `y` is still the time to it or to censoring
+    origin: NDArray[np.intp] | None = None  # each row's place in its table of counts, or among its partition's rows
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def seen(self) -> NDArray[np.float64]:
+        """The outcome as it was observed, with NaN where it was not. Its range and its events are told from this."""
+        return self.y if self.observed is None else self.observed
 
     @property
     def n_dropped(self) -> int:
@@ -88,7 +100,9 @@ class Data:
         """Values given for every row, before or after dropping, cut to the rows analysed."""
         is_pandas = isinstance(values, pd.Series | pd.DataFrame)
         values = values if is_pandas else np.asarray(values)
-        if self.kept is not None and len(values) == len(self.kept):
+        if self.origin is not None and len(values) == self.source.n_table_rows:
+            values = values.take(self.origin, axis=0)
+        elif self.kept is not None and len(values) == len(self.kept):
             values = values[self.kept]
         if len(values) != len(self):
             raise DataError(f"{what} has {len(values):,} rows, but the data have {len(self):,}. Give one for each row.")
@@ -107,11 +121,13 @@ class Given:
     features: list[pd.Series]  # the covariates that are not also fixed effects
     fixed: list[pd.Series]
     placebos: list[pd.Series]
+    keeps_unseen: bool  # whether a row stays though it lacks the outcome
+    counted_by: str | None  # the name of the weights, if they are counts of rows
 
     @classmethod
     def of(cls, found: RoleColumns, roles: Roles) -> "Given":
         """`roles` are written out."""
-        single = {role: getattr(roles, role) for role in _SINGLE_ROLES}
+        single = {role: getattr(roles, role) for role in (*_SINGLE_ROLES, *_OPTIONAL_ROLES)}
         named = {role: found.column(value, role) for role, value in single.items() if value is not None}
         named |= dict(zip(CLUSTER_ROLES, found.clusters(roles.cluster), strict=False))
         features = found.several(roles.covariates, "covariate", "x")
@@ -119,7 +135,8 @@ class Given:
         placebos = found.several(roles.placebos, "placebo", "placebo")
         _refuse_copies(named)
         features = [each for each in features if not any(each.name == f.name and each.equals(f) for f in fixed)]
-        return cls(named, features, fixed, placebos)
+        counted_by = str(named["weights"].name) if roles.weight_kind == "counts" else None
+        return cls(named, features, fixed, placebos, roles.missing_outcome == "weight", counted_by)
 
     @property
     def needed(self) -> list[pd.Series]:
@@ -134,15 +151,43 @@ class Given:
     def roles(self) -> dict[str, str | None]:
         """As `Data.roles`."""
         names = {role: str(column.name) for role, column in self.named.items()}
+        if self.counted_by is not None:
+            return dict.fromkeys([*_SINGLE_ROLES, "cluster"]) | names | {"weights": None, "counts": self.counted_by}
         return dict.fromkeys([*_SINGLE_ROLES, "cluster"]) | names
 
     def each(self, change: Callable[[pd.Series], pd.Series]) -> "Given":
         """With the same change made to every column."""
         named = {role: change(column) for role, column in self.named.items()}
-        return Given(named, *(list(map(change, columns)) for columns in (self.features, self.fixed, self.placebos)))
+        features, fixed, placebos = (list(map(change, each)) for each in (self.features, self.fixed, self.placebos))
+        return replace(self, named=named, features=features, fixed=fixed, placebos=placebos)
 
     def rows(self, kept: NDArray[np.bool_] | None) -> "Given":
         return self if kept is None else self.each(lambda column: column[kept])
+
+    def counted_out(self) -> tuple["Given", NDArray[np.intp] | None]:
+        """A table of counts as the rows that it stands for, with the place in it of each. Any other, as it is."""
+        if self.counted_by is None:
+            return self, None
+        named = dict(self.named)
+        counts = as_counts(named.pop("weights"))
+        origin = np.repeat(np.arange(len(counts)), counts)
+        return replace(self, named=named).each(lambda column: column.iloc[origin]), origin
+
+    def usable(self, missing: str) -> tuple[NDArray[np.bool_] | None, Gaps]:
+        """Which rows stay, unless all do."""
+        outcome, *others = self.needed
+        if self.keeps_unseen:
+            outcome = filled(outcome)
+        kept, gaps = usable_rows([outcome, *others], self.adjusted, outcome.index, missing)
+        return kept, replace(gaps, in_outcome=kept is not None and outcome.hasnans and "event" not in self.named)
+
+    def loss(self, missing: str) -> Loss:
+        """The rows that are dropped only because they lack the outcome."""
+        if missing == "raise" or self.keeps_unseen or "event" in self.named:
+            return Loss()
+        kept, _ = replace(self, keeps_unseen=True).usable(missing)
+        columns = [self.named[role] for role in ("outcome", "treatment", "instrument")]
+        return Loss.of(*(column if kept is None else column[kept] for column in columns))
 
 
 def check_roles(roles: Roles) -> None:
@@ -152,6 +197,8 @@ def check_roles(roles: Roles) -> None:
     for role in ("outcome", "treatment", "instrument"):
         if getattr(roles, role) is None:
             raise DataError(f"The {role} is not given. Pass {role}= as a column name or an array.")
+    check_missing_outcome(roles.missing_outcome, roles.event)
+    check_weight_kind(roles.weight_kind, roles.weights)
 
 
 def prepare(table: Any, roles: Roles, reserved: Iterable[Any] = ()) -> Data:
@@ -170,15 +217,18 @@ def _converted(table: Any, roles: Roles, reserved: Iterable[Any]) -> Data:
     source = found.source.about(each.name for each in (*given.needed, *given.adjusted))
 
     whole_index = pd.RangeIndex(len(given.named["outcome"])) if found.index is None else found.index
-    kept, gaps = usable_rows(given.needed, given.adjusted, whole_index, roles.missing)
+    given, origin = given.each(lambda column: column.set_axis(whole_index)).counted_out()
+    kept, gaps = given.usable(roles.missing)
     gaps.tell(roles.missing)
-    index = whole_index if kept is None else whole_index[kept]
-    given = given.rows(kept).each(lambda column: column.set_axis(index))
+    loss = Loss() if kept is None else given.loss(roles.missing)
+    given = given.rows(kept)
+    if origin is not None and kept is not None:
+        origin = origin[kept]
 
-    named = given.named
+    named, index = given.named, given.named["outcome"].index
     clusters = {role: as_codes(named[role]) for role in CLUSTER_ROLES if role in named}
     covariates, dates = _covariates(given, index)
-    y = as_numbers(named["outcome"], "outcome")
+    y = as_follow_up(named["outcome"]) if "event" in named else as_seen(named["outcome"])
     flags, levels = binary_roles(named, roles, source)
     placebos = [(str(column.name), as_placebo(column)) for column in given.placebos]
     data = Data(
@@ -194,16 +244,22 @@ def _converted(table: Any, roles: Roles, reserved: Iterable[Any]) -> Data:
         fixed_effects=tuple(column.name for column in given.fixed),
         placebos=frame_of(placebos, index, "placebos") if placebos else None,
         groupings=coarsest(list(clusters.values())),
+        origin=origin,
+        event=as_event(named["event"]) if "event" in named else None,
     )
     doubts = blank_doubts(found.blanks, found.expressions.values(), roles.missing)
     doubts += label_doubts([*(named[role] for role in clusters), *given.fixed])
-    doubts += found.doubts(kept)
+    doubts += found.doubts(kept if origin is None else np.isin(np.arange(len(whole_index)), origin))
+    doubts += loss.warnings(named["outcome"].name)
     averaged = [Averaged("outcome", named["outcome"].name, y)]
     averaged += [Averaged("placebo", name, values) for name, values in placebos]
     if "weights" in named:
         averaged.append(Averaged("weights column", named["weights"].name, as_numbers(named["weights"], "weights")))
+        if roles.weight_kind is None:
+            doubts += hint_of_counts(named["weights"], given.needed + given.adjusted, len(y), averaged[-1].values.sum())
     source = replace(
         source,
+        n_table_rows=None if origin is None else len(whole_index),
         dropped_missing=gaps.counts,
         kept_missing={str(each.name): int(each.isna().sum()) for each in given.adjusted if each.hasnans},
         levels=levels,
@@ -241,9 +297,9 @@ def warn_of_codes(averaged: list[Averaged], source: Source, others: list[str]) -
             continue  # 999 is a weight like any other
         if doubt := doubt_about(name, values, labels, is_averaged=True, counts=counts):
             doubts.append(f"The {role} {name!r} {doubt}")
-        if role == "outcome" and values.min() == values.max():
+        if role == "outcome" and len(seen := values[~np.isnan(values)]) and seen.min() == seen.max():
             doubts.append(
-                f"The outcome {name!r} is {level_text(float(values[0]))} in every row, so every effect is 0 and no "
+                f"The outcome {name!r} is {level_text(float(seen[0]))} in every row, so every effect is 0 and no "
                 "interval means anything. Check its definition, and the rows that were chosen."
             )
     for doubt in doubts:

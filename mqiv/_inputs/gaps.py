@@ -33,6 +33,7 @@ class Gaps:
     by_column: dict[Any, _Found]
     infinite: dict[Any, _Found]  # covariates that may be missing, but not infinite
     in_covariates: bool
+    in_outcome: bool = False
 
     @property
     def counts(self) -> dict[str, int]:
@@ -46,6 +47,7 @@ class Gaps:
             by_column=_added([part.by_column for part in parts]),
             infinite=_added([part.infinite for part in parts]),
             in_covariates=any(part.in_covariates for part in parts),
+            in_outcome=any(part.in_outcome for part in parts),
         )
 
     def tell(self, missing: str) -> None:
@@ -62,6 +64,8 @@ class Gaps:
         )
         if self.n_dropped and missing == "raise":
             remedy = 'Fill them in, or drop those rows with missing="drop" (--missing drop on the command line).'
+            if self.in_outcome:
+                remedy += ' To keep the rows that lack the outcome, use missing_outcome="weight" (--missing-outcome).'
             if self.in_covariates:
                 remedy += ' To keep the rows that lack only covariates, use missing="keep" (--missing keep).'
             raise DataError(f"{problem} {remedy}")

@@ -20,7 +20,7 @@ from mqiv._inputs.values import standard
 MAX_COVARIATES = 2_000
 # One column may play any of these roles at once.
 _COMPATIBLE = {"covariate", "fixed effect", "cluster"}
-_SINGLE = ("outcome", "treatment", "instrument", "weights", "cluster")
+_SINGLE = ("outcome", "treatment", "instrument", "weights", "cluster", "event")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,18 @@ class Roles:
     missing: str = "raise"
     fixed_effects: Any = None
     placebos: Any = None
+    event: Any = None
+    missing_outcome: str | None = None
+    weight_kind: str | None = None
+    other_outcomes: tuple[Any, ...] = ()  # names or expressions, whose columns no wildcard or range may take
+
+
+@dataclass(frozen=True, eq=False)
+class NamedValues:
+    """A column that is given by its values, under a name that they do not carry."""
+
+    name: Any
+    values: Any
 
 
 def is_dask_frame(table: Any) -> bool:
@@ -124,7 +136,7 @@ class RoleColumns:
         given = {role: self._items(getattr(roles, role), role in LISTS) for role in (*_SINGLE, *LISTS)}
         # A column that is given by its values may still be one of the table's.
         reserved = [*reserved, *self.levels, *(getattr(getattr(roles, role), "name", None) for role in _SINGLE)]
-        selection = select(given, Names(self.known), reserved)
+        selection = select(given, Names(self.known), [*reserved, *roles.other_outcomes])
         self.expressions = selection.expressions
         for name in (name for node in self.expressions.values() for name in node.columns):
             self.inputs[name] = self._series(self.look_up(name, "column"), f"column {name!r}", name)
@@ -159,6 +171,8 @@ class RoleColumns:
         return Scope(columns, index, self.source.value_labels).doubts(list(self.expressions.values()))
 
     def column(self, given: Any, role: str, name: Any = None) -> pd.Series:
+        if isinstance(given, NamedValues):
+            return self.column(given.values, role, given.name)
         if _is_name(given):
             name, values = given, self.look_up(given, role)
             self._claim(name, role)

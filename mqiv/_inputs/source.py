@@ -17,6 +17,21 @@ _OPERATOR = re.compile(r"[-+*/^:#<>=(]| in ")
 
 
 @dataclass(frozen=True)
+class Unseen:
+    """Who lacks an outcome that is seen in part, and what hangs on them, in plain JSON values."""
+
+    cause: str  # "missing" or "censored"
+    # By cell of treatment and instrument: n_rows, n_seen, share_seen, mean_seen and mean_corrected.
+    cells: dict[str, dict[str, float]]
+    spread: float  # the standard deviation of the outcome where it is seen
+    n_unseen: list[int]  # by 2A + Z
+    # By estimand: the `values`, `covariance` and `df` of its estimate, and then of its change for each unit that is
+    # added to the outcome of the unseen, in each of those cells that has any.
+    shifts: dict[str, dict[str, Any]]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
 class Source:
     """The story of a sample, for those who read its report. No estimate depends on it. Columns are named as text."""
 
@@ -33,6 +48,8 @@ class Source:
     levels: dict[str, tuple[str, str]] = field(default_factory=dict)
     dates: tuple[str, ...] = ()  # the covariates whose numbers are days since 1970
     doubts: tuple[str, ...] = ()  # the warnings given in reading, as of codes that may mean missing
+    n_table_rows: int | None = None  # of a table of counts, whose rows each stand for several
+    unseen: Unseen | None = None
 
     def label(self, column: Any) -> str:
         """A column's label, or else its name."""
@@ -86,6 +103,7 @@ class Source:
             source,
             subset=tuple(source.subset),
             dates=tuple(source.dates),
+            unseen=Unseen(**stored["unseen"]) if stored.get("unseen") else None,
             doubts=tuple(source.doubts),
             value_labels={name: dict(pairs) for name, pairs in source.value_labels.items()},
             levels={role: (zero, one) for role, (zero, one) in source.levels.items()},

@@ -234,10 +234,16 @@ def _small_sample(fit: "Fit") -> Warnings:
         )
 
 
+def _rarely_seen(fit: "Fit") -> Warnings:
+    for text in fit.facts.source.unseen.warnings if fit.facts.source.unseen else ():
+        yield ResultWarning(text, "Outcome rarely seen", OverlapWarning)
+
+
 CHECKS: list[Callable[["Fit"], Warnings]] = [
     _few_clusters,
     _weak_first_stage,
     _poor_overlap,
+    _rarely_seen,
     _unmeasured_effects,
     _shrunken_levels,
     _contradicted_probability,

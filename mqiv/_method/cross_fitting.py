@@ -1,7 +1,7 @@
 """From checked rows and options to cross-fitted nuisances."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -70,6 +70,10 @@ class Resources:
 
     def __post_init__(self) -> None:
         check_resources(self.device, self.n_jobs, self.client)
+
+    def fitter(self, features: pd.DataFrame, **rows: Any) -> CrossFitter:
+        """The engine for some rows. Every fit goes through here, so that several outcomes can share theirs."""
+        return CrossFitter(features, **rows, **{each.name: getattr(self, each.name) for each in fields(Resources)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,12 +154,11 @@ class CrossFitting:
         return features
 
     def fitter(self, features: pd.DataFrame) -> CrossFitter:
-        return CrossFitter(
+        return self.resources.fitter(
             features,
             sample_weight=self.data.weights,
             groups=self.whole,
             fixed_effects=self.codes if self.options.stabilize else None,
-            **vars(self.resources),
         )
 
     def splits(self) -> list[Split]:

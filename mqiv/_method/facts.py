@@ -19,7 +19,7 @@ Counts = NDArray[np.intp]
 
 @dataclass(frozen=True)
 class Variable:
-    """The values of an outcome or a placebo, in the rows that have a positive weight."""
+    """The values of an outcome or a placebo, in the rows that have a positive weight and in which it is seen."""
 
     extent: Extent
     treated_extent: Extent
@@ -28,7 +28,8 @@ class Variable:
 
     @classmethod
     def of(cls, values: NDArray[np.float64], cells: NDArray[np.int8]) -> "Variable":
-        values, cells = values[cells < N_CELLS], cells[cells < N_CELLS]
+        counted = (cells < N_CELLS) & ~np.isnan(values)
+        values, cells = values[counted], cells[counted]
         n_ones = np.bincount(cells[values == 1], minlength=N_CELLS).reshape(2, 2)
         n_other_values = int(np.count_nonzero(values) - n_ones.sum())
         return cls(Extent.of(values), Extent.of(values[cells >= 2]), n_ones, n_other_values)
@@ -122,7 +123,7 @@ def _count(block: Block, fixed_effects: tuple[Any, ...]) -> tuple[dict[str, Any]
     sums = {
         "n_rows": len(data),
         "cell_counts": data.cell_counts,
-        "outcome": Variable.of(data.y, cells),
+        "outcome": Variable.of(data.seen, cells),
         "placebos": {name: Variable.of(column.to_numpy(), cells) for name, column in placebos.items()},
         "levels": levels,
     }

@@ -86,6 +86,15 @@ class Joint:
             return np.zeros_like(self.covariance)
         return (1.0 if self.overlap is None else self.overlap) / np.sqrt(np.outer(self.df, self.df))
 
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as nested lists, with None for infinite degrees of freedom."""
+        arrays = {name: each for name, each in vars(self).items() if each is not None}
+        return {name: np.where(np.isfinite(each), each, np.array(None)).tolist() for name, each in arrays.items()}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Joint":
+        return cls(**{name: np.nan_to_num(np.array(each, dtype=float), nan=inf) for name, each in stored.items()})
+
     def transform(self, matrix: Any) -> "Joint":
         """The linear combinations in the rows of `matrix`, with Satterthwaite's degrees of freedom."""
         matrix = np.asarray(matrix, dtype=float)

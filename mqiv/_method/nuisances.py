@@ -34,7 +34,7 @@ def _library_of(name: str, learners: Any) -> Any:
 def separate_targets(data: Data, y: Vector, names: Sequence[str], learners: Any, meta: str) -> dict[str, Target]:
     """The paper's targets: each nuisance on its own rows."""
     a, z = data.a, data.z
-    binary_outcome = bool(((y == 0) | (y == 1)).all())
+    binary_outcome = bool(((y == 0) | (y == 1) | np.isnan(y)).all())
     sources = {
         "pi": (z, None),
         "p0": (a, ~z),

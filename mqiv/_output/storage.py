@@ -27,7 +27,9 @@ Kind = TypeVar("Kind", bound=Fit)
 
 FORMAT = "mqiv-result"
 VERSION = 3
-_ARRAYS = ("y", "a", "z", "weights", "clusters", "kept", "second_clusters")
+SEVERAL_FORMAT, SEVERAL_VERSION = "mqiv-results", 1
+_NEWEST = {FORMAT: VERSION, stored_sums.FORMAT: stored_sums.VERSION, SEVERAL_FORMAT: SEVERAL_VERSION}
+_ARRAYS = ("y", "a", "z", "weights", "clusters", "kept", "second_clusters", "observed", "origin")
 # What version 1 lacks. Its groupings of None keep its standard errors as they were, also when it is saved again.
 _VERSION_1_DATA: Spec = {"second_clusters": None, "fixed_effects": [], "placebos": None, "groupings": None}
 # What zipfile, zlib, json, NumPy and Arrow raise on bytes that are not what they should be.
@@ -55,6 +57,8 @@ def data_hash(data: Data) -> str:
 def _further_values(data: Data) -> dict[str, list[Any]]:
     """What version 1 lacked, where it is there, so that data without it have one hash in every version."""
     found: dict[str, list[Any]] = {}
+    if data.observed is not None:
+        found["observed"] = [np.isnan(data.observed), np.nan_to_num(data.observed)]  # the bits of a NaN may vary
     if data.second_clusters is not None:
         found["second_clusters"] = [data.second_clusters]
     if data.fixed_effects:
@@ -151,7 +155,7 @@ def opened(path: str | os.PathLike[str]) -> Iterator[tuple[ZipFile, Spec]]:
 
 
 def _check_format(manifest: Spec, path: str | os.PathLike[str]) -> None:
-    newest = {FORMAT: VERSION, stored_sums.FORMAT: stored_sums.VERSION}.get(manifest["format"])
+    newest = _NEWEST.get(manifest["format"])
     if newest is None:
         raise ValueError(f"its format is {manifest['format']!r}")
     if manifest["format_version"] > newest:
@@ -173,7 +177,7 @@ def read(archive: ZipFile, manifest: Spec, kind: type[Kind]) -> Kind:
         fixed_effects=tuple(map(decode_label, stored["fixed_effects"])),
         placebos=None if stored["placebos"] is None else columns.get_frame(stored["placebos"], index),
         groupings=None if stored["groupings"] is None else tuple(map(columns.get_array, stored["groupings"])),
-        **{name: columns.get_array(stored[name]) for name in _ARRAYS},
+        **{name: columns.get_array(stored[name]) for name in _ARRAYS if name in stored},
     )
     splits = tuple(_get_split(columns, split, index) for split in manifest["splits"])
     if data_hash(data) != manifest["data_sha256"]:

@@ -79,7 +79,7 @@ def draws_of_folds(fit: Fit) -> int:
 
 def estimates_table(fit: Fit, level: float) -> Table:
     """The estimates as a table to publish."""
-    notes = [f"{_facts(fit)}; {percent(level)} intervals.", *design_notes(fit), f"{_first_stage(fit)}."]
+    notes = [f"{sample_note(fit)}; {percent(level)} intervals.", *design_notes(fit), f"{_first_stage(fit)}."]
     notes += [*meanings(fit.estimands), *warning_notes(fit)]
     names = Names(fit.facts)
     a, y, z = (
@@ -102,7 +102,7 @@ def warning_notes(fit: Fit) -> list[str]:
 def summary_text(fit: Fit, level: float, findings: Sequence[str] = ()) -> str:
     """`findings` are further sections, to follow the estimates."""
     estimates = Table(f"Estimates, with {percent(level)} intervals", tidy_table(fit.estimates, level)).text()
-    sections = ["\n".join([_title(fit), _facts(fit), *design_notes(fit)]), estimates]
+    sections = ["\n".join([_title(fit), sample_note(fit), *design_notes(fit)]), estimates]
     if fit.warnings:
         sections.append("\n".join(warning_notes(fit)))
     sections += findings
@@ -123,7 +123,7 @@ def _title(fit: Fit) -> str:
     return f"MQIV: effect of {a} on {roles['outcome']}, with quasi-instrument {z}"
 
 
-def _facts(fit: Fit) -> str:
+def sample_note(fit: Fit) -> str:
     sample, roles = fit.facts, fit.facts.roles
     facts = [f"{sample.n_rows:,} rows", counted(len(sample.covariates), "covariate")]
     if subset := subset_of(sample, fit.settings):
@@ -132,6 +132,8 @@ def _facts(fit: Fit) -> str:
         facts[0] += f" in {counted(sample.n_partitions, 'partition')}"
     if sample.n_dropped:
         facts.append(f"{counted(sample.n_dropped, 'row')} dropped for missing values")
+    if "counts" in roles:
+        facts.append(f"as counted by {roles['counts']}")
     if roles["weights"] is not None:
         facts.append(f"weighted by {roles['weights']}")
     if "second_cluster" in sample.clusters:

@@ -19,10 +19,15 @@ _HEADINGS = {
     "ci_lower": "CI lower",
     "ci_upper": "CI upper",
     "p_value": "p-value",
+    "p_adjusted": "Adjusted p",
     "joint_lower": "Joint lower",
     "joint_upper": "Joint upper",
     "n_rows": "Rows",
     "n_treated": "Treated",
+    "n_seen": "Seen",
+    "share_seen": "Share seen",
+    "mean_seen": "Mean of the seen",
+    "mean_corrected": "Corrected mean",
     "mean_z0": "Mean, Z=0",
     "mean_z1": "Mean, Z=1",
     "before": "Before",
@@ -99,7 +104,7 @@ def cell(value: Any, column: str, digits: int) -> str:
         return f"{value:,}" if isinstance(value, int) else str(value)
     if isnan(value):
         return "-"
-    if column == "p_value":
+    if column in ("p_value", "p_adjusted"):
         decimals = max(digits, 3)
         return f"<{10.0**-decimals:.{decimals}f}" if value < 10.0**-decimals else f"{value:.{decimals}f}"
     return figure(value, digits)

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from mqiv._inputs.columns import MAX_LEVELS, as_binary, as_codes, as_numbers, is_number, unusable
 from mqiv._inputs.data import CLUSTER_ROLES
 from mqiv._inputs.dates import in_days, is_time
-from mqiv._inputs.gaps import Gaps, usable_rows
+from mqiv._inputs.gaps import Gaps
 from mqiv._inputs.labels import Blanks
+from mqiv._inputs.outcomes import Loss, as_seen
 from mqiv._partitioned.formulas import Columns, Formulas
 from mqiv._partitioned.keys import label_keys
 from mqiv._partitioned.layout import Layout
@@ -35,20 +36,23 @@ class Census:
     weight: float
     n_cluster_pieces: int
     lost: dict[str, tuple[int, Columns]]  # by expression, how many rows it makes missing, and the first of them
+    loss: Loss
 
     @classmethod
     def of(cls, layout: Layout, partition: pd.DataFrame, number: int) -> "Census":
         stored = layout.as_stored(partition)
         columns = layout.without_blanks(stored)
         given, computed = layout.given(columns)
-        kept, gaps = usable_rows(given.needed, given.adjusted, partition.index, layout.missing)
-        given = given.rows(kept)
+        given, origin = given.counted_out()
+        kept, gaps = given.usable(layout.missing)
+        given, loss = given.rows(kept), given.loss(layout.missing)
 
         entries = {(role, column.name): column for role, column in given.named.items()}
         for role, listed in (("covariate", given.features), ("fixed effect", given.fixed), ("placebo", given.placebos)):
             entries |= {(role, column.name): column for column in listed}
         for name in layout.formulas.inputs:
-            entries["input", name] = columns[name] if kept is None else columns[name][kept]
+            column = columns[name] if origin is None else columns[name].iloc[origin]
+            entries["input", name] = column if kept is None else column[kept]
         tallies = {entry: _tally(layout, entry, column) for entry, column in entries.items()}
 
         weights = np.ones(gaps.n_read - gaps.n_dropped)
@@ -68,6 +72,7 @@ class Census:
             weight=float(weights.sum()),
             n_cluster_pieces=_n_pieces([counted[role] for role in CLUSTER_ROLES if role in counted]),
             lost=_lost_rows(layout.formulas, columns, computed),
+            loss=loss,
         )
 
     @classmethod
@@ -91,6 +96,7 @@ class Census:
             weight=sum(part.weight for part in parts),
             n_cluster_pieces=sum(part.n_cluster_pieces for part in parts),
             lost=lost,
+            loss=Loss.added([part.loss for part in parts]),
         )
 
 
@@ -99,7 +105,7 @@ def _tally(layout: Layout, entry: Entry, column: pd.Series, counts: NDArray[np.i
     role, name = entry
     codes = layout.source.value_labels.get(str(name), {})
     if role in ("outcome", "weights"):
-        numbers = as_numbers(column, "outcome" if role == "outcome" else "weights column")
+        numbers = as_seen(column) if role == "outcome" else as_numbers(column, "weights column")
         return Tally.of_ends(pd.Series(numbers, column.index, name=name), codes, counts)
     if role == "placebo" and is_time(column):
         column = pd.Series(in_days(column), column.index, name=name)

@@ -1,6 +1,6 @@
 """The passes of an estimate on a Dask frame, in order."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -20,10 +20,10 @@ from mqiv._method.stabilizing.fold import adjustments
 from mqiv._method.stabilizing.levels import comparison_sums, shares_left
 from mqiv._partitioned.blocks import PartitionBlocks, Reading
 from mqiv._partitioned.cells import Stabilized
+from mqiv._partitioned.keys import Keys
 from mqiv._partitioned.learning import learn
 from mqiv._partitioned.result import PartitionedResult, refuse_options
 from mqiv._partitioned.table import PartitionedTable
-from superlearner import resolve_seed
 
 SAMPLE_ROWS = 1_000_000
 _FEWEST_SAMPLE_ROWS = 500
@@ -46,27 +46,29 @@ def check_options(options: Options, resources: Resources, sample_rows: Any) -> N
     choose_estimands(options.estimands)
 
 
-def check_partitioned(
-    frame: Any, roles: Roles, options: Options, resources: Resources, sample_rows: int | None
-) -> None:
-    """Raise what the estimate would raise up to its first fit. That takes two passes."""
-    sample_rows = SAMPLE_ROWS if sample_rows is None else sample_rows
-    check_options(options, resources, sample_rows)
-    table = PartitionedTable.open(frame, roles, resources.client)
-    sample, _, _ = table.sample(resolve_seed(options.random_state), sample_rows / table.cell_counts.sum())
-    _on_sample(sample, table, roles, options, resources)
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """A Dask frame that has passed every check, with the sample for the learners."""
+
+    table: PartitionedTable
+    data: Data  # the sample as it was read
+    keys: Keys
+    cluster_keys: tuple[Keys, ...]
+    fitting: CrossFitting
+    sample_rows: int
+
+    @classmethod
+    def of(cls, frame: Any, roles: Roles, options: Options, resources: Resources, sample_rows: int | None) -> "Sampled":
+        sample_rows = SAMPLE_ROWS if sample_rows is None else sample_rows
+        check_options(options, resources, sample_rows)
+        table = PartitionedTable.open(frame, roles, resources.client)
+        sample, keys, cluster_keys = table.sample(options.random_state, sample_rows / table.cell_counts.sum())
+        return cls(table, sample, keys, cluster_keys, _on_sample(sample, table, roles, options, resources), sample_rows)
 
 
-def estimate_partitioned(
-    frame: Any, roles: Roles, options: Options, resources: Resources, sample_rows: int | None
-) -> PartitionedResult:
-    sample_rows = SAMPLE_ROWS if sample_rows is None else sample_rows
-    check_options(options, resources, sample_rows)
-    options = replace(options, random_state=resolve_seed(options.random_state))
-    table = PartitionedTable.open(frame, roles, resources.client)
-    sample, keys, cluster_keys = table.sample(options.random_state, sample_rows / table.cell_counts.sum())
-    fitting = _on_sample(sample, table, roles, options, resources)
-
+def estimate_partitioned(sampled: Sampled) -> PartitionedResult:
+    table, sample, fitting, sample_rows = sampled.table, sampled.data, sampled.fitting, sampled.sample_rows
+    keys, cluster_keys = sampled.keys, sampled.cluster_keys
     blocks = PartitionBlocks(table, Reading(table.reader, fitting.data.fixed_effects, _coarsest_ways(sample)))
     facts = replace(
         Facts.of(blocks, like=fitting.data),

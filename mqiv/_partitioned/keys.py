@@ -35,7 +35,7 @@ def row_keys(columns: list[NDArray[Any]], tie_breakers: list[NDArray[np.float64]
     """A hash for each row of partition `number`, whatever the rows' order.
 
     Rows that are alike in all `columns` are still dealt one by one, in the order of the `tie_breakers`. Those are the
-    placebos, which so change no estimate.
+    placebos and the outcome, so that several outcomes have the same sample and folds, and can share fits.
     """
     keys = np.zeros(len(columns[0]), dtype=np.uint64)
     for values in columns:

@@ -45,7 +45,7 @@ class Layout:
         levels = index_levels(empty)
         given = {role: _items(getattr(roles, role), role) for role in _ROLES}
         parsed = empty.attrs.get(EXPRESSIONS, {})
-        selection = select(given, Names([*empty.columns, *levels, *parsed]), reserved=levels)
+        selection = select(given, Names([*empty.columns, *levels, *parsed]), [*levels, *roles.other_outcomes])
         expressions = parsed | selection.expressions
         listed: dict[str, Any] = {role: selection.items[role] or None for role in ("cluster", *LISTS)}
         listed |= {role: items[0] for role, items in given.items() if role not in listed and len(items) == 1}
@@ -59,6 +59,12 @@ class Layout:
         used = [*(column.name for column in (*names.needed, *names.adjusted)), *formulas.inputs]
         stored = [name for name in dict.fromkeys(used) if name not in formulas.nodes]
         columns = [name for name in stored if name not in levels]
+        # Dask may cut other columns into other partitions, so outcomes that are to be read together all take the same.
+        for other in roles.other_outcomes:
+            nodes = select({"outcome": [other]}, Names([*empty.columns, *parsed])).expressions.values()
+            columns += [other, *(name for node in nodes for name in node.columns)]
+        if roles.other_outcomes:
+            columns = [name for name in dict.fromkeys(empty.columns) if name in columns]
         # Until the census says otherwise.
         blank_is_missing = [] if roles.missing == "raise" else stored
         return cls(

@@ -65,18 +65,37 @@ class _Ensemble:
 
 
 @dataclass(frozen=True, eq=False)
+class Features:
+    """Any rows' covariates, as the learners got those of the sample."""
+
+    names: pd.Index
+    by_level: dict[Any, pd.DataFrame]  # for each fixed effect, the features that depend on the level alone, by its key
+
+    @classmethod
+    def of(cls, sample: Data, features: pd.DataFrame) -> "Features":
+        if not features.columns.is_unique:
+            raise DataError("A covariate is named like another's mean by a fixed effect, 'x by site'. Rename it.")
+        return cls(features.columns, _by_level(sample, features))
+
+    def __call__(self, data: Data) -> pd.DataFrame:
+        tables = [data.covariates.drop(columns=list(self.by_level))]
+        for name, table in self.by_level.items():
+            tables.append(table.reindex(label_keys(data.covariates[name])).set_axis(data.covariates.index))
+        return pd.concat(tables, axis=1)[self.names]
+
+
+@dataclass(frozen=True, eq=False)
 class Learned:
     """The folds' models. They hold no rows."""
 
     folds: Folds
-    features: pd.Index
-    by_level: dict[Any, pd.DataFrame]  # for each fixed effect, the features that depend on the level alone, by its key
+    features: Features
     ensembles: list[list[dict[str, _Ensemble]]]  # by fold, outcome and nuisance
     known_pi: float | None
 
     def predictions(self, data: Data, keys: Keys) -> Iterator[tuple[int, Codes, Predictions]]:
         """Some rows of one fold at a time: the fold, the rows' positions, and their predictions by its models."""
-        features, fold_of_row = self._features(data), self.folds.of(keys, (data.clusters, data.second_clusters))
+        features, fold_of_row = self.features(data), self.folds.of(keys, (data.clusters, data.second_clusters))
         for fold, ensembles in enumerate(self.ensembles):
             # One piece even if it has no rows, so that an empty partition has the same columns as the others.
             own = np.flatnonzero(fold_of_row == fold)
@@ -87,20 +106,13 @@ class Learned:
         known_pi = None if self.known_pi is None else np.full(len(features), self.known_pi)
         return Predictions.of(ensembles, lambda ensemble: ensemble.predict(features), known_pi, None)
 
-    def _features(self, data: Data) -> pd.DataFrame:
-        tables = [data.covariates.drop(columns=list(self.by_level))]
-        for name, table in self.by_level.items():
-            tables.append(table.reindex(label_keys(data.covariates[name])).set_axis(data.covariates.index))
-        return pd.concat(tables, axis=1)[self.features]
-
 
 def learn(
     fitting: CrossFitting, keys: Keys, cluster_keys: tuple[Keys, ...]
 ) -> tuple[Learned, Predictions, dict[str, NuisanceReport]]:
     """The models, their held-out predictions for the sample, and how the learners did."""
     folds, features = Folds.for_sample(fitting, cluster_keys), fitting.features()
-    if not features.columns.is_unique:
-        raise DataError("A covariate is named like another's mean by a fixed effect, 'x by site'. Rename it.")
+    of_any_rows = Features.of(fitting.data, features)
     labels = folds.of(keys, cluster_keys)
     targets = [{name: replace(target, keep_models=True) for name, target in each.items()} for each in fitting.targets]
     fits = replace(fitting, folds=labels, targets=targets).fits(fitting.fitter(features), folds.seed)
@@ -112,7 +124,7 @@ def learn(
         own = {fit: _Ensemble(fit.models[fold], each.min(axis=0), each.max(axis=0)) for fit, each in others.items()}
         ensembles.append([{name: own[fit] for name, fit in by_nuisance.items()} for by_nuisance in fits])
     known_pi = None if fitting.known_pi is None else float(fitting.known_pi[0])
-    learned = Learned(folds, features.columns, _by_level(fitting.data, features), ensembles, known_pi)
+    learned = Learned(folds, of_any_rows, ensembles, known_pi)
     reports = {name: report(fit) for name, fit in fits[0].items() if name in fitting.needed}
     return learned, Predictions.of(fits, held_out.__getitem__, fitting.known_pi, None), reports
 

@@ -11,7 +11,7 @@ from mqiv._errors import DataError
 from mqiv._inputs.columns import as_numbers
 from mqiv._inputs.data import CLUSTER_ROLES, Data, frame_of
 from mqiv._inputs.dates import in_days, is_time
-from mqiv._inputs.gaps import usable_rows
+from mqiv._inputs.outcomes import as_seen
 from mqiv._inputs.source import Source
 from mqiv._partitioned.keys import Keys, label_keys, row_keys
 from mqiv._partitioned.layout import Layout
@@ -79,23 +79,25 @@ class Reader:
         """
         layout = self.layout
         given, _ = layout.given(layout.inputs(partition))
-        kept, _ = usable_rows(given.needed, given.adjusted, partition.index, layout.missing)
+        given, _ = given.counted_out()
+        kept, _ = given.usable(layout.missing)
+        origin = np.arange(len(given.named["outcome"])) if kept is None else np.flatnonzero(kept)
         given, weights = given.rows(kept), None
         if "weights" in given.named:
             weights = as_numbers(given.named["weights"], "weights column")
             if not weights.all():
-                given, weights = given.rows(weights > 0), weights[weights > 0]
+                given, origin, weights = given.rows(weights > 0), origin[weights > 0], weights[weights > 0]
 
         named = given.named
-        y = as_numbers(named["outcome"], "outcome")
+        y = as_seen(named["outcome"])
         a, z = self._converted(named["treatment"]), self._converted(named["instrument"])
         clusters = {role: label_keys(named[role]) for role in CLUSTER_ROLES if role in named}
         covariates = [(column.name, self._converted(column)) for column in given.adjusted]
         placebos = [(str(column.name), self._converted(column)) for column in given.placebos]
 
-        hashed = [y, a, z] if weights is None else [y, a, z, weights]
+        hashed = [a, z] if weights is None else [a, z, weights]
         hashed += [*clusters.values(), *(getattr(values, "codes", values) for _, values in covariates)]
-        keys = row_keys(hashed, [values for _, values in placebos], number)
+        keys = row_keys(hashed, [*(values for _, values in placebos), y], number)
         index, groupings = pd.RangeIndex(len(y)), {role: each.view(np.int64) for role, each in clusters.items()}
         data = Data(
             y=y,
@@ -111,6 +113,7 @@ class Reader:
             placebos=frame_of(placebos, index, "placebos") if placebos else None,
             groupings=tuple(groupings.values()),
             source=self.source,
+            origin=origin,
         )
         return data, keys
 

@@ -24,6 +24,7 @@ from mqiv._inputs.columns import (
     refuse_row_numbers,
     spans_the_rows,
 )
+from mqiv._inputs.counts import hint_of_counts
 from mqiv._inputs.crossing import formula_doubts
 from mqiv._inputs.data import CLUSTER_ROLES, Averaged, Data, binary_roles, check_rows, coarsest, warn_of_codes
 from mqiv._inputs.doubts import collected, quietly
@@ -92,7 +93,7 @@ class PartitionedTable:
         names = layout.names
         source = layout.source.about(each.name for each in (*names.needed, *names.adjusted))
         conversions, dates = _covariate_conversions(layout, census)
-        named = {role: census.tallies[role, column.name].values for role, column in names.named.items()}
+        named = {role: tally.values for (role, _), tally in census.tallies.items() if role in names.named}
         flags, levels = binary_roles(named, roles, source)
         for role, is_one in flags.items():
             conversions[named[role].name] = Lookup.of(named[role], is_one)
@@ -102,6 +103,9 @@ class PartitionedTable:
         doubts = blank_doubts(census.blanks, layout.formulas.nodes.values(), roles.missing)
         doubts += label_doubts([tally.values for (role, _), tally in census.tallies.items() if role in _OF_LABELS])
         doubts += _doubts_of_inputs(layout, census, partitions)
+        doubts += census.loss.warnings(names.roles["outcome"])
+        if "weights" in named and roles.weight_kind is None:
+            doubts += hint_of_counts(named["weights"], [], n_rows, census.weight)
         averaged = []
         for (role, name), tally in census.tallies.items():
             if role == "placebo":
@@ -126,7 +130,7 @@ class PartitionedTable:
             cell_counts[int(a_of[a_key]), int(z_of[z_key])] += count
         extremes = [census.tallies["covariate", column.name].values for column in names.features]
         return cls(
-            partitions=_gathered(partitions, census.sizes, len(layout.columns)),
+            partitions=_gathered(partitions, census.sizes, len(names.needed) + len(names.adjusted)),
             reader=Reader(layout, conversions, census.weight / cell_counts.sum(), source),
             n_rows=n_rows,
             n_dropped=census.gaps.n_dropped,

@@ -1,10 +1,11 @@
 """A result as one self-contained HTML page."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from mqiv._report import detail, page, results
+from mqiv._outcomes.results import Results
+from mqiv._report import detail, page, results, several
 from mqiv._report.checks import run_checks
 from mqiv._report.finding import assumptions, finding
 from mqiv._report.sample import sample
@@ -15,10 +16,10 @@ from superlearner import atomic_write
 
 
 def write_report(
-    result: Result,
+    result: Result | Results,
     path: str | os.PathLike[str],
     *,
-    analyses: Iterable[Analysis] = (),
+    analyses: Iterable[Analysis] | Mapping[Any, Iterable[Analysis]] = (),
     level: float = 0.95,
     title: str | None = None,
 ) -> None:
@@ -29,13 +30,14 @@ def write_report(
 
     Parameters
     ----------
-    result : mqiv.Result
+    result : mqiv.Result or mqiv.Results
         The estimate to show. Partitions are read again for balance and diagnostics. If they cannot be, as for a saved
         result, the page says so and goes without.
     path : path
         The file to write or replace.
     analyses : iterable, optional
-        Finished analyses to add, such as ``[result.subgroups("black"), result.sensitivity()]``.
+        Finished analyses to add, such as ``[result.subgroups("black"), result.sensitivity()]``; for `Results`,
+        a dict of such lists by outcome or horizon.
     level : float, default 0.95
         The confidence level.
     title : str, optional
@@ -48,15 +50,25 @@ def write_report(
     >>> result = mqiv.estimate(data, **data.attrs["roles"], learners=["mean", "linear"])
     >>> mqiv.write_report(result, "report.html", analyses=[result.exclusion_test()])
     """
-    if not isinstance(result, Result):
+    if isinstance(result, Results):
+        by_outcome = analyses or {}
+        if not isinstance(by_outcome, Mapping) or not set(by_outcome) <= set(result):
+            raise ValueError(f"With several results, analyses takes a dict of lists, with keys among {list(result)}.")
+        text = several.whole(result, {key: _listed(each) for key, each in by_outcome.items()}, level, title)
+    elif isinstance(result, Result):
+        text = _whole(result, _listed(analyses), level, title)
+    else:
         raise ValueError(f"write_report takes the result of mqiv.estimate, not a {type(result).__name__}.")
+    with atomic_write(path) as output:
+        output.write(text.encode(errors="backslashreplace"))
+
+
+def _listed(analyses: Any) -> list[Analysis]:
     listed: list[Any] = [analyses] if isinstance(analyses, Analysis | str) else list(analyses)
     for each in listed:
         if not isinstance(each, Analysis):
             raise ValueError(f"analyses takes finished analyses, such as [result.sensitivity()], not {each!r}.")
-    text = _whole(result, listed, level, title)
-    with atomic_write(path) as output:
-        output.write(text.encode(errors="backslashreplace"))
+    return listed
 
 
 def _whole(result: Result, analyses: list[Analysis], level: float, title: str | None) -> str:

@@ -9,6 +9,7 @@ from mqiv._report.page import numbered, paragraph
 from mqiv._report.study import Study, quoted, rounded
 from mqiv._wording import listed
 from mqiv.analysis import Balance, Diagnostics
+from mqiv.analysis._attrition import ASSUMED
 
 _LEAST_TELLING_LEVEL = 0.9  # of an interval whose leaving out 0 speaks against chance
 _MOST_LOG_POINTS = 20  # beyond which a percentage would have ten digits
@@ -132,4 +133,7 @@ def assumptions(study: Study) -> list[str]:
         del items[1]
     elif not study.facts.cell_counts[1].all():
         del items[2]  # all the treated are then those whom the instrument moves
+    if unseen := study.facts.source.unseen:
+        lead = "Those who were not seen are like those who were."
+        items.append((lead, f"{ASSUMED[unseen.cause]} The data cannot check this."))
     return [paragraph(opening + "The finding holds only if all of these do:"), numbered(items)]

@@ -10,6 +10,7 @@ from mqiv._output.tables import Table, in_words, percent
 from mqiv._report.page import Exhibits
 from mqiv._report.study import Study
 from mqiv.analysis import (
+    Attrition,
     Balance,
     Comparators,
     Diagnostics,
@@ -25,6 +26,8 @@ from mqiv.analysis._base import Analysis
 _READINGS = {
     Comparators: "What other methods give on the same rows. They assume other things than the finding does, and some "
     "describe other people, so they need not agree with it.",
+    Attrition: "Those who were seen stand for those like them who were not, so the corrected mean is that of the whole "
+    "group. The smaller the difference that would change the conclusion, the more fragile the finding.",
     EffectRatio: "The mean outcome of the treated, over what it would have been without treatment. 1 means no effect, "
     "and 2 that treatment doubles it.",
     ExclusionTest: "A small p-value is evidence that the instrument affects the outcome other than through treatment, "

@@ -62,6 +62,8 @@ def _cells(study: Study) -> str:
         table["Mean outcome"] = (outcome / np.where(weight > 0, weight, np.nan)).ravel()
     notes = [f"Treated: {study.state('treatment', 1)}. Untreated: it is {names.level('treatment', 0)}."]
     notes.append(f"The outcome is {study.outcome}.")
+    if unseen := study.facts.source.unseen:
+        notes.append(f"Its means are corrected for the rows in which it is {unseen.cause}.")
     if study.facts.roles["weights"] is not None:
         notes.append(f"Shares and means are weighted by {quoted(names.role('weights'))}.")
     reading = (

@@ -9,7 +9,7 @@ from mqiv._method.estimands import ESTIMANDS
 from mqiv._output.names import Names, subset_of
 from mqiv._report.page import Exhibits
 from mqiv._result import Result
-from mqiv.analysis import Balance, Comparators, Diagnostics, EffectRatio, PlaceboTest, RobustSet
+from mqiv.analysis import Attrition, Balance, Comparators, Diagnostics, EffectRatio, PlaceboTest, RobustSet
 from mqiv.analysis._base import Analysis
 from mqiv.analysis._comparators import without_regressions
 from mqiv.analysis._drawn_rows import drawn_rows
@@ -54,6 +54,8 @@ class Study:
         found = self.result._findings(self.level)
         if (ratio := found["effect_ratio"]) and all(each.estimand != ratio.estimand for each in self.all(EffectRatio)):
             self.analyses.insert(0, ratio)
+        if found["attrition"] and not self.all(Attrition):
+            self.analyses.insert(0, found["attrition"])
         if found["placebo_test"] and not self.all(PlaceboTest):
             self.analyses.append(found["placebo_test"])
         if self.warnings(WeakFirstStageWarning) and self.entry.reduced_form and not self.robust_set:
@@ -90,6 +92,9 @@ class Study:
 
     def state(self, role: str, value: int) -> str:
         """Such as: “Lives near a college” is Yes."""
+        if role == "outcome" and (horizon := self.result.settings.get("horizon")):
+            event, time = (quoted(self.names.role(each)) for each in ("event", "time"))
+            return f"{event} happens by the time {time} reaches {horizon:.12g}"
         return f"{quoted(self.names.role(role))} is {self.names.level(role, value)}"
 
     @property

@@ -37,6 +37,7 @@ test are then worked out once. Degrees of freedom are the median of the splits'.
 quantiles and gaps, and the mean of each row's influence; their `first_stage` table is the first split's.
 """
 
+from mqiv.analysis._attrition import Attrition, attrition
 from mqiv.analysis._balance import Balance, balance
 from mqiv.analysis._comparators import Comparators, comparators
 from mqiv.analysis._compare import Comparison
@@ -53,6 +54,7 @@ from mqiv.analysis._subgroups import subgroups
 
 __all__ = [
     "DRAWS",
+    "Attrition",
     "Balance",
     "Comparators",
     "Comparison",
@@ -64,6 +66,7 @@ __all__ = [
     "PlaceboTest",
     "RobustSet",
     "Sensitivity",
+    "attrition",
     "balance",
     "comparators",
     "diagnostics",

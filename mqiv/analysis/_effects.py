@@ -1,6 +1,7 @@
 """A family of effects with simultaneous intervals, and the test that the effect does not vary."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from math import inf
 from typing import Any
@@ -89,28 +90,31 @@ def joint_critical_value(joint: Joint, level: float, n_draws: int, random_state:
 
 
 def _largest_normal(covariance: Matrix, level: float, n_draws: int, random_state: int) -> float:
-    """The `level` quantile of the largest |t| in a multiplier bootstrap.
+    """The `level` quantile of the largest |t| in a multiplier bootstrap."""
+    pointwise = critical_value(level)
+    largest = [each.max(axis=1) for each in bootstrap_sizes(covariance, n_draws, random_state)]
+    if len(covariance) == 1:
+        return pointwise
+    return max(pointwise, float(np.quantile(np.concatenate(largest), level)))
+
+
+def bootstrap_sizes(covariance: Matrix, n_draws: int, random_state: int) -> Iterator[Matrix]:
+    """Draws by estimates, a block at a time: each |t| in a multiplier bootstrap.
 
     With one standard normal multiplier ξ a row or cluster, Σξψ given the data is exactly normal with covariance Σψψᵀ.
     So the draws come from that k-dimensional law, and never touch the rows.
     """
-    pointwise = critical_value(level)
     if not isinstance(n_draws, int | np.integer) or n_draws < _FEWEST_DRAWS:
         raise ValueError(f"n_draws (--n-draws) must be a whole number of at least {_FEWEST_DRAWS}, not {n_draws!r}.")
     if not isinstance(random_state, int | np.integer) or random_state < 0:
         raise ValueError(f"random_state must be a whole number from 0, not {random_state!r}.")
     k = len(covariance)
-    if k == 1:
-        return pointwise
     # The symmetric root is unique, so the draws do not depend on which eigenvectors LAPACK picks.
     spectrum, axes = np.linalg.eigh(correlation(covariance))
     root = axes * np.sqrt(np.maximum(spectrum, 0)) @ axes.T
     rng, step = np.random.default_rng(random_state), _BLOCK_VALUES // k
-    largest = [
-        np.abs(rng.standard_normal((min(step, n_draws - done), k)) @ root).max(axis=1)
-        for done in range(0, n_draws, step)
-    ]
-    return max(pointwise, float(np.quantile(np.concatenate(largest), level)))
+    for done in range(0, n_draws, step):
+        yield np.abs(rng.standard_normal((min(step, n_draws - done), k)) @ root)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

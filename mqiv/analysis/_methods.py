@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from mqiv._method.fit import Fit
+from mqiv.analysis._attrition import Attrition, attrition
 from mqiv.analysis._balance import Balance, balance
 from mqiv.analysis._comparators import Comparators, comparators
 from mqiv.analysis._diagnostics import Diagnostics, diagnostics
@@ -209,6 +210,23 @@ class AnalysableFit(Fit):
             The set, which may be unbounded.
         """
         return robust_set(self, level, estimand=estimand)
+
+    def attrition(self, level: float = 0.95, *, estimand: str | None = None) -> Attrition:
+        """Who lacks a missing or censored outcome, and how far they would have to differ to change the conclusion.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        estimand : str, optional
+            By default the ATT, or else the result's first estimand.
+
+        Returns
+        -------
+        mqiv.analysis.Attrition
+            The rows seen in each cell of treatment and instrument, and the tipping points.
+        """
+        return attrition(self, level, estimand=estimand)
 
     def balance(self) -> Balance:
         """How alike the arms of the instrument are in each covariate, before and after adjustment.

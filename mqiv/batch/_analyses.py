@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mqiv._errors import DataError, suggestion
@@ -77,9 +78,12 @@ def check_analyses(table: Any, settings: Settings) -> None:
     Their refusals depend on the rows and never on the predictions, so a rehearsal on constants meets them all.
     Partitions would have to be read again for that, so there only the names are checked.
     """
+    columns = roles(table, settings)
+    if isinstance(columns["outcome"], list) and columns["outcome"]:
+        columns["outcome"] = columns["outcome"][0]
     if settings.get("partitioned"):
         refuse_those_of_rows(settings)
-        adjusted = Layout.of(table, Roles(**roles(table, settings))).names.adjusted
+        adjusted = Layout.of(table, Roles(**columns)).names.adjusted
         for name in (*settings.get("subgroups", ()), *settings.get("projection", ())):
             covariate_name(name, [column.name for column in adjusted])
         return
@@ -87,13 +91,12 @@ def check_analyses(table: Any, settings: Settings) -> None:
         settings = settings | {"placebo_test": False}  # it refuses nothing but their absence
     if not requested(settings):
         return
-    columns = roles(table, settings)
     with warnings.catch_warnings(action="ignore"):
-        # Supplied predictions take no fixed effects or placebos, which yet add covariates and may drop rows.
+        # Supplied predictions take only some of the roles, so the rows are put in afterwards.
         data = prepare(table, Roles(**columns))
-        rest = {name: each for name, each in columns.items() if name not in ("covariates", "fixed_effects", "placebos")}
-        rows = table if data.kept is None else table[data.kept]
-        result = estimate_from_predictions(rows, _PLACEHOLDERS, **rest, **given(settings, *ESTIMATOR))
+        data = replace(data, y=np.nan_to_num(data.y))
+        arrays: Settings = {"outcome": data.y, "treatment": data.a, "instrument": data.z, "weights": data.weights}
+        result = estimate_from_predictions(None, _PLACEHOLDERS, **arrays, **given(settings, *ESTIMATOR))
         for name in requested(settings):
             try:
                 analysis(name, replace(result, data=data), settings)

@@ -16,7 +16,7 @@ from mqiv._inputs.expressions import Scope
 from mqiv._inputs.roles import is_dask_frame
 from mqiv._inputs.selection import LISTS, Selection, select
 from mqiv._inputs.source import SOURCE, VARIABLE_LABELS, Source
-from mqiv._inputs.syntax import Names, Node, words_of
+from mqiv._inputs.syntax import Names, Node, parse, words_of
 from mqiv._method.scores import NUISANCES
 from mqiv.batch import _subset, _values
 from mqiv.batch._options import OPTIONS, READING, ROLES, Settings, given
@@ -27,7 +27,7 @@ from mqiv.files._options import IdleOptionWarning
 from mqiv.files._read_table import opened
 from mqiv.files._text_to_numbers import Role
 
-_SINGLE = ("outcome", "treatment", "instrument", "weights", "cluster")
+_SINGLE = ("outcome", "treatment", "instrument", "weights", "cluster", "event")
 # Under this key of a table's `attrs` are its roles, with every wildcard and range written out.
 WRITTEN_OUT = "mqiv_roles"
 
@@ -82,6 +82,8 @@ class Plan:
         # Text with a comma names one column if the file has it, and otherwise several.
         if isinstance(cluster, str) and (not names.find(cluster) or cluster[0] == cluster[-1] == '"'):
             self.given["cluster"] = _values.names(cluster)
+        if isinstance(outcome := self.settings.get("outcome"), str) and _lists_outcomes(outcome, names):
+            self.given["outcome"] = _values.names(outcome)
         spelt = [name.strip() for name in header]
         for text in (*(text for items in self.given.values() for text in items), *self.supplied, *self.folds):
             if text not in spelt and names.find(text):
@@ -113,7 +115,7 @@ class Plan:
         found |= dict.fromkeys([*self.named("cluster", "fixed_effects"), *self.folds], "identifier")
         # A subset may pick two levels of a treatment or instrument that has more.
         found |= dict.fromkeys(
-            (each for each in self.named("treatment", "instrument") if each not in selecting), "binary"
+            (each for each in self.named("treatment", "instrument", "event") if each not in selecting), "binary"
         )
         return found | dict.fromkeys([*self.named("outcome", "weights"), *self.supplied], "numeric")
 
@@ -129,6 +131,16 @@ class Plan:
         """The roles whose codes the estimator itself looks at, in the rows of the subset."""
         levelled = (role for role in ("treatment", "instrument") if f"{role}_level" in self.settings)
         return self.named("outcome", "weights", *levelled)
+
+
+def _lists_outcomes(text: str, names: Names) -> bool:
+    """Whether commas part the text, and belong neither to a column's name nor to a condition such as `a in 1,2`."""
+    if "," not in text or names.find(text):
+        return False
+    with suppress(DataError):
+        parse(text, names)
+        return False
+    return len(_values.names(text)) > 1
 
 
 def warn_of_idle_columns(file: LoadedFile, kinds: dict[str, Role]) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 import mqiv
 import superlearner
 from mqiv._estimate import check as check_estimate
+from mqiv._outcomes.results import Results
 from mqiv._partitioned.passes import Partitions
 from mqiv._result import Result
 from mqiv.batch._analyses import check_analyses
@@ -18,7 +19,8 @@ from mqiv.batch._input import load, nuisance_columns, roles
 from mqiv.batch._options import ESTIMATOR, FITTING, OPTIONS, Settings, given
 from mqiv.batch._partitions import load_partitions
 
-_PASSED_ON = ("n_folds", "n_repeats", "folds", "meta", "stacking", "stabilize", "instrument_probability")
+_PASSED_ON = ("n_folds", "n_repeats", "folds", "meta", "stacking", "stabilize", "instrument_probability", "measure")
+_NEEDING_FITS = ("event", "missing_outcome", "weight_kind")
 
 
 def table_for(settings: Settings, shares_options: bool = True) -> Any:
@@ -53,24 +55,27 @@ def check(table: Any, settings: Settings) -> None:
     check_analyses(table, settings)
 
 
-def fit(table: Any, settings: Settings, client: Any = None, checkpoint: Any = None) -> Result:
+def fit(table: Any, settings: Settings, client: Any = None, checkpoint: Any = None) -> Result | Results:
     """The estimate. `checkpoint`, if given, takes the place of the folder that the settings name."""
     if settings.get("nuisances"):
-        result = _from_columns(table, settings)
+        result: Result | Results = _from_columns(table, settings)
     else:
         checkpoint = settings.get("checkpoint") if checkpoint is None else checkpoint
         # Some learners print their complaints, and standard output is for results alone.
         with redirect_stdout(sys.stderr):
             result = mqiv.estimate(table, **_keywords(table, settings), client=client, checkpoint=checkpoint)
     if settings.get("subset"):
-        result.settings.update(given(settings, "subset"))
+        for each in result.values() if isinstance(result, Results) else [result]:
+            each.settings.update(given(settings, "subset"))
     return result
 
 
 def _from_columns(table: pd.DataFrame, settings: Settings) -> Result:
     # An empty list takes back a default.
     columns = {name: value for name, value in roles(table, settings).items() if value != []}
-    fitting = given(settings, *FITTING, "folds") | given(columns, "fixed_effects", "placebos")
+    fitting = given(settings, *FITTING, "folds") | given(columns, "fixed_effects", "placebos", *_NEEDING_FITS)
+    if isinstance(columns["outcome"], list):
+        raise ValueError("With --nuisances the predictions are those of one outcome. Give one.")
     if unused := [OPTIONS[name].flag for name in fitting]:
         raise ValueError(f"With --nuisances nothing is fitted, so {', '.join(unused)} cannot apply. Leave one out.")
     splits = [{name: table[column] for name, column in split.items()} for split in nuisance_columns(settings)]
@@ -85,6 +90,8 @@ def _keywords(table: Any, settings: Settings) -> dict[str, Any]:
 def keywords(settings: Settings) -> dict[str, Any]:
     """The arguments of `mqiv.estimate` that say what to fit."""
     keywords = given(settings, *ESTIMATOR, *_PASSED_ON, "device", "n_jobs", "progress")
+    if horizons := settings.get("horizon"):
+        keywords["horizon"] = horizons if len(horizons) > 1 else horizons[0]
     if "seed" in settings:
         keywords["random_state"] = settings["seed"]
     libraries = {"default": settings.get("learners", ["default"]), **settings.get("learners_for", {})}

@@ -33,13 +33,15 @@ def _switch(name: str, description: str) -> Option:
 FILE = Option("file", values.path, "FILE", "CSV, TSV, Parquet, Feather, Stata, SPSS, SAS, R or Excel file")
 
 ROLES = (
-    Option("outcome", values.text, "COLUMN", "the outcome Y, or an expression such as 'log(wage)'"),
+    Option("outcome", values.name_or_names, "COLUMNS", "the outcome Y, an expression such as 'log(wage)', or several"),
+    Option("event", values.text, "COLUMN", "1 if the event happened and 0 if censored; the outcome is then the time"),
     Option("treatment", values.text, "COLUMN", "the binary treatment A, or a condition such as 'educ > 12'"),
     Option("instrument", values.text, "COLUMN", "the binary quasi-instrument Z"),
     Option("covariates", values.names, "COLUMNS", "the covariates X, such as 'x1,age*,reg1-reg8' (default: none)"),
     Option("fixed_effects", values.names, "COLUMNS", "labels with an effect for each level, as in 'firm + site^wave'"),
     Option("placebos", values.names, "COLUMNS", "columns measured before the instrument, on which to test the model"),
     Option("weights", values.text, "COLUMN", "sampling weights"),
+    _choice("weight_kind", ("sampling", "counts"), "whether a row stands for as many observed rows as its weight"),
     Option("cluster", values.name_or_names, "COLUMN[,COLUMN]", "clusters, or two columns for two-way clusters"),
     Option(
         "treatment_level", values.label, "VALUE", "the code or label that means treated, if the coding is not 0 and 1"
@@ -52,6 +54,7 @@ ROLES = (
         ("raise", "drop", "keep"),
         "refuse rows with missing values, drop them, or keep those that lack only covariates",
     ),
+    Option("missing_outcome", values.choice(["weight"]), "weight", "keep rows that lack the outcome, and correct"),
 )
 
 DATA = (
@@ -86,6 +89,8 @@ FITTING = (
     Option("tune_trials", values.whole(1), "N", "tune the learners with Optuna, with this many trials a search"),
     Option("tune_seconds", values.number(0), "SECONDS", "tune the learners, stopping each search after this long"),
     Option("instrument_probability", values.probability_or_column, "P|COLUMN", "the known P(Z=1|X) of a trial"),
+    Option("horizon", values.numbers, "TIMES", "with --event, when to measure the effect; several give a curve"),
+    _choice("measure", ("risk", "restricted_mean"), "the risk of the event by the horizon, or the time without it"),
     Option("n_folds", values.whole(2), "N", "cross-fitting folds (default: 5)"),
     Option("n_repeats", values.whole(1), "N", "repeated splits, combined by their median (default: 1)"),
     _choice("meta", ("convex", "nnls", "logloss", "best"), "how the learners are weighted"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from html import escape
 from pathlib import Path
@@ -13,6 +13,7 @@ import pandas as pd
 from mqiv._report import write_report
 from mqiv._result import Result
 from mqiv.analysis import Comparison, PlaceboTest
+from mqiv.analysis._attrition import has_attrition
 from mqiv.analysis._compare import Column, side_by_side
 from mqiv.analysis._placebo import has_placebos
 from mqiv.batch._analyses import analysis, requested
@@ -41,7 +42,7 @@ th, td {{ padding: 0.1rem 0.7rem; font-weight: normal; }}
 class Findings:
     """A result with the analyses and files that were asked for. A step that fails costs nothing but itself."""
 
-    result: Result
+    result: Any  # a Result; or Results, in the subclass for those
     settings: Settings
     analyses: dict[str, Any] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
@@ -49,6 +50,11 @@ class Findings:
     @property
     def level(self) -> float:
         return self.settings.get("level", 0.95)
+
+    @property
+    def parts(self) -> dict[Any, "Findings"]:
+        """Those of each outcome or horizon, if there are several."""
+        return {}
 
     @contextmanager
     def step(self, what: str) -> Iterator[None]:
@@ -64,13 +70,16 @@ class Findings:
     def complete(self) -> None:
         """Run the analyses and write the files. The result is saved first, since all else can be had from it."""
         self._write("save", self.result.save)
-        for name in requested(self.settings):
-            with self.step(OPTIONS[name].flag):
-                self.analyses[name] = analysis(name, self.result, self.settings)
-        self._write("export_nuisances", partial(_export_nuisances, self.result))
+        self.analyse()
+        self._write("export_nuisances", lambda path: write_table(nuisances_table(self.result), path))
         for name in ("latex", "markdown"):
             self._write(name, partial(self._write_tables, name))
         self._write("report", partial(write_report, self.result, analyses=self.analyses.values(), level=self.level))
+
+    def analyse(self) -> None:
+        for name in requested(self.settings):
+            with self.step(OPTIONS[name].flag):
+                self.analyses[name] = analysis(name, self.result, self.settings)
 
     def _write(self, option: str, writer: Callable[[Path], object]) -> None:
         if option in self.settings:
@@ -81,13 +90,22 @@ class Findings:
         digits = given(self.settings, "digits")
         label = given(self.settings, "label") if form == "latex" else {}
         tables = [getattr(self.result, f"to_{form}")(level=self.level, **digits, **label)]
-        tables += self._each(self.tabulated(), lambda each: getattr(each, f"to_{form}")(**digits)).values()
-        _write_text("\n\n".join(table.rstrip() for table in tables), path)
+        write_text("\n\n".join(table.rstrip() for table in (*tables, *self.tables_of_analyses(form))), path)
+
+    def tables_of_analyses(self, form: str, about: str = "") -> list[str]:
+        """In LaTeX or Markdown. Each caption ends with the outcome that it is `about`, if that needs saying."""
+        digits = self.settings.get("digits", 3)
+
+        def source(found: Any) -> str:
+            table = found._at(digits)
+            return getattr(replace(table, caption=f"{table.heading} ({about})") if about else table, form)(digits)
+
+        return list(self._each(self.tabulated(), source).values())
 
     def _each(self, analyses: dict[str, Any], form: Callable[[Any], Any]) -> dict[str, Any]:
         found = {}
         for name, each in analyses.items():
-            with self.step(OPTIONS[name].flag):
+            with self.step(OPTIONS[name].flag if name in OPTIONS else f"The {name}"):
                 found[name] = form(each)
         return found
 
@@ -100,11 +118,15 @@ class Findings:
         return "\n\n".join([own, *(text for text in others if text not in own)])
 
     def tabulated(self) -> dict[str, Any]:
-        """The analyses that get a table. To name placebos is to ask for their tests."""
-        if "placebo_test" not in self.analyses and isinstance(self.result, Result) and has_placebos(self.result):
+        """The analyses that get a table. To name placebos is to ask for their tests, and so with attrition."""
+        implied = {}
+        if has_attrition(self.result):
+            with self.step("The attrition"):
+                implied["attrition"] = self.result.attrition(self.level)
+        if "placebo_test" not in self.analyses and has_placebos(self.result):
             with self.step(OPTIONS["placebo_test"].flag):
-                return {"placebo_test": self.result.placebo_test(self.level)} | self.analyses
-        return self.analyses
+                implied["placebo_test"] = self.result.placebo_test(self.level)
+        return implied | self.analyses
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"estimates": self.result.tidy(self.level)} | self._each(self.tabulated(), _rows)
@@ -150,15 +172,15 @@ def write_comparison(comparison: Comparison, form: str, settings: Settings, dest
     text = getattr(comparison, f"to_{form}")(**given(settings, "digits"))
     if form == "html":
         text = _TABLE_PAGE.format(title=escape(comparison._table().title), table=text)
-    destinations.write(settings[form], partial(_write_text, text))
+    destinations.write(settings[form], partial(write_text, text))
 
 
-def _write_text(text: str, path: Path) -> None:
+def write_text(text: str, path: Path) -> None:
     with atomic_write(path) as file:
         file.write(f"{text}\n".encode(errors="backslashreplace"))
 
 
-def _export_nuisances(result: Result, path: Path) -> None:
+def nuisances_table(result: Result) -> pd.DataFrame:
     parts = {}
     for number, split in enumerate(result.splits, start=1):
         part = split.nuisances if split.folds is None else split.nuisances.assign(fold=split.folds)
@@ -166,6 +188,10 @@ def _export_nuisances(result: Result, path: Path) -> None:
     table = pd.concat(parts.values(), axis=1)
     rows = result.data.covariates.index
     table.insert(0, "row", rows if pd.api.types.is_numeric_dtype(rows) else [str(label) for label in rows])
+    return table
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
     if path.suffix.lower() == ".csv":
         write_csv(table, path)
     else:

@@ -22,7 +22,6 @@ from mqiv.batch._jobfile import Batch, Job
 from mqiv.batch._messages import Log, describe, one_line, warnings_to
 from mqiv.batch._options import COMPARISON_FILES, given
 from mqiv.batch._outputs import (
-    Findings,
     check_outputs,
     comparison_of,
     output_paths,
@@ -30,6 +29,7 @@ from mqiv.batch._outputs import (
     write_comparison,
     write_csv,
 )
+from mqiv.batch._several import findings_of
 from mqiv.batch._table import JobRecord, results_table
 from mqiv.batch._unused import warn_of_unused
 
@@ -112,7 +112,7 @@ class _Tables:
 
 def compared(batch: Batch, records: list[JobRecord]) -> Comparison | None:
     """The jobs that have figures, side by side. None while there is nothing to show."""
-    columns = {record.job.name: record.column for record in records if record.column}
+    columns = {name: column for record in records for name, column in record.columns.items()}
     held = {name for column in columns.values() for name in column.estimates}
     shown = [name for name in batch.comparison.get("estimands") or choose_estimands(None) if name in held]
     return comparison_of(columns, batch.comparison | {"estimands": shown}) if shown else None
@@ -214,7 +214,7 @@ def _run_job(record: JobRecord, folder: Path | None, log: Log) -> None:
         del table
         for warning in result.warnings:  # whatever Python's filters have let through
             _warn(record, log, one_line(warning))
-        findings = Findings(result, settings)
+        findings = findings_of(result, settings)
         try:
             findings.complete()
         except KeyboardInterrupt:
@@ -224,10 +224,13 @@ def _run_job(record: JobRecord, folder: Path | None, log: Log) -> None:
             record.keep(findings)
     for failure in findings.failures:
         log("ERROR", f"{name}: {failure}")
-    estimand, estimate = next(iter(result.estimates.items()))
+    first = next(iter(findings.parts.values()), findings).result
+    estimand, estimate = next(iter(first.estimates.items()))
+    if findings.parts:
+        estimand = f"{len(findings.parts)} results; for {first.facts.roles['outcome']}, {estimand}"
     fits = "" if checkpoint is None else f"; {checkpoint.reused} fits reused, {checkpoint.saved} saved"
     log(
         "INFO",
-        f"{name}: finished in {time.monotonic() - start:.1f} s; {result.facts.n_rows} rows; "
+        f"{name}: finished in {time.monotonic() - start:.1f} s; {first.facts.n_rows} rows; "
         f"{estimand} {estimate.estimate:.6g} (standard error {estimate.std_error:.4g}){fits}",
     )

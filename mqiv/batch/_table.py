@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mqiv._outcomes.display import label
 from mqiv.analysis._compare import Column
 from mqiv.batch._jobfile import Job
 from mqiv.batch._options import given
@@ -27,24 +28,33 @@ class JobRecord:
     warnings: list[str] = field(default_factory=list)
     result: dict[str, Any] | None = None
     rows: list[dict[str, Any]] = field(default_factory=list)
-    column: Column | None = None
+    columns: dict[str, Column] = field(default_factory=dict)  # of the comparison: one, or one for each outcome
     digest: int | None = None  # of the job's data, when they were checked
 
     def keep(self, findings: Findings) -> None:
         """A job whose analysis or file failed has failed too, but keeps every figure that there is."""
         self.result = findings.to_dict()
-        facts = {name: self.result.get(name) for name in ("level", *_COUNTS)}
-        self.rows = [
-            {"analysis": analysis, "term": term, **facts, **figures}
-            for analysis, table in findings.tables().items()
-            for term, figures in zip(table.index, table.to_dict(orient="records"), strict=True)
-        ]
+        self.rows = _rows(findings, self.result)
+        for key, part in findings.parts.items():
+            outcome = {"outcome": part.result.facts.roles["outcome"]}
+            self.rows += [row | outcome for row in _rows(part, self.result["results"][label(key)])]
         with findings.step("The comparison"):
-            self.column = Column.of(findings.result, with_comparators="comparators" in findings.analyses)
+            named = {f"{self.job.name}-{label(key)}": part for key, part in findings.parts.items()}
+            for name, each in (named or {self.job.name: findings}).items():
+                self.columns[name] = Column.of(each.result, with_comparators="comparators" in each.analyses)
         self.status, self.error = ("failed", " ".join(findings.failures)) if findings.failures else ("ok", None)
 
     def to_dict(self) -> dict[str, Any]:
         return {"name": self.job.name} | {key: getattr(self, key) for key in ("status", "error", "warnings", "result")}
+
+
+def _rows(findings: Findings, figures: dict[str, Any]) -> list[dict[str, Any]]:
+    facts = {name: figures.get(name) for name in ("level", *_COUNTS)}
+    return [
+        {"analysis": analysis, "term": term, **facts, **row}
+        for analysis, table in findings.tables().items()
+        for term, row in zip(table.index, table.to_dict(orient="records"), strict=True)
+    ]
 
 
 def results_table(records: Iterable[JobRecord]) -> pd.DataFrame:
@@ -59,7 +69,7 @@ def results_table(records: Iterable[JobRecord]) -> pd.DataFrame:
             "warnings": " | ".join(record.warnings),
             "error": record.error,
         }
-        rows += [row | shared for row in record.rows or [{}]]
+        rows += [shared | row for row in record.rows or [{}]]
     columns = dict.fromkeys([*_COLUMNS, *(name for row in rows for name in row)])
     # As objects, counts stay whole numbers beside the empty cells of other rows.
     return pd.DataFrame(rows, columns=list(columns), dtype=object)

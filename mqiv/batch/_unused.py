@@ -32,6 +32,9 @@ def warn_of_unused(settings: Settings) -> None:
         return " or ".join(OPTIONS[name].flag for name in names)
 
     unused = {name: f"without {flags(*needs)}" for name, needs in _NEEDS.items() if not any(map(settings.get, needs))}
+    outcome = settings.get("outcome", "")
+    if isinstance(outcome, list) or "," in outcome or len(settings.get("horizon", ())) > 1:
+        unused.pop("analysis_estimand", None)  # it also chooses that of a joint table
     unused |= {
         name: f"with {flags(cause)}" for cause, names in _OVERRIDES.items() if settings.get(cause) for name in names
     }

@@ -19,7 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mqiv import load
+    from mqiv import Results, load
+    from mqiv._outcomes.display import label
     from mqiv.analysis._compare import Column, asks_for_comparators
     from mqiv.batch._outputs import comparison_of, write_comparison
 
@@ -34,9 +35,13 @@ def run(args: argparse.Namespace) -> int:
     refuse_clashes(outputs, args.files)
     for path in outputs:
         check_writable(path)
-    columns, with_comparators = {}, asks_for_comparators(settings.get("estimands"), settings.get("comparators"))
+    columns: dict[str, Column] = {}
+    with_comparators = asks_for_comparators(settings.get("estimands"), settings.get("comparators"))
     for name, path in zip(_headings(args), args.files, strict=True):
-        columns[name] = Column.of(load(path), with_comparators)
+        if isinstance(loaded := load(path), Results):
+            columns |= {f"{name}-{label(key)}": Column.of(each, with_comparators) for key, each in loaded.items()}
+        else:
+            columns[name] = Column.of(loaded, with_comparators)
     comparison = comparison_of(columns, settings)
     try:
         for form in given(settings, *COMPARISON_FILES):

@@ -11,6 +11,7 @@ from mqiv.batch._unused import warn_of_unused
 from mqiv.cli._shared import add_json, add_options, print_json, settings_of
 
 if TYPE_CHECKING:
+    from mqiv._outcomes.results import Results
     from mqiv._result import Result
 
 
@@ -42,11 +43,11 @@ def estimate(table: Any, settings: Settings, as_json: bool) -> None:
         deliver(_job.fit(table, settings, client), settings, as_json)
 
 
-def deliver(result: Result, settings: Settings, as_json: bool) -> None:
+def deliver(result: Result | Results, settings: Settings, as_json: bool) -> None:
     """Write the files and print the figures. A closed pipe does not cost the files, nor any failure the figures."""
-    from mqiv.batch._outputs import Findings
+    from mqiv.batch._several import findings_of
 
-    findings = Findings(result, settings)
+    findings = findings_of(result, settings)
     try:
         findings.complete()
     finally:

@@ -50,6 +50,13 @@ def _compared(comparison: Comparison, level: float, ax: "Axes | None") -> "Axes"
     return ax
 
 
+def with_joint_intervals(table: pd.DataFrame, level: float, ax: "Axes | None") -> "Axes":
+    ax = _forest(table, level, ax)
+    ends = table["joint_lower"], table["joint_upper"]
+    ax.hlines(np.arange(len(table)), *ends, color=BLUE, linewidth=1, label="simultaneous")
+    return ax
+
+
 def estimates(result: Fit | Comparison, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """A forest plot of one result's estimands, or of several results, with their intervals.
 
@@ -106,10 +113,7 @@ def subgroups(analysis: Effects, ax: "Axes | None" = None) -> "Axes":
     """
     if not isinstance(analysis, Effects):
         raise ValueError(f"Pass result.subgroups(...) or result.projection(...), not a {type(analysis).__name__}.")
-    table = analysis.tidy()
-    ax = _forest(table, analysis.level, ax)
-    ends = table["joint_lower"], table["joint_upper"]
-    ax.hlines(np.arange(len(table)), *ends, color=BLUE, linewidth=1, label="simultaneous")
+    ax = with_joint_intervals(analysis.tidy(), analysis.level, ax)
     for label, _ in analysis.omitted:
         row = analysis.labels.index(label)
         ax.text(0.02, row, "too thin to estimate", transform=ax.get_yaxis_transform(), va="center", color=GREY)

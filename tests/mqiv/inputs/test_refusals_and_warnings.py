@@ -65,7 +65,7 @@ BAD_DATA = {
     r"repeated names": lambda d: {"covariates": [d["x1"], d["x1"] ** 2]},
     r"weights has length 999": lambda d: {"weights": np.ones(999)},
     r"covariates have shape \(2, 1000\)": lambda d: {"covariates": d[["x1", "x2"]].to_numpy().T},
-    r"outcome must be one column": lambda d: {"outcome": d[["y", "x1"]]},
+    r"outcome must be one column": lambda d: {"outcome": d[["y", "x1"]].to_numpy()},
     r"weights takes one column": lambda d: {"weights": ["x1", "x2"]},
     r"dense array, not csr": lambda d: {"covariates": sparse.csr_array(d[["x1", "x2"]].to_numpy())},
     r"index of the outcome disagrees": lambda d: {"outcome": d["y"].sort_values()},

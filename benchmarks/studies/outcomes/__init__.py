@@ -1,0 +1,1 @@
+"""Missing, censored and several outcomes."""
