@@ -66,8 +66,10 @@ def _as_series(values: Any) -> pd.Series:
 
 def _from_arrow(values: pa.Array | pa.ChunkedArray) -> pd.Series:
     kind = values.type
-    if pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type):
-        values = values.cast(pa.dictionary(kind.index_type, pa.large_string(), kind.ordered))
+    if pa.types.is_dictionary(kind):
+        # Polars gives views of text, and unsigned codes, which not every Arrow can hand to pandas.
+        labels = pa.large_string() if pa.types.is_string_view(kind.value_type) else kind.value_type
+        values = values.cast(pa.dictionary(pa.int32(), labels, kind.ordered))
     if pa.types.is_integer(kind) and values.null_count:
         numbers, gaps = np.asarray(values.fill_null(0)), np.asarray(pc.is_null(values))
         return pd.Series(pd.arrays.IntegerArray(numbers, gaps))

@@ -23,7 +23,6 @@ from mqiv.batch._options import OPTIONS, READING, ROLES, Settings, given
 from mqiv.files import ReadOptions
 from mqiv.files._loaded_file import LoadedFile
 from mqiv.files._names import match_columns
-from mqiv.files._options import IdleOptionWarning
 from mqiv.files._read_table import opened
 from mqiv.files._text_to_numbers import Role
 
@@ -153,7 +152,7 @@ def warn_of_idle_columns(file: LoadedFile, kinds: dict[str, Role]) -> None:
                 reason = "its role takes numbers."
             else:
                 continue
-            warnings.warn(f"{flag} {name} has no effect: {reason}", IdleOptionWarning, stacklevel=2)
+            warnings.warn(f"{flag} {name} has no effect: {reason}", stacklevel=2)
 
 
 def keeping_warnings(loader: Callable[..., Any]) -> Callable[..., Any]:

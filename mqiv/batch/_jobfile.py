@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from mqiv._errors import suggestion
-from mqiv.analysis._compare import asks_for_comparators
 from mqiv.batch import _values as values
 from mqiv.batch._options import COMPARISON, OPTIONS, OUTPUTS, REQUIRED, Settings, given
 
@@ -48,6 +47,8 @@ def read_batch(path: Path) -> Batch:
 
 
 def _batch(document: dict[str, Any], path: Path) -> Batch:
+    from mqiv.analysis._compare import asks_for_comparators  # here, so that --help does not wait for pandas
+
     version = document.get("version")
     if type(version) is not int or version < 1:
         raise ValueError(f"the format's version is missing or is no version. Begin the file with: version = {VERSION}")

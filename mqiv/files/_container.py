@@ -13,7 +13,7 @@ from typing import Any
 import pyarrow as pa
 
 from mqiv._errors import DataError, suggestion
-from mqiv.files._options import IdleOptionWarning, ReadOptions
+from mqiv.files._options import FileWarning, ReadOptions
 
 _COMPRESSIONS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
@@ -65,7 +65,7 @@ def unpack(path: Path, options: ReadOptions, scratch: Path) -> tuple[Path, str]:
                 is_member = True
     kind = options.format or _recognise(_head(path), name)
     if options.table is not None and not is_member and kind not in ("r", "xport"):
-        warnings.warn("--table has no effect: it is for R, .xpt and zip files.", IdleOptionWarning, stacklevel=2)
+        warnings.warn("--table has no effect: it is for R, .xpt and zip files.", FileWarning, stacklevel=2)
     return path, kind
 
 

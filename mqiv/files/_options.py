@@ -23,10 +23,6 @@ class FileWarning(UserWarning):
     """A file was read under an assumption that its owner should check."""
 
 
-class IdleOptionWarning(FileWarning):
-    """An option changes nothing. That says nothing of the data, so no result keeps it."""
-
-
 def _option(kind: type, description: str) -> Any:
     return field(default=() if kind is list else None, metadata={"help": description, "type": kind})
 

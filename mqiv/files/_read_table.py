@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mqiv._errors import DataError, is_out_of_memory
-from mqiv.files._options import IdleOptionWarning, ReadOptions
+from mqiv.files._options import FileWarning, ReadOptions
 
 # The command line imports this package to list its flags, so the readers load only when a file is read.
 if TYPE_CHECKING:
@@ -132,7 +132,7 @@ def warn_of_unused(options: ReadOptions, kind: str) -> None:
     for name, kinds in _FOR_SOME_FORMATS.items():
         if getattr(options, name) is not None and kind not in kinds:
             flag = "--" + name.replace("_", "-")
-            warnings.warn(f"{flag} has no effect on a file of type {kind!r}.", IdleOptionWarning, stacklevel=2)
+            warnings.warn(f"{flag} has no effect on a file of type {kind!r}.", FileWarning, stacklevel=2)
 
 
 def _load(path: Path, request: Request, scratch: Path) -> RawTable:

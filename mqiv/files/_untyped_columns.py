@@ -103,7 +103,7 @@ def from_arrow(values: pa.Array | pa.ChunkedArray) -> Raw:
     if pa.types.is_decimal(kind) and (numbers := _decimals(values)) is not None:
         return Numbers(numbers)
     if pa.types.is_dictionary(kind) and kind.ordered:
-        whole = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+        whole = _in_one_piece(values)
         levels = from_arrow(
             whole.dictionary.cast(pa.large_string()) if not pa.types.is_nested(kind.value_type) else whole.dictionary
         )
@@ -142,8 +142,15 @@ def _times(values: pa.Array | pa.ChunkedArray) -> Numbers:
 
 def encoded(values: pa.Array | pa.ChunkedArray) -> Cells:
     """The cells of a dictionary-encoded column with no nulls."""
-    whole = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+    whole = _in_one_piece(values)
     return Cells(whole.dictionary.cast(pa.large_string()), whole.indices.to_numpy())
+
+
+def _in_one_piece(values: pa.Array | pa.ChunkedArray) -> pa.Array:
+    if not isinstance(values, pa.ChunkedArray):
+        return values
+    # Arrow 17 cannot combine no chunks of a dictionary.
+    return values.combine_chunks() if values.num_chunks else pa.nulls(0, values.type)
 
 
 def spelled(number: float) -> str:
