@@ -13,14 +13,16 @@ from mqiv._method.checks import earlier_warnings, refuse_impossible, refuse_unde
 from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
 from mqiv._method.inference import Estimate, tidy_table
+from mqiv._method.plausibility import possible_intervals
 from mqiv._output.summary import (
     draws_of_folds,
     estimates_table,
+    events_by_cell,
     fixed_effect_counts,
     report_dict,
     summary_text,
 )
-from mqiv._output.tables import Table, Text
+from mqiv._output.tables import Table, Text, plain
 from mqiv.analysis._attrition import has_attrition
 from mqiv.analysis._methods import AnalysableFit
 from mqiv.analysis._placebo import has_placebos
@@ -190,13 +192,15 @@ class Result(AnalysableFit):
         -------
         dict
             The estimates, ratio, placebo tests, plug-ins, first stage, warnings, sample, fixed effects, roles, splits,
-            settings and versions. What does not apply is None, as are the normal law's degrees of freedom.
+            settings and versions. What does not apply is None, as are the normal law's degrees of freedom. For an
+            outcome that is never negative, `possible_intervals` has the part of each interval that its bounds allow.
         """
         facts = self.facts
         return {
             "estimates": self.tidy(level).to_dict(orient="index"),
             "degrees_of_freedom": {name: each.to_dict()["df"] for name, each in self.estimates.items()},
             "level": level,
+            "possible_intervals": plain(possible_intervals(self, level)) or None,
             **self._finding_dicts(level),
             "plug_ins": dict(self.plug_ins),
             "first_stage": self.first_stage.to_dict(),
@@ -317,6 +321,7 @@ def _sample(facts: Facts) -> dict[str, Any]:
         "dropped_missing": dict(source.dropped_missing),
         "kept_missing": dict(source.kept_missing),
         "cells": facts.cell_counts.tolist(),
+        "events": None if (events := events_by_cell(facts)) is None else events.tolist(),
     }
 
 

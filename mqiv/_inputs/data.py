@@ -297,11 +297,6 @@ def warn_of_codes(averaged: list[Averaged], source: Source, others: list[str]) -
             continue  # 999 is a weight like any other
         if doubt := doubt_about(name, values, labels, is_averaged=True, counts=counts):
             doubts.append(f"The {role} {name!r} {doubt}")
-        if role == "outcome" and len(seen := values[~np.isnan(values)]) and seen.min() == seen.max():
-            doubts.append(
-                f"The outcome {name!r} is {level_text(float(seen[0]))} in every row, so every effect is 0 and no "
-                "interval means anything. Check its definition, and the rows that were chosen."
-            )
     for doubt in doubts:
         warn(doubt)
 

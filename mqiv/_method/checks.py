@@ -13,6 +13,7 @@ from mqiv._errors import DataError, FewClustersWarning, OverlapWarning, ResultWa
 from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
 from mqiv._method.named_moments import EXTREME_PI
+from mqiv._method.plausibility import implausible
 from mqiv._wording import decimals
 
 if TYPE_CHECKING:
@@ -244,6 +245,7 @@ CHECKS: list[Callable[["Fit"], Warnings]] = [
     _weak_first_stage,
     _poor_overlap,
     _rarely_seen,
+    implausible,
     _unmeasured_effects,
     _shrunken_levels,
     _contradicted_probability,

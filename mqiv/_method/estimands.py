@@ -1,5 +1,6 @@
 """The registry of estimands. Fitting, inference, every table, the report and the saved file read it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -64,3 +65,9 @@ ESTIMANDS = {
         needs_treated_in_both_arms=True,
     ),
 }
+
+
+def main_estimand(held: Sequence[str]) -> str:
+    """That which a result is about: its first effect of the treatment in the registry, or else its first there."""
+    names = [name for name in ESTIMANDS if name in held]
+    return next((name for name in names if ESTIMANDS[name].pseudo_outcome), names[0])

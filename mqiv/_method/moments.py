@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mqiv._method.blocks import Block, Blocks, Pieces
+from mqiv._method.blocks import Block, Blocks, Extent, Pieces
 from mqiv._method.inference import Estimate, Joint
 from mqiv._method.jobs import Job
 from mqiv._method.scores import Score, Vector
@@ -76,6 +76,8 @@ class Totals:
     n_rows: NDArray[np.intp]  # those with a positive weight, by group and (A, Z) cell
     n_treated_clusters: NDArray[np.intp] | None = None  # by group, the fewest in any way of clustering
     other: Any = None  # what else was summed in the same pass
+    # Without groups, for each single way of clustering: its clusters, and the most that one adds to each variance.
+    largest_cluster: tuple[tuple[int, Vector], ...] = ()
 
     def joint(self, *names: str, clustered: bool = True, groups: Sequence[int] | None = None) -> Joint:
         """The named moments, or else all, in each of `groups`, or else of all."""
@@ -123,9 +125,14 @@ def _totals_of(names: tuple[str, ...], found: tuple["_RowSums", Any], by_way: li
     squares = sums.products[:, :, :k, :k].sum(axis=1)
     rowwise = block_diag(*share(squares, scale[:, :, None] * scale[:, None, :]))
     clustered = [(size, _spread(each, k, sums.is_corrected)) for size, each in zip(sums.n_ways, by_way, strict=True)]
-    single_ways = [each["n_treated"] for size, each in zip(sums.n_ways, by_way, strict=True) if size == 1]
-    n_treated_clusters = np.min(single_ways, axis=0).astype(np.intp) if single_ways else None
-    return Totals(names, sums.ratios.ravel(), rowwise, clustered, sums.n_rows, n_treated_clusters, others)
+    single_ways = [each for size, each in zip(sums.n_ways, by_way, strict=True) if size == 1]
+    n_treated = np.min([each["n_treated"] for each in single_ways], axis=0).astype(np.intp) if single_ways else None
+    largest = []
+    for each in single_ways if len(sums.first) == 1 else ():
+        n_clusters = int(each["n_clusters"][0])
+        factor = jackknife_factor(n_clusters) if sums.is_corrected else 1
+        largest.append((n_clusters, factor * np.square([extent.high for extent in each["changes"]])))
+    return Totals(names, sums.ratios.ravel(), rowwise, clustered, sums.n_rows, n_treated, others, tuple(largest))
 
 
 def estimate_of(blocks: Blocks, moment: Moment) -> Estimate:
@@ -257,6 +264,7 @@ def _cluster_sums(sums: _RowSums, pieces: Pieces) -> dict[str, Any]:
     shares = share(cell_weights, sums.weight[group].T)
     return {
         "products": products(changes),
+        "changes": [Extent.of(np.abs(each)) for each in changes],
         "satterthwaite": np.stack([satterthwaite_sums(shares, each[:, group], by_group) for each in importance], -1),
         "overlap": products(np.tile(cell_weights.sum(axis=0), (k, 1))) if n_groups > 1 else None,
         "n_clusters": by_group(cell_weights.any(axis=0)),

@@ -4,6 +4,7 @@ They are summed together, so that those take no further pass over the rows and w
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,10 +18,11 @@ from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
 from mqiv._method.moments import Moment, Totals, everyone, totals, treated
 from mqiv._method.scores import Rows, Vector
-from mqiv._method.variance import N_CELLS, cell_codes
+from mqiv._method.variance import N_CELLS, Matrix, cell_codes, share
 
 # A row whose π is this near 0 or 1 may count 50 times as much as others.
 EXTREME_PI = 0.02
+_OUTLYING_ROWS = 8  # kept of each block, by each of two measures
 
 
 def named_totals(
@@ -30,7 +32,43 @@ def named_totals(
     moments = _of_estimands(estimands) | _of_checks(facts) | comparator_moments(estimands, facts)
     for name in placebos:
         moments |= _of_placebo(name, facts, among_treated, "att" in estimands)
-    return totals(blocks, moments, other=_ranges_and_counts)
+
+    def other(block: Block) -> dict[str, Any]:
+        return _ranges_and_counts(block) | {"largest row": {name: _OutlyingRows.of(block, name) for name in estimands}}
+
+    found = totals(blocks, moments, other=other)
+    # A result keeps only the size of each largest influence, and no row.
+    treated_weight, values = found.other["weight by cell"][2:].sum(), dict(zip(found.names, found.values, strict=True))
+    rows = found.other["largest row"]
+    found.other["largest row"] = {name: each.largest(values[name]) / treated_weight for name, each in rows.items()}
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class _OutlyingRows:
+    """w·γ and w·A of the few rows of each block that may have the largest residual w·(γ − Aθ), with θ yet unknown.
+
+    A row that holds most of the variance stands out about its block's own ratio too, unless its weight draws that ratio
+    toward it. So the heaviest treated rows are kept as well.
+    """
+
+    rows: Matrix  # 2 by rows
+
+    @classmethod
+    def of(cls, block: Block, estimand: str) -> "_OutlyingRows":
+        rows = np.array([block.weights * ESTIMANDS[estimand].score(block.rows), block.weights * block.data.a])
+        if len(block.data) <= 2 * _OUTLYING_ROWS:
+            return cls(rows)
+        sizes = [np.abs(rows[0] - share(*rows.sum(axis=1)) * rows[1])]
+        if block.data.weights is not None:
+            sizes.append(rows[1])
+        return cls(np.hstack([rows[:, np.argpartition(-each, _OUTLYING_ROWS)[:_OUTLYING_ROWS]] for each in sizes]))
+
+    def __add__(self, other: "_OutlyingRows") -> "_OutlyingRows":
+        return _OutlyingRows(np.hstack([self.rows, other.rows]))
+
+    def largest(self, theta: float) -> float:
+        return float(np.abs(self.rows[0] - theta * self.rows[1]).max())
 
 
 def _of_estimands(estimands: Sequence[str]) -> dict[str, Moment]:

@@ -6,7 +6,9 @@ from math import isfinite
 from statistics import fmean
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from mqiv._method.checks import WEAK_F
 from mqiv._method.comparators import COMPARATORS
@@ -14,6 +16,7 @@ from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
 from mqiv._method.fit import Fit, NuisanceReport, devices, first_stage_f
 from mqiv._method.inference import tidy_table
+from mqiv._method.plausibility import possible_effects, possible_intervals
 from mqiv._output.names import Names, subset_of, with_chosen_level
 from mqiv._output.tables import Table, Text, figure, percent, plain
 from mqiv._wording import counted, decimals, percentage
@@ -80,7 +83,7 @@ def draws_of_folds(fit: Fit) -> int:
 def estimates_table(fit: Fit, level: float) -> Table:
     """The estimates as a table to publish."""
     notes = [f"{sample_note(fit)}; {percent(level)} intervals.", *design_notes(fit), f"{_first_stage(fit)}."]
-    notes += [*meanings(fit.estimands), *warning_notes(fit)]
+    notes += [*meanings(fit.estimands), *possible_notes(fit, level), *warning_notes(fit)]
     names = Names(fit.facts)
     a, y, z = (
         with_chosen_level(names.role(role), role, fit.facts, fit.settings)
@@ -95,17 +98,52 @@ def meanings(estimands: Sequence[str]) -> list[str]:
     return [f"{each.label}: {each.meaning}." for each in entries]
 
 
+def possible_notes(fit: Fit, level: float) -> list[str]:
+    """A sentence on the intervals that reach beyond what a bounded outcome allows, if any do."""
+    parts = []
+    for name, part in possible_intervals(fit, level).items():
+        if part != fit.estimates[name].interval(level):
+            parts.append(f"{ESTIMANDS[name].label} {' to '.join(map(figure, part)) if part else 'none'}")
+    if not parts or not (bounds := possible_effects(fit)):
+        return []
+    outcome, allowed = "is never negative", f"is at most {figure(bounds[1])}"
+    if isfinite(bounds[0]):
+        outcome, allowed = "lies between 0 and 1", f"lies between {figure(bounds[0])} and {figure(bounds[1])}"
+    return [
+        f"The outcome {outcome}, so given its mean among the treated their effect {allowed}. The possible part of the "
+        f"interval: {'; '.join(parts)}."
+    ]
+
+
+def events_by_cell(facts: Facts) -> NDArray[np.intp] | None:
+    """By A and Z, the rows in which a 0/1 outcome is 1."""
+    return facts.outcome.n_ones if facts.outcome and facts.outcome.is_binary else None
+
+
+def _cells_table(facts: Facts) -> Table:
+    names, roles, events = Names(facts), facts.roles, events_by_cell(facts)
+    table = pd.DataFrame(
+        {"untreated": facts.cell_counts[0], "treated": facts.cell_counts[1]},
+        index=[f"{roles['instrument']} is {names.level('instrument', z)}" for z in (0, 1)],
+    )
+    if events is None:
+        return Table("Rows in each cell of instrument and treatment", table)
+    table["events, untreated"], table["events, treated"] = events
+    return Table("Rows in each cell of instrument and treatment, and those with an outcome of 1", table)
+
+
 def warning_notes(fit: Fit) -> list[str]:
     return [f"Warning: {each}" for each in fit.warnings]
 
 
 def summary_text(fit: Fit, level: float, findings: Sequence[str] = ()) -> str:
     """`findings` are further sections, to follow the estimates."""
-    estimates = Table(f"Estimates, with {percent(level)} intervals", tidy_table(fit.estimates, level)).text()
+    table, notes = tidy_table(fit.estimates, level), tuple(possible_notes(fit, level))
+    estimates = Table(f"Estimates, with {percent(level)} intervals", table, notes).text()
     sections = ["\n".join([_title(fit), sample_note(fit), *design_notes(fit)]), estimates]
     if fit.warnings:
         sections.append("\n".join(warning_notes(fit)))
-    sections += findings
+    sections += [_cells_table(fit.facts).text(), *findings]
     if fit.plug_ins:
         values = ", ".join(f"{name} {figure(value)}" for name, value in fit.plug_ins.items())
         sections.append(f"Plug-in estimates (no standard errors): {values}")

@@ -14,7 +14,7 @@ from mqiv._output.tables import percent
 from mqiv._report.page import paragraph
 from mqiv._report.study import Study, quoted, rounded
 from mqiv._wording import counted, decimals, listed, p_value_text, percentage
-from mqiv.analysis import Balance, Diagnostics, PlaceboTest, RobustSet
+from mqiv.analysis import Balance, PlaceboTest, RobustSet
 from mqiv.analysis._balance import NOTABLE
 
 _LARGE_DIFFERENCE = 0.25  # standard deviations, beyond which adjustment leans on its model (Rubin, 2001)
@@ -34,9 +34,7 @@ class Check(NamedTuple):
 
 def run_checks(study: Study) -> list[Check]:
     """The checks that apply: doubts first, and what could not be checked last."""
-    cards = [
-        card(study) for card in (_strength, _placebos, _balance, _overlap, _influence, _range, _dropped, _sensitivity)
-    ]
+    cards = [card(study) for card in (_strength, _placebos, _balance, _overlap, _dropped, _sensitivity)]
     # The warnings of these two kinds are on the cards of strength and overlap.
     others = [each for each in study.result.warnings if each.category not in (WeakFirstStageWarning, OverlapWarning)]
     found = [*filter(None, cards), *(_warned(each.topic, "", [each]) for each in others)]
@@ -130,34 +128,6 @@ def _overlap(study: Study) -> Check:
         text = f"Given the covariates, the chance that {study.state('instrument', 1)} {span}. "
     text += "Some rows have few like them to compare with." if warnings else "Nearly every kind of row is in both arms."
     return _warned("Overlap", text, warnings)
-
-
-def _influence(study: Study) -> Check | None:
-    if not (found := [each for each in study.all(Diagnostics) if each.estimand == study.estimand]):
-        return None
-    change, error = abs(found[0].influential["change"].iloc[0]), study.estimate.std_error
-    if not isfinite(change):
-        return Check("Single rows", "Only one row is treated.", "the estimate rests on one row")
-    text = f"Leaving out the most influential row would move the estimate by {study.amount(change)}"
-    text += f", against a standard error of {study.amount(error)}."
-    return Check("Single rows", text, "one row sways the estimate" if change > error / 2 else None)
-
-
-def _range(study: Study) -> Check | None:
-    if not study.is_effect or study.outcome_range is None:
-        return None
-    without, (lowest, highest) = study.treated_mean - study.estimate.estimate, study.outcome_range
-    if lowest <= without <= highest or lowest == highest:
-        return None
-    ends = [rounded(end, highest - lowest, beside=[without]) for end in (lowest, highest)]
-    shown = [float(end.replace("−", "-").replace(",", "")) for end in ends]
-    text = (
-        f"Without treatment, the treated would have a mean {study.outcome} of "
-        f"{rounded(without, study.estimate.std_error, beside=shown)}, though in the data it runs only from "
-        f"{'0 to 1' if study.is_chance else ' to '.join(ends)}. Either the estimate is far off by chance, or an "
-        "assumption fails."
-    )
-    return Check("The estimate's size", text, "the estimate is implausibly large")
 
 
 def _dropped(study: Study) -> Check | None:

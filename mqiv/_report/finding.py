@@ -2,6 +2,7 @@
 
 from math import expm1
 
+from mqiv._method.plausibility import possible_intervals
 from mqiv._output.names import logged_column
 from mqiv._output.tables import percent
 from mqiv._report.checks import Check, verdict
@@ -16,7 +17,7 @@ _MOST_LOG_POINTS = 20  # beyond which a percentage would have ten digits
 
 
 def finding(study: Study, checks: list[Check]) -> list[str]:
-    details = [_interval(study), _scale(study)]
+    details = [_interval(study), _possible(study), _scale(study)]
     if study.is_effect:
         details.append(
             f"The finding is about the treated ({int(study.facts.cell_counts[1].sum()):,} of the rows); treatment "
@@ -61,6 +62,20 @@ def _interval(study: Study) -> str:
         sign = "It leaves out 0, so chance alone is unlikely to explain the finding."
     ends = f"{study.amount(low, error, unit=False)} to {study.amount(high, error)}"
     return f"The {percent(study.level)} confidence interval runs from {ends}. {sign}"
+
+
+def _possible(study: Study) -> str:
+    """Nothing, unless the interval reaches beyond what a bounded outcome allows."""
+    interval = study.estimate.interval(study.level)
+    part = possible_intervals(study.result, study.level).get(study.estimand, interval)
+    if part == interval:
+        return ""
+    text = f"Given the bounds of {study.outcome} and its mean among the treated,"
+    if part is None:
+        return f"{text} none of that interval is possible."
+    error = study.estimate.std_error
+    ends = f"{study.amount(part[0], error, unit=False)} to {study.amount(part[1], error)}"
+    return f"{text} the part of that interval that is possible runs from {ends}."
 
 
 def _scale(study: Study) -> str:

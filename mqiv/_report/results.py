@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from mqiv import plots
-from mqiv._output.summary import design_notes, meanings
+from mqiv._output.summary import design_notes, meanings, possible_notes
 from mqiv._output.tables import Table, in_words, percent
 from mqiv._report.page import Exhibits
 from mqiv._report.study import Study
@@ -48,6 +48,7 @@ def estimates(study: Study) -> list[str]:
         "the values that agree with the data; the p-value is for an effect of 0."
     )
     notes = (f"{percent(study.level)} intervals.", *design_notes(result), *meanings(result.estimands))
+    notes += tuple(possible_notes(result, study.level))
     table = Table(f"Effects on {study.outcome}", result.tidy(study.level), notes, has_code_names=True)
     return [
         study.show.table(table, reading),

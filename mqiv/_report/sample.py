@@ -8,6 +8,7 @@ import pandas as pd
 
 from mqiv import plots
 from mqiv._output.names import Names
+from mqiv._output.summary import events_by_cell
 from mqiv._output.tables import Table
 from mqiv._report.page import Exhibits, paragraph
 from mqiv._report.study import Study, quoted
@@ -54,6 +55,8 @@ def _cells(study: Study) -> str:
     # Arm by arm, and in each the untreated first.
     labels = [f"{study.state('instrument', z)}; {group}" for z in (0, 1) for group in ("untreated", "treated")]
     table = pd.DataFrame({"Rows": study.facts.cell_counts.T.ravel()}, index=labels)
+    if (events := events_by_cell(study.facts)) is not None:
+        table["With outcome 1"] = events.T.ravel()
     if "weight by cell" in sums:  # which a partitioned result of version 0.2.0 lacks
         weight, outcome = (sums[name].reshape(2, 2).T for name in ("weight by cell", "outcome by cell"))
         table["Share of the arm"] = [

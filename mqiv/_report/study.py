@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from mqiv import _wording
 from mqiv._errors import ResultWarning, WeakFirstStageWarning
-from mqiv._method.estimands import ESTIMANDS
+from mqiv._method.estimands import ESTIMANDS, main_estimand
 from mqiv._output.names import Names, subset_of
 from mqiv._report.page import Exhibits
 from mqiv._result import Result
@@ -38,9 +38,7 @@ class Study:
         self.outcome, self.treatment, self.instrument = (
             quoted(self.names.role(role)) for role in ("outcome", "treatment", "instrument")
         )
-        # The finding is the first effect of the treatment in the registry, or else whatever comes first there.
-        held = [name for name in ESTIMANDS if name in result.estimands]
-        self.estimand = next((name for name in held if ESTIMANDS[name].pseudo_outcome), held[0])
+        self.estimand = main_estimand(result.estimands)
         self.entry, self.estimate = ESTIMANDS[self.estimand], result.estimates[self.estimand]
         self.is_effect = self.entry.pseudo_outcome is not None
         self.subset = subset_of(self.facts, result.settings)

@@ -1,6 +1,5 @@
 """The effect on the treated as a ratio, for an outcome that is never negative."""
 
-import re
 from dataclasses import asdict, dataclass
 from math import nan
 from typing import Any
@@ -10,12 +9,11 @@ import pandas as pd
 from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.fit import Fit
 from mqiv._method.inference import Estimate, Joint, critical_value
+from mqiv._method.plausibility import is_never_negative
 from mqiv._output.tables import Table, figure, in_words, percent, plain
 from mqiv.analysis._base import Analysis, require_kind, score_of
 from mqiv.analysis._effects import freedom_note
 from mqiv.analysis._sets import ConfidenceSet, ratio_set
-
-_LOGARITHM = re.compile(r"\b(ln|log|log2|log10|log1p|asinh)\s*\(")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,7 +104,7 @@ class EffectRatio(Analysis):
 
 def has_ratio(fit: Fit) -> bool:
     """Whether the ATT is worth giving as a ratio. One of two mean logarithms would depend on the units."""
-    return "att" in fit.estimands and _lowest(fit) >= 0 and not _LOGARITHM.search(str(fit.facts.roles["outcome"]))
+    return "att" in fit.estimands and is_never_negative(fit.facts)
 
 
 def effect_ratio(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> EffectRatio:

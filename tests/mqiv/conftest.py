@@ -18,6 +18,11 @@ def overlap_may_be_poor():
 
 
 @pytest.fixture
+def estimate_may_be_wild():
+    warnings.filterwarnings("ignore", "Impossible estimate|One (row|cluster) holds most")
+
+
+@pytest.fixture
 def truth(data):
     return mqiv.datasets.true_nuisances(data)
 

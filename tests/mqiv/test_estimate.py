@@ -156,6 +156,7 @@ def test_a_learner_that_would_drop_the_weights_is_refused(fit, data):
         fit(data, learners=on_outcomes(KNeighborsRegressor()), weights=1 + data["x1"].to_numpy())
 
 
+@pytest.mark.usefixtures("estimate_may_be_wild")
 def test_clip_bounds_the_probabilities_and_counts_the_rows(fit, data):
     data["z"] = np.random.default_rng(9).random(len(data)) < np.where(data["x1"] > 0.5, 0.995, 0.4)
     with pytest.warns((mqiv.OverlapWarning, mqiv.WeakFirstStageWarning)):

@@ -181,7 +181,7 @@ def test_a_logarithm_is_given_in_percent_and_not_as_a_ratio(tmp_path):
         (ROWS, "no cause for doubt"),
         (ROWS.assign(y=ROWS.y.mask(ROWS.index == ROWS.a.idxmin(), 60)), "one row sways"),
         (ROWS.assign(x2=ROWS.x2 + 0.2 * ROWS.z), "arms unlike each other"),
-        (ROWS.assign(y=ROWS.z * (1 - ROWS.a) + 0.0), "implausibly large"),
+        (ROWS.assign(y=ROWS.z * (1 - ROWS.a) + 0.0), "impossible estimate"),
     ],
 )
 def test_the_verdict_follows_the_data(frame, doubt, tmp_path):
@@ -227,7 +227,7 @@ def test_an_impossible_untreated_mean_still_looks_impossible_when_rounded(tmp_pa
     nuisances = {"pi": frame.z.mean()} | {f"{n}{z}": means[c][z] for n, c in ("pa", "ey") for z in (0, 1)}
     result = mqiv.estimate_from_predictions(frame, nuisances, **ROWS.attrs["roles"], estimands="wald")
     assert -0.05 < frame.y[frame.a == 1].mean() - result.estimates["wald"].estimate < 0
-    assert re.search(r"would have a mean “y” of −0\.0*[1-9]", report(result, tmp_path).text)
+    assert re.search(r"would have a mean 'y' of -0\.0*[1-9]", report(result, tmp_path).text)
 
 
 def test_a_failed_placebo_is_named_with_those_among_whom_it_fails(tmp_path):

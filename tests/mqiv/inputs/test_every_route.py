@@ -291,9 +291,3 @@ def test_a_role_may_be_a_level_of_the_index_but_no_wildcard_takes_one(rows):
 def test_a_continuous_treatment_is_advised_a_threshold_and_what_it_assumes(rows):
     with pytest.raises(DataError, match=r"threshold, such as 'dose > 2\.9'.*assumes"):
         prepare(rows.assign(dose=np.arange(N) / 10), Roles("y", "dose", "z"))
-
-
-def test_an_outcome_that_never_varies_is_warned_of(rows):
-    for read, table in ((in_memory, rows), (in_partitions, dd.from_pandas(rows, npartitions=2))):
-        with pytest.warns(UserWarning, match="'y > 1000' is 0 in every row"):
-            read(table, Roles("y > 1000", "a", "z"))

@@ -141,6 +141,7 @@ def test_the_limit_on_levels():
 
 @pytest.mark.usefixtures("overlap_may_be_poor")
 @pytest.mark.parametrize(("count", "remedy"), [(3, {"n_folds": 3}), (1, {"n_folds": 5, "estimands": ["wald"]})])
+@pytest.mark.usefixtures("estimate_may_be_wild")
 def test_the_remedies_for_a_small_cell_work(fit, data, count, remedy):
     assert np.isfinite(fit(**with_few_treated(data, count), **remedy).tidy()).all(axis=None)
 
@@ -168,6 +169,7 @@ def test_a_level_given_in_percent_is_refused(baseline):
         baseline.confint(95)
 
 
+@pytest.mark.usefixtures("estimate_may_be_wild")
 def test_supplied_probabilities_of_zero_and_one_are_clipped_counted_and_reported(score, data, truth):
     truth.loc[:2, "pi"], truth.loc[3:4, "pi"], truth.loc[5, "p0"], truth.loc[6:7, "p1"] = 0, 1, 0, 1
     causes = r"pi, .*clipped in 5; p0, .*clipped in 1 of .*; p1, .*clipped in 2 of"
@@ -191,6 +193,7 @@ def test_a_supplied_first_stage_of_zero_is_floored_and_counted(score, data, trut
 
 
 @pytest.mark.parametrize("stabilize", [True, False])
+@pytest.mark.usefixtures("estimate_may_be_wild")
 def test_a_useless_instrument_is_warned_of_at_the_callers_line(fit, data, stabilize):
     with pytest.warns(mqiv.WeakFirstStageWarning, match=r"standard error 0\.0\d+, F = \d\.\d.*robust_set") as caught:
         result = fit(data.assign(z=np.random.default_rng(9).integers(0, 2, len(data))), stabilize=stabilize)
@@ -201,7 +204,7 @@ def test_a_useless_instrument_is_warned_of_at_the_callers_line(fit, data, stabil
 @pytest.mark.parametrize(("treated", "is_weak"), [(52, True), (53, False)])
 def test_the_weak_warning_starts_below_an_f_of_ten(score, recwarn, treated, is_weak):
     a = np.concatenate([np.arange(100) < 31, np.arange(100) < treated])
-    data = {"y": np.arange(200.0), "a": a, "z": np.arange(200) >= 100}
+    data = {"y": np.arange(200.0) % 7, "a": a, "z": np.arange(200) >= 100}
     p0, p1 = 0.31, treated / 100
     result = score(data, {"pi": 0.5, "p0": p0, "p1": p1, "e0": 0, "e1": 0}, estimands="wald")
     f = (p1 - p0) ** 2 / (p0 * (1 - p0) / 100 + p1 * (1 - p1) / 100)

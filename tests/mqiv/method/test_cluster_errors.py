@@ -166,7 +166,7 @@ def test_the_analyses_agree_with_the_estimate_and_with_each_other(second):
 def test_a_projection_over_many_small_clusters_is_close_to_the_exact_jackknife(monkeypatch):
     result = result_of(Design(equal(1000), n_rows=4000))
     found = result.projection("x", n_draws=100).joint
-    monkeypatch.setattr(mqiv.analysis._projection, "_MOST_SOLVED", 10**9)
+    monkeypatch.setattr(mqiv.analysis._projection_variance, "_MOST_SOLVED", 10**9)
     exact = result.projection("x", n_draws=100).joint
     assert_allclose(found.covariance, exact.covariance, rtol=1e-6)
     assert_allclose(found.df, exact.df)

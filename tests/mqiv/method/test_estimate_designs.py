@@ -80,7 +80,9 @@ def test_perfect_compliance(fit, stabilize):
 
 @pytest.mark.parametrize("value", [0, 1, 5.3])
 def test_a_constant_outcome_has_no_effect_and_no_significance(fit, data, value):
-    assert fit(data.assign(y=value)).tidy().to_numpy().tolist() == [[0, 0, 0, 0, 1]] * 4
+    with pytest.warns(UserWarning, match="in every row"):
+        result = fit(data.assign(y=value))
+    assert result.tidy().to_numpy().tolist() == [[0, 0, 0, 0, 1]] * 4
 
 
 def test_an_outcome_that_is_constant_among_the_treated(fit, data):
@@ -148,9 +150,10 @@ def test_a_category_that_occurs_once_is_predicted_like_any_other(fit, data):
     assert ((others.min() <= first) & (first <= others.max())).all()
 
 
+@pytest.mark.usefixtures("estimate_may_be_wild")
 def test_an_instrument_that_a_covariate_decides_gives_finite_numbers_and_few_warnings(fit, data):
     with pytest.warns((mqiv.OverlapWarning, mqiv.WeakFirstStageWarning)) as caught:
         result = fit(data.assign(z=data["x1"] > 0.5))
     assert [each.category for each in caught].count(mqiv.OverlapWarning) == 1
-    assert len(caught) <= 2
+    assert len(caught) == len({each.topic for each in result.warnings}) <= 3
     assert np.isfinite(result.tidy()).all(axis=None)

@@ -22,6 +22,7 @@ ALL = ["pi", "p0", "p1", "e0", "e1", "e10", "e11"]
     [{}, {"stabilize": False}, {"n_folds": 2}, {"learners": ["gam", "lightgbm"]}, {"covariates": ["coarse"]}],
     ids=str,
 )
+@pytest.mark.usefixtures("estimate_may_be_wild")
 def test_outcomes_cannot_reach_the_nuisances_of_their_own_fold(fit, data, options):
     options = options | {"folds": np.arange(len(data)) % options.get("n_folds", 3)}  # drawn ones may be drawn again
     data["coarse"] = (4 * data["x1"]).astype(int)
@@ -33,6 +34,7 @@ def test_outcomes_cannot_reach_the_nuisances_of_their_own_fold(fit, data, option
     assert (after.nuisances - before.nuisances)[~own]["e0"].abs().mean() > 1
 
 
+@pytest.mark.usefixtures("estimate_may_be_wild")
 def test_over_several_draws_of_the_folds_no_outcome_reaches_its_own_clusters_nuisances(fit, data):
     data["home"] = np.arange(len(data)) // 4
     own = data["home"] == 7

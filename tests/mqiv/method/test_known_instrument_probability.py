@@ -31,6 +31,8 @@ def test_a_column_for_the_other_arm_is_warned_of_though_its_mean_is_right(fit, t
     with pytest.warns(UserWarning, match=r"where it is above its mean.* below it"):
         result = fit(data.assign(pi=1 - data["pi"]), covariates=["x"], instrument_probability="pi")
     mqiv.write_report(result, tmp_path / "report.html")
-    assert "The design: cause for doubt" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Contradicted instrument probability: cause for doubt" in (tmp_path / "report.html").read_text(
+        encoding="utf-8"
+    )
     with warnings.catch_warnings(action="error", category=UserWarning):
         fit(data, covariates=["x"], instrument_probability="pi")

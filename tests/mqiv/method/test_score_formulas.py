@@ -12,7 +12,10 @@ from scipy import stats
 
 from mqiv.datasets import simulate, true_nuisances
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore::mqiv.WeakFirstStageWarning")
+# Nuisances that are wrong on purpose give wild estimates.
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore::mqiv.WeakFirstStageWarning", "ignore:Impossible estimate", "ignore:One (row|cluster) holds most"
+)
 quick = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 2**32 - 1)
 NUMBERS = ["estimate", "std_error"]
