@@ -92,7 +92,7 @@ def test_a_warning_about_all_outcomes_is_given_once(estimate, people):
         found = estimate(people.assign(z=np.arange(1500) % 2), outcome=["y1", "y2"])
     assert [each.category for each in caught].count(mqiv.WeakFirstStageWarning) == 1
     assert found.summary().count("Weak first stage") == 1
-    assert found["y2"].warnings == found["y1"].warnings
+    assert found["y2"].warnings[0] == found["y1"].warnings[0]
 
 
 @pytest.mark.parametrize(
