@@ -58,6 +58,7 @@ def estimate(
     horizon: float | Sequence[float] | None = None,
     measure: str = "risk",
     weight_kind: str | None = None,
+    instrument_kind: str | Sequence[str] | None = None,
 ) -> Any:
     """Estimate the effect of treatment on the treated, with an instrument that may affect the outcome directly.
 
@@ -70,8 +71,8 @@ def estimate(
         The outcome Y: a column name, an expression such as "log(wage)", or a value for each row; or a list of several.
     treatment : str or array, optional
         The treatment A, which has two values; it may be a condition, such as "educ > 12".
-    instrument : str or array, optional
-        The instrument Z, which has two values.
+    instrument : str, array or list, optional
+        The instrument Z: binary, a category of arms or judges, or a number; or a list of several.
     covariates : list of str, frame or array, optional
         The covariates X: numbers, categories, dates and durations. Among the names may be expressions, wildcards
         ("age*") and ranges ("reg1-reg8"); the last two pass over the columns of other roles.
@@ -137,6 +138,8 @@ def estimate(
         With `event`: the "risk" of it by the horizon, or the "restricted_mean" time without it.
     weight_kind : str, optional
         "sampling", as by default; or "counts", if each row stands for so many that were observed.
+    instrument_kind : str or list, optional
+        "arms" or "continuous", for all instruments or for each. By default a number of over 10 values is continuous.
 
     Returns
     -------
@@ -271,6 +274,11 @@ def estimate_from_predictions(
         outcome, treatment, instrument, covariates, weights, cluster, treatment_level, instrument_level, missing
     )
     rows = prepare(data, roles)
+    if rows.instruments:
+        raise DataError(
+            f"Supplied predictions are for a binary instrument, but {rows.roles['instrument']!r} has more values. Let "
+            "mqiv.estimate fit the nuisances, with your own learners if you wish."
+        )
     chosen = choose_estimands(estimands)
     needed = needed_nuisances(rows, chosen)
     bounds = Bounds.of(rows, clip)

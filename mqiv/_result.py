@@ -212,6 +212,7 @@ class Result(AnalysableFit):
             "n_clusters": facts.n_clusters(),
             "n_second_clusters": facts.n_clusters("second_cluster"),
             "fixed_effects": fixed_effect_counts(facts),
+            "instruments": [arms.to_dict() for arms in facts.instruments],
             "draws_of_folds": draws_of_folds(self),
             "roles": {
                 **facts.roles,

@@ -25,6 +25,7 @@ from mqiv._inputs.columns import (
 from mqiv._inputs.counts import as_counts, check_weight_kind, hint_of_counts
 from mqiv._inputs.doubts import collected, warn
 from mqiv._inputs.gaps import Gaps, usable_rows
+from mqiv._inputs.instruments import Instrument, as_instruments, checked_kinds, is_binary, merging_doubts
 from mqiv._inputs.outcomes import Loss, as_event, as_follow_up, as_seen, check_missing_outcome, filled
 from mqiv._inputs.roles import RoleColumns, Roles, blank_doubts
 from mqiv._inputs.source import Source
@@ -41,7 +42,7 @@ class Data:
 
     y: NDArray[np.float64]
     a: NDArray[np.bool_]
-    z: NDArray[np.bool_]
+    z: NDArray[np.bool_]  # all False if the instrument is not binary; see `instruments`
     covariates: pd.DataFrame  # numbers and categories; carries the user's index, also when it has no columns
     weights: NDArray[np.float64] | None  # the positive ones average 1
     clusters: NDArray[np.intp] | None  # codes from 0
@@ -58,6 +59,8 @@ class Data:
     observed: NDArray[np.float64] | None = None
     event: NDArray[np.bool_] | None = None  # only as it is read, while `y` is still the time to it or to censoring
     origin: NDArray[np.intp] | None = None  # each row's place in its table of counts, or among its partition's rows
+    instruments: tuple[Instrument, ...] = ()  # unless there is one, and it is binary
+    z_values: NDArray[np.float64] | None = None  # rows by those: an arm's number from 0, or a continuous one's value
 
     def __len__(self) -> int:
         return len(self.y)
@@ -91,6 +94,13 @@ class Data:
         """The rows with a positive weight, by A and Z."""
         return np.bincount(self.cells, minlength=5)[:4].reshape(2, 2)
 
+    @property
+    def arms(self) -> NDArray[np.intp]:
+        """Rows by instruments: the arm, or the bin of a continuous one."""
+        if self.z_values is None:
+            return self.z.astype(np.intp)[:, None]
+        return np.column_stack([each.arm_of(z) for each, z in zip(self.instruments, self.z_values.T, strict=True)])
+
     def mean(self, values: NDArray[Any], where: NDArray[np.bool_] | None = None) -> float:
         """The weighted mean of one value a row."""
         rows = slice(None) if where is None else where
@@ -117,7 +127,7 @@ class Data:
 class Given:
     """The columns of each role, not yet converted for it."""
 
-    named: dict[str, pd.Series]  # by role, for those that have one column
+    named: dict[str, pd.Series]  # by role, for those that have one column; further instruments are "instrument 2"...
     features: list[pd.Series]  # the covariates that are not also fixed effects
     fixed: list[pd.Series]
     placebos: list[pd.Series]
@@ -128,7 +138,14 @@ class Given:
     def of(cls, found: RoleColumns, roles: Roles) -> "Given":
         """`roles` are written out."""
         single = {role: getattr(roles, role) for role in (*_SINGLE_ROLES, *_OPTIONAL_ROLES)}
-        named = {role: found.column(value, role) for role, value in single.items() if value is not None}
+        named = {}
+        for role, value in single.items():
+            if role == "instrument":
+                named[role], *further = found.instruments(value)
+                named |= {f"instrument {number}": column for number, column in enumerate(further, 2)}
+                checked_kinds(roles.instrument_kind, 1 + len(further))
+            elif value is not None:
+                named[role] = found.column(value, role)
         named |= dict(zip(CLUSTER_ROLES, found.clusters(roles.cluster), strict=False))
         features = found.several(roles.covariates, "covariate", "x")
         fixed = found.several(roles.fixed_effects, "fixed effect", "fixed_effect")
@@ -148,9 +165,14 @@ class Given:
         return [*self.features, *self.fixed]
 
     @property
+    def instruments(self) -> dict[str, pd.Series]:
+        return {role: column for role, column in self.named.items() if role.startswith("instrument")}
+
+    @property
     def roles(self) -> dict[str, str | None]:
         """As `Data.roles`."""
-        names = {role: str(column.name) for role, column in self.named.items()}
+        names = {role: str(column.name) for role, column in self.named.items() if role not in self.instruments}
+        names["instrument"] = ", ".join(str(column.name) for column in self.instruments.values())
         if self.counted_by is not None:
             return dict.fromkeys([*_SINGLE_ROLES, "cluster"]) | names | {"weights": None, "counts": self.counted_by}
         return dict.fromkeys([*_SINGLE_ROLES, "cluster"]) | names
@@ -230,11 +252,16 @@ def _converted(table: Any, roles: Roles, reserved: Iterable[Any]) -> Data:
     covariates, dates = _covariates(given, index)
     y = as_follow_up(named["outcome"]) if "event" in named else as_seen(named["outcome"])
     flags, levels = binary_roles(named, roles, source)
+    instruments: tuple[Instrument, ...] = ()
+    z_values = None
+    if "instrument" not in flags:
+        instruments, numbers = as_instruments(list(given.instruments.values()), roles, source)
+        z_values = np.column_stack(numbers)
     placebos = [(str(column.name), as_placebo(column)) for column in given.placebos]
     data = Data(
         y=y,
         a=flags["treatment"],
-        z=flags["instrument"],
+        z=flags.get("instrument", np.zeros(len(y), dtype=bool)),
         covariates=covariates,
         weights=as_weights(named["weights"]) if "weights" in named else None,
         clusters=clusters.get("cluster"),
@@ -244,12 +271,18 @@ def _converted(table: Any, roles: Roles, reserved: Iterable[Any]) -> Data:
         fixed_effects=tuple(column.name for column in given.fixed),
         placebos=frame_of(placebos, index, "placebos") if placebos else None,
         groupings=coarsest(list(clusters.values())),
+        instruments=instruments,
+        z_values=z_values,
         origin=origin,
         event=as_event(named["event"]) if "event" in named else None,
     )
     doubts = blank_doubts(found.blanks, found.expressions.values(), roles.missing)
     doubts += label_doubts([*(named[role] for role in clusters), *given.fixed])
-    doubts += found.doubts(kept if origin is None else np.isin(np.arange(len(whole_index)), origin))
+    analysed = kept if origin is None else np.isin(np.arange(len(whole_index)), origin)
+    doubts += found.doubts(analysed)
+    if not instruments and named["instrument"].name in found.expressions:
+        inputs = {name: column if analysed is None else column[analysed] for name, column in found.inputs.items()}
+        doubts += merging_doubts(named["instrument"].name, found.expressions, inputs)
     doubts += loss.warnings(named["outcome"].name)
     averaged = [Averaged("outcome", named["outcome"].name, y)]
     averaged += [Averaged("placebo", name, values) for name, values in placebos]
@@ -304,10 +337,12 @@ def warn_of_codes(averaged: list[Averaged], source: Source, others: list[str]) -
 def binary_roles(
     named: dict[str, pd.Series], roles: Roles, source: Source
 ) -> tuple[dict[str, NDArray[np.bool_]], dict[str, tuple[str, str]]]:
-    """Where the treatment and the instrument are 1; and what 0 and 1 stand for, unless it is just that."""
+    """Where the treatment and a binary instrument are 1; and what 0 and 1 stand for, unless it is just that."""
     flags, levels = {}, {}
     for role, level in (("treatment", roles.treatment_level), ("instrument", roles.instrument_level)):
         column = named[role]
+        if role == "instrument" and ("instrument 2" in named or not is_binary(column)):
+            continue
         flags[role] = as_binary(column, role, level, source.value_labels.get(str(column.name), {}))
         values = column.iloc[[flags[role].argmin(), flags[role].argmax()]].tolist()
         labels = [source.value_label(column.name, value) for value in values]
@@ -366,13 +401,16 @@ def _refuse_recoded_roles(data: Data) -> None:
             yes, no = values[flags.argmax()], values[flags.argmin()]
             # The first rows nearly always settle it.
             same[role] = all(np.array_equal(values[:n], np.where(flags[:n], yes, no)) for n in (100, None))
+        if data.z_values is not None:
+            same["instrument"] = any(_in_one_order(values, z) for z in data.z_values.T)
         for role, is_same in same.items():
             if is_same and (values != values[0]).any():
                 raise DataError(
                     f"The covariate {name!r} is the {role} over again, so one column is in two roles. Leave it out."
                 )
     for name, placebo in () if data.placebos is None else data.placebos.items():
-        others = [("outcome", data.y), ("treatment", data.a), ("instrument", data.z)]
+        others = [("outcome", data.y), ("treatment", data.a)]
+        others += [("instrument", z) for z in ([data.z] if data.z_values is None else data.z_values.T)]
         others += [(f"covariate {key!r}", column) for key, column in data.covariates.items() if is_number(column)]
         if role := next((role for role, values in others if _in_one_order(placebo, values)), ""):
             raise DataError(f"The placebo {name!r} is the {role} over again, so it can test nothing. Leave it out.")

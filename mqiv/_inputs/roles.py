@@ -21,6 +21,7 @@ MAX_COVARIATES = 2_000
 # One column may play any of these roles at once.
 _COMPATIBLE = {"covariate", "fixed effect", "cluster"}
 _SINGLE = ("outcome", "treatment", "instrument", "weights", "cluster", "event")
+_MANY = (*LISTS, "instrument")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,7 @@ class Roles:
     missing_outcome: str | None = None
     weight_kind: str | None = None
     other_outcomes: tuple[Any, ...] = ()  # names or expressions, whose columns no wildcard or range may take
+    instrument_kind: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +135,7 @@ class RoleColumns:
         """The roles with formulas, wildcards and ranges as their names. Expressions are now known by text."""
         if self.table is None:
             return roles
-        given = {role: self._items(getattr(roles, role), role in LISTS) for role in (*_SINGLE, *LISTS)}
+        given = {role: self._items(getattr(roles, role), role in _MANY) for role in (*_SINGLE, *LISTS)}
         # A column that is given by its values may still be one of the table's.
         reserved = [*reserved, *self.levels, *(getattr(getattr(roles, role), "name", None) for role in _SINGLE)]
         selection = select(given, Names(self.known), [*reserved, *roles.other_outcomes])
@@ -203,6 +205,15 @@ class RoleColumns:
         columns = self.several(given, "cluster", "cluster")
         if len(columns) > 2:
             raise DataError(f"Errors can be clustered in one way or two, not {len(columns)}. Give at most two columns.")
+        return columns
+
+    def instruments(self, given: Any) -> list[pd.Series]:
+        """One column, or several: a list of names or columns, a frame or a matrix."""
+        is_list = isinstance(given, list | tuple | pd.Index) and self._lists_columns(given)
+        if not (is_list or hasattr(given, "columns") or getattr(given, "ndim", 1) == 2):
+            return [self.column(given, "instrument")]
+        if not (columns := self.several(given, "instrument", "instrument")):
+            raise DataError("The list of instruments is empty. Give at least one column.")
         return columns
 
     def _split(self, given: Any, role: str, stem: str) -> list[tuple[Any, Any]]:

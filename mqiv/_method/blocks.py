@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mqiv._inputs.data import Data
+from mqiv._method.many_values.rows import ManyValuedRows
 from mqiv._method.scores import Columns, Rows, Score, Vector
 
 T = TypeVar("T")
@@ -47,7 +48,7 @@ class Block:
 
     @cached_property
     def rows(self) -> Rows:
-        return Rows.of(self.data.y, self.data.a, self.data.z, self.fitted.nuisances)
+        return self._rows_of(self.data.y, self.fitted.nuisances)
 
     @cached_property
     def placebo_rows(self) -> dict[str, Rows]:
@@ -56,9 +57,13 @@ class Block:
         if data.placebos is None:
             return {}
         return {
-            name: Rows.of(data.placebos[name].to_numpy(), data.a, data.z, nuisances)
+            name: self._rows_of(data.placebos[name].to_numpy(), nuisances)
             for name, nuisances in self.fitted.placebos.items()
         }
+
+    def _rows_of(self, y: Vector, nuisances: Columns) -> Rows:
+        kind = ManyValuedRows if self.data.instruments else Rows
+        return kind.of(y, self.data.a, self.data.z, nuisances)
 
     @cached_property
     def weights(self) -> Vector:

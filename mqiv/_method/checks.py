@@ -12,6 +12,7 @@ import numpy as np
 from mqiv._errors import DataError, FewClustersWarning, OverlapWarning, ResultWarning, WeakFirstStageWarning
 from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
+from mqiv._method.many_values.checks import few_clusters_in_arms, rare_treatment
 from mqiv._method.named_moments import EXTREME_PI
 from mqiv._method.plausibility import implausible
 from mqiv._wording import decimals
@@ -160,6 +161,9 @@ def _uneven_in_levels(fit: "Fit") -> str | None:
 
 
 def _poor_overlap(fit: "Fit") -> Warnings:
+    if fit.facts.instruments:
+        yield from rare_treatment(fit)
+        return
     rounds = zip(fit._rounds, fit._totals, strict=True)
     worst, totals = max(rounds, key=lambda each: sum(each[0].adjustments.clipped.values()))
     clipped, counts, n_rows = worst.adjustments.clipped, fit.facts.cell_counts, fit.facts.n_rows
@@ -242,6 +246,7 @@ def _rarely_seen(fit: "Fit") -> Warnings:
 
 CHECKS: list[Callable[["Fit"], Warnings]] = [
     _few_clusters,
+    few_clusters_in_arms,
     _weak_first_stage,
     _poor_overlap,
     _rarely_seen,

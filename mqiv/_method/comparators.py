@@ -87,6 +87,8 @@ def _mean_among(rows: Values) -> Moment:
 
 def comparator_moments(estimands: Sequence[str], facts: Facts) -> dict[str, Moment]:
     """Those that the estimands' nuisances give, and the data identify."""
+    if facts.instruments:
+        return {"untreated_mean": _mean_among(_untreated)}
     fitted = {nuisance for name in estimands for nuisance in ESTIMANDS[name].needs}
     moments = {"untreated_mean": _mean_among(_untreated), "control_mean": _mean_among(_control_arm)}
     if {"e0", "e1"} <= fitted:

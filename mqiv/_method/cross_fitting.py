@@ -102,12 +102,16 @@ class CrossFitting:
     @classmethod
     def of(cls, given: Data, table: Any, roles: Roles, options: Options, resources: Resources) -> "CrossFitting":
         """From the checked rows. `table` has the columns that the options name."""
+        if given.instruments:
+            from mqiv._method.many_values.fitting import ManyValuedFitting
+
+            return ManyValuedFitting.of(given, table, roles, options, resources)
         estimands = choose_estimands(options.estimands)
         needed = needed_nuisances(given, estimands)
         data = with_fixed_effects(given)
         codes = fixed_codes(data)
         whole = whole_in_folds(data, codes)
-        folds, n_folds = _checked_folds(table, options, data, whole)
+        folds, n_folds = checked_folds(table, options, data, whole)
         if problem := shortage(data, needed, n_folds, whole):
             raise DataError(problem)
 
@@ -125,22 +129,8 @@ class CrossFitting:
             targets.append(separate_targets(data, values.to_numpy(), sorted(possible), options.learners, options.meta))
         described, *_ = (describe_libraries(each, data.weights is not None) for each in targets)
         bounds = Bounds.of(data, options.clip, guards_thin_arm=options.stabilize)
-        levels = {"treatment_level": roles.treatment_level, "instrument_level": roles.instrument_level}
-        settings = {
-            "stabilize": bool(options.stabilize),
-            "missing": roles.missing,
-            "device": resources.device,
-            "meta": options.meta,
-            "stacking": options.stacking,
-            "clip": float(options.clip),
-            "learners": {name: described[name] for name in needed if name in described},
-            "n_folds": n_folds,
-            "n_repeats": int(options.n_repeats),
-            "random_state": resolve_seed(options.random_state),
-            "supplied_folds": options.folds is not None,
-            "known_instrument_probability": known_pi is not None,
-            **{name: None if level is None else str(level) for name, level in levels.items()},
-        }
+        libraries = {name: described[name] for name in needed if name in described}
+        settings = recorded_settings(roles, options, resources, libraries, n_folds)
         return cls(
             data, estimands, needed, targets, known_pi, codes, whole, folds, bounds, options, resources, settings
         )
@@ -262,7 +252,29 @@ class CrossFitting:
         return draw, {name: reports[fit] for name, fit in fits[0].items()}, fits[0]["p0"].folds
 
 
-def _checked_folds(table: Any, options: Options, data: Data, whole: Codes | None) -> tuple[Any, int]:
+def recorded_settings(
+    roles: Roles, options: Options, resources: Resources, libraries: dict[str, dict[str, str]], n_folds: int
+) -> dict[str, Any]:
+    """As the result keeps them."""
+    levels = {"treatment_level": roles.treatment_level, "instrument_level": roles.instrument_level}
+    return {
+        "stabilize": bool(options.stabilize),
+        "missing": roles.missing,
+        "device": resources.device,
+        "meta": options.meta,
+        "stacking": options.stacking,
+        "clip": float(options.clip),
+        "learners": libraries,
+        "n_folds": n_folds,
+        "n_repeats": int(options.n_repeats),
+        "random_state": resolve_seed(options.random_state),
+        "supplied_folds": options.folds is not None,
+        "known_instrument_probability": options.instrument_probability is not None,
+        **{name: None if level is None else str(level) for name, level in levels.items()},
+    }
+
+
+def checked_folds(table: Any, options: Options, data: Data, whole: Codes | None) -> tuple[Any, int]:
     """The folds to draw or the user's own, and their number."""
     n_folds = int(options.n_folds)
     if options.folds is not None:

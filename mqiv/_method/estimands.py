@@ -31,7 +31,7 @@ class Estimand:
         reduced_form: Score | None = None,
     ) -> "Estimand":
         """An effect of the treatment, whose score follows from its pseudo-outcome."""
-        score = partial(scores.effect_score, pseudo_outcome)
+        score = partial(scores.effect_score, outcome=pseudo_outcome)
         return cls(label, meaning, score, needs, needs_treated_in_both_arms, pseudo_outcome, reduced_form)
 
 

@@ -12,6 +12,7 @@ from mqiv._inputs.data import Data
 from mqiv._inputs.source import Source
 from mqiv._method.blocks import Block, Blocks, Extent, Pieces, in_memory
 from mqiv._method.fixed_effects import cells_by_level, clustered_levels, level_codes
+from mqiv._method.many_values.arms import Arms, as_two_arms, counts_by_arm
 from mqiv._method.variance import N_CELLS
 
 Counts = NDArray[np.intp]
@@ -75,6 +76,7 @@ class Facts:
     clustered_levels: tuple[str, ...] = ()  # fixed effects by which errors are clustered, though no one asked for it
     n_partitions: int | None = None  # None in memory
     n_sampled: int | None = None  # on partitions, the rows that the learners saw
+    instruments: tuple[Arms, ...] = ()  # unless there is one, and it is binary; Z is then 0 in every cell
 
     @property
     def n_read(self) -> int:
@@ -95,9 +97,11 @@ class Facts:
         fixed_effects = like.fixed_effects
         sums, by_way = blocks.reduce_by_cluster(lambda block: _count(block, fixed_effects), _count_clusters)
         clusters = {
-            role: ClusterCounts(total, tuple(arms[:2]), tuple(arms[2:]))
+            role: ClusterCounts(total) if like.instruments else ClusterCounts(total, tuple(arms[:2]), tuple(arms[2:]))
             for role, (total, *arms) in zip(roles, by_way, strict=False)
         }
+        if like.instruments:
+            sums["levels"] = {name: as_two_arms(counts) for name, counts in sums["levels"].items()}
         return cls(
             roles=like.roles,
             source=like.source,
@@ -110,6 +114,7 @@ class Facts:
             clusters=clusters,
             fixed_effects={name: int(counts.any(axis=1).sum()) for name, counts in sums["levels"].items()},
             uninformative_levels=_uninformative(sums["levels"]),
+            instruments=Arms.of(like, sums["arms"]),
         )
 
 
@@ -118,7 +123,10 @@ def _count(block: Block, fixed_effects: tuple[Any, ...]) -> tuple[dict[str, Any]
     levels = {}
     for name in fixed_effects:
         codes, labels = level_codes(data, name)
-        levels[name] = pd.DataFrame(cells_by_level(data, codes).reshape(-1, N_CELLS), labels)
+        if data.instruments:
+            levels[name] = counts_by_arm(data, labels.to_numpy()[codes])
+        else:
+            levels[name] = pd.DataFrame(cells_by_level(data, codes).reshape(-1, N_CELLS), labels)
     placebos = {} if data.placebos is None else dict(data.placebos.items())
     sums = {
         "n_rows": len(data),
@@ -126,6 +134,7 @@ def _count(block: Block, fixed_effects: tuple[Any, ...]) -> tuple[dict[str, Any]
         "outcome": Variable.of(data.seen, cells),
         "placebos": {name: Variable.of(column.to_numpy(), cells) for name, column in placebos.items()},
         "levels": levels,
+        "arms": Arms.count(data),
     }
     ways = [labels for labels in (data.clusters, data.second_clusters) if labels is not None]
     one_group = np.zeros(len(data), dtype=np.intp)

@@ -111,6 +111,7 @@ class Fit:
         among_treated = self.facts.cell_counts[1].all() and all(
             {"e10", "e11"} <= set(each) for each in placebos.values()
         )
+        among_treated = among_treated or "r_net" in self.splits[0].nuisances
         return [
             named_totals(blocks, self.estimands, self.facts, list(placebos), bool(among_treated))
             for blocks in self._blocks("The estimate")

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mqiv._errors import DataError
 from mqiv._inputs.columns import is_number
 from mqiv._inputs.data import Data, coarsest, is_nested
+from mqiv._method.many_values.arms import as_two_arms, counts_by_arm
 from superlearner import FixedEffects
 
 Codes = NDArray[np.intp]
@@ -35,6 +36,8 @@ def level_codes(data: Data, name: Any) -> tuple[Codes, pd.Index]:
 def cells_by_level(data: Data, codes: Codes) -> NDArray[np.intp]:
     """Levels by A by Z: the rows with a positive weight."""
     size = int(codes.max(initial=-1)) + 1
+    if data.instruments:
+        return as_two_arms(counts_by_arm(data, codes)).sort_index().to_numpy().reshape(size, 2, 2)
     return np.bincount(5 * codes + data.cells, minlength=5 * size).reshape(size, 5)[:, :4].reshape(size, 2, 2)
 
 
@@ -91,7 +94,7 @@ def _refuse_absorbed(data: Data, chosen: dict[Any, Codes]) -> None:
         centred = values - data.mean(values)
         return data.mean((centred - effects.fitted(centred)) ** 2) <= 1e-12 * data.mean(centred**2)
 
-    if is_absorbed(data.z):
+    if all(map(is_absorbed, [data.z] if data.z_values is None else data.z_values.T)):
         raise DataError(
             f"The instrument {data.roles['instrument']!r} never varies within the levels of {names} together, so "
             "nothing is left to compare. Leave one of them out."

@@ -16,6 +16,7 @@ from mqiv._method.bounds import NUMERICALLY_ZERO
 from mqiv._method.comparators import comparator_moments
 from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
+from mqiv._method.many_values.rows import first_stage_of_all_arms
 from mqiv._method.moments import Moment, Totals, everyone, totals, treated
 from mqiv._method.scores import Rows, Vector
 from mqiv._method.variance import N_CELLS, Matrix, cell_codes, share
@@ -76,7 +77,7 @@ def _of_estimands(estimands: Sequence[str]) -> dict[str, Moment]:
     for name in estimands:
         estimand = ESTIMANDS[name]
         if estimand.pseudo_outcome:
-            moments[f"plug-in {name}"] = Moment.of(partial(scores.plug_in_score, estimand.pseudo_outcome))
+            moments[f"plug-in {name}"] = Moment.of(partial(scores.plug_in_score, outcome=estimand.pseudo_outcome))
         if estimand.reduced_form:
             moments[f"reduced form of {name}"] = Moment.of(estimand.reduced_form, everyone)
     if "att" in estimands:
@@ -96,12 +97,16 @@ def _of_checks(facts: Facts) -> dict[str, Moment]:
         """A row's own effect enters with the weight g/ĝ, and the rest is taken from other rows."""
         return block.fitted.flags.get("floored", True) * scores.first_stage_shortfall(block.rows)
 
-    return {
+    moments = {
         "first_stage": Moment.of(scores.first_stage, everyone),
         "first_stage_strength": Moment.of(scores.first_stage_strength, everyone),
+        "borrowed": Moment(borrowed),
+    }
+    if facts.instruments:
+        return moments | {"first stage of wald": Moment.of(first_stage_of_all_arms, everyone)}
+    return moments | {
         "instrument_excess": Moment.of(scores.instrument_excess, everyone),
         "instrument_excess where high": Moment(lambda b: high_pi(b) * scores.instrument_excess(b.rows), high_pi),
-        "borrowed": Moment(borrowed),
     }
 
 

@@ -84,7 +84,7 @@ def takes_any_columns(targets: Mapping[str, Target], but: Collection[str] = ()) 
 def refuse_bare_mean(label: str, target: Target, fit: CrossFit) -> None:
     """The mean adjusts for nothing, so it must not stand in for learners that failed."""
     library = resolve_library(target.learners, binary=bool(target.binary), weighted=False)
-    left = [library[name.removesuffix(_BY_ARM)] for name in fit.weights if name not in fit.failures]
+    left = [library.get(name.removesuffix(_BY_ARM)) for name in fit.weights if name not in fit.failures]
     if fit.failures and all(isinstance(learner, Mean) for learner in left):
         name, why = next(iter(fit.failures.items()))
         raise ValueError(

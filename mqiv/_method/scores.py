@@ -1,6 +1,7 @@
 """The scores, as pure functions in the paper's notation.
 
-Every array has one value a row. An estimand with score γ is estimated by Σγ / ΣA.
+Every array has one value a row. An estimand with score γ is estimated by Σγ / ΣA. `many_values.rows` has the
+forms that the scores take for an instrument that is not binary.
 
 References
 ----------
@@ -10,7 +11,7 @@ IF2 and IF3 are `effect_score` of `NET_OUTCOME`, `OUTCOME` and `UNTREATED_OUTCOM
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, singledispatch
 
 import numpy as np
 from numpy.typing import NDArray
@@ -120,6 +121,7 @@ Score = Callable[[Rows], Vector]
 class PseudoOutcome:
     """A variable Ỹ for which Z is an ordinary instrument: E(Ỹ | Z, X) = p_Z·δ(X) + w(X)."""
 
+    name: str  # of the estimand that it serves
     mean: ArmMean  # E(Ỹ | Z, X)
     residual: Score  # Ỹ less that mean
     removed: Score | None = None  # the part of the treated's outcome that Ỹ leaves out, to add to the score
@@ -137,25 +139,31 @@ def _treated_outcome(r: Rows) -> Vector:
 
 # Y − e₁Z − (A/p_Z)(Y − e₁Z): the outcome less what the treated show of the direct effect.
 NET_OUTCOME = PseudoOutcome(
+    "att",
     mean=lambda p, e, treated_mean: e - treated_mean,
     residual=lambda r: r.outcome_residual - r.treated_residual,
 )
 # Y.
-OUTCOME = PseudoOutcome(mean=lambda p, e, treated_mean: e, residual=lambda r: r.outcome_residual)
+OUTCOME = PseudoOutcome("wald", mean=lambda p, e, treated_mean: e, residual=lambda r: r.outcome_residual)
 # Y(1 − A).
 UNTREATED_OUTCOME = PseudoOutcome(
-    mean=lambda p, e, treated_mean: e - p * treated_mean, residual=_untreated_residual, removed=_treated_outcome
+    "single_arm",
+    mean=lambda p, e, treated_mean: e - p * treated_mean,
+    residual=_untreated_residual,
+    removed=_treated_outcome,
 )
 
 
-def effect_score(outcome: PseudoOutcome, r: Rows) -> Vector:
+@singledispatch
+def effect_score(r: Rows, outcome: PseudoOutcome) -> Vector:
     """γ = Aδ + r·[Ỹ − Aδ − w]. The bracket is Ỹ's residual less δ times that of A."""
     delta = r.slope(outcome.mean)
     score = r.a * delta + r.weight * (outcome.residual(r) - r.uptake_residual * delta)
     return score if outcome.removed is None else score + outcome.removed(r)
 
 
-def plug_in_score(outcome: PseudoOutcome, r: Rows) -> Vector:
+@singledispatch
+def plug_in_score(r: Rows, outcome: PseudoOutcome) -> Vector:
     """Aδ, with no correction: the paper's W1, W2 and W3."""
     score = r.a * r.slope(outcome.mean)
     return score if outcome.removed is None else score + treated_outcome(r)
@@ -163,19 +171,20 @@ def plug_in_score(outcome: PseudoOutcome, r: Rows) -> Vector:
 
 def att(r: Rows) -> Vector:
     """Aδ* + (ρ/g)·h·[Y − e_Z − (A − p_Z)δ* − (A/p_Z)(Y − e₁Z)], with δ* = (e₁ − e₀ − φ)/g."""
-    return effect_score(NET_OUTCOME, r)
+    return effect_score(r, NET_OUTCOME)
 
 
 def wald(r: Rows) -> Vector:
     """Aδ + (ρ/g)·h·[Y − e_Z − (A − p_Z)δ], with δ = (e₁ − e₀)/g."""
-    return effect_score(OUTCOME, r)
+    return effect_score(r, OUTCOME)
 
 
 def single_arm(r: Rows) -> Vector:
     """A(Y + q) + (ρ/g)·h·[Y(1−A) − m_Z − (A − p_Z)q], with q = (m₁ − m₀)/g."""
-    return effect_score(UNTREATED_OUTCOME, r)
+    return effect_score(r, UNTREATED_OUTCOME)
 
 
+@singledispatch
 def direct_effect(r: Rows) -> Vector:
     """Aφ + ρ·h·(A/p_Z)(Y − e₁Z)."""
     return r.a * r.phi + r.rho * r.h * r.treated_residual
@@ -196,6 +205,7 @@ def treated_outcome(r: Rows) -> Vector:
     return r.a * r.y
 
 
+@singledispatch
 def first_stage(r: Rows) -> Vector:
     """g + h(A − p_Z), whose plain mean estimates E(g)."""
     return r.g + r.h * r.uptake_residual
@@ -216,11 +226,13 @@ def instrument_excess(r: Rows) -> Vector:
     return r.z - r.pi
 
 
+@singledispatch
 def reduced_form(r: Rows) -> Vector:
     """e₁ − e₀ + h(Y − e_Z), whose plain mean estimates E(gδ)."""
     return r.e1 - r.e0 + r.h * r.outcome_residual
 
 
+@singledispatch
 def net_reduced_form(r: Rows) -> Vector:
     """e₁ − e₀ − φ + h·[Y − e_Z − (A/p_Z)(Y − e₁Z)], whose plain mean estimates E(gδ*)."""
     return reduced_form(r) - r.phi - r.h * r.treated_residual

@@ -16,6 +16,7 @@ import pandas as pd
 
 from mqiv._errors import DataError, ResultWarning
 from mqiv._inputs.data import Data
+from mqiv._inputs.instruments import Instrument
 from mqiv._inputs.source import Source
 from mqiv._method.fit import Adjustments, Fit, NuisanceReport, Split, devices
 from mqiv._output import stored_sums
@@ -61,6 +62,8 @@ def _further_values(data: Data) -> dict[str, list[Any]]:
         found["observed"] = [np.isnan(data.observed), np.nan_to_num(data.observed)]  # the bits of a NaN may vary
     if data.second_clusters is not None:
         found["second_clusters"] = [data.second_clusters]
+    if data.z_values is not None:
+        found["instruments"] = list(data.z_values.T)
     if data.fixed_effects:
         found["fixed_effects"] = [[list(data.covariates).index(name) for name in data.fixed_effects]]
     if data.placebos is not None:
@@ -105,12 +108,18 @@ def _put_data(columns: ColumnArchive, data: Data) -> Spec:
         "index": columns.put_index("data/index", data.covariates.index),
         "covariates": columns.put_frame("data/covariates", data.covariates),
         **{name: columns.put_array(f"data/{name}", getattr(data, name)) for name in _ARRAYS},
+        "instruments": [asdict(each) for each in data.instruments],
+        "z_values": [] if data.z_values is None else _put_z_values(columns, data.z_values),
         "fixed_effects": [encode_label(name) for name in data.fixed_effects],
         "placebos": None if data.placebos is None else columns.put_frame("data/placebos", data.placebos),
         "groupings": None
         if data.groupings is None
         else [columns.put_array(f"data/groupings/{j}", codes) for j, codes in enumerate(data.groupings)],
     }
+
+
+def _put_z_values(columns: ColumnArchive, values: Any) -> list[Any]:
+    return [columns.put_array(f"data/z_values/{j}", np.ascontiguousarray(each)) for j, each in enumerate(values.T)]
 
 
 def _put_split(columns: ColumnArchive, name: str, split: Split) -> Spec:
@@ -170,7 +179,10 @@ def read(archive: ZipFile, manifest: Spec, kind: type[Kind]) -> Kind:
     columns = ColumnArchive(archive)
     stored = manifest["data"] | (_VERSION_1_DATA if manifest["format_version"] == 1 else {})
     index = columns.get_index(stored["index"])
+    z_values = list(map(columns.get_array, stored.get("z_values", ())))
     data = Data(
+        instruments=tuple(map(Instrument.from_json, stored.get("instruments", ()))),
+        z_values=np.column_stack(z_values) if z_values else None,
         covariates=columns.get_frame(stored["covariates"], index),
         roles=stored["roles"],
         source=Source.from_json(stored.get("source", {})),

@@ -9,18 +9,22 @@ from zipfile import ZipFile
 import numpy as np
 import pandas as pd
 
+from mqiv._inputs.instruments import Instrument
 from mqiv._inputs.source import Source
 from mqiv._method.blocks import Extent
 from mqiv._method.facts import ClusterCounts, Facts, Variable, levels_table
 from mqiv._method.fit import Adjustments, Fit
 from mqiv._method.inference import Joint
+from mqiv._method.many_values.arms import Arms
 from mqiv._method.moments import Totals
 from mqiv._method.variance import Spread
 from mqiv._output.archive import MANIFEST, Spec, decode_label, encode_label
 from superlearner import atomic_write
 
 FORMAT, VERSION = "mqiv-partitioned-result", 2
-_RECORDS = {each.__name__: each for each in (Adjustments, ClusterCounts, Extent, Facts, Totals, Variable)}
+_RECORDS = {
+    each.__name__: each for each in (Adjustments, Arms, ClusterCounts, Extent, Facts, Instrument, Totals, Variable)
+}
 _MOMENTS_OF_VERSION_1 = {"net_reduced_form": "reduced form of att", "reduced_form": "reduced form of wald"}
 
 

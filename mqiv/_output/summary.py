@@ -16,10 +16,16 @@ from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
 from mqiv._method.fit import Fit, NuisanceReport, devices, first_stage_f
 from mqiv._method.inference import tidy_table
+from mqiv._method.many_values.checks import thin_arms
 from mqiv._method.plausibility import possible_effects, possible_intervals
 from mqiv._output.names import Names, subset_of, with_chosen_level
 from mqiv._output.tables import Table, Text, figure, percent, plain
 from mqiv._wording import counted, decimals, percentage
+
+_MOST_ARMS_LISTED = 12
+_COMPARED_VALUES = (
+    "The first stage and the direct effect compare values of it whose uptake is two standard deviations apart."
+)
 
 
 def learner_table(fit: Fit, field: str) -> pd.DataFrame:
@@ -120,7 +126,22 @@ def events_by_cell(facts: Facts) -> NDArray[np.intp] | None:
     return facts.outcome.n_ones if facts.outcome and facts.outcome.is_binary else None
 
 
+def _arms_table(facts: Facts) -> Table:
+    """Of many arms, only the range."""
+    rows: dict[str, Any] = {}
+    for arms in facts.instruments:
+        name, counts = arms.instrument.name, np.column_stack([arms.n_rows - arms.n_treated, arms.n_treated])
+        if len(counts) <= _MOST_ARMS_LISTED:
+            rows |= {f"{name} is {label}": each for label, each in zip(arms.instrument.arms, counts, strict=True)}
+        else:
+            rows |= {f"fewest in an arm of {name}": counts.min(axis=0), f"most in an arm of {name}": counts.max(axis=0)}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["untreated", "treated"])
+    return Table("Rows in each cell of instrument and treatment", table)
+
+
 def _cells_table(facts: Facts) -> Table:
+    if facts.instruments:
+        return _arms_table(facts)
     names, roles, events = Names(facts), facts.roles, events_by_cell(facts)
     table = pd.DataFrame(
         {"untreated": facts.cell_counts[0], "treated": facts.cell_counts[1]},
@@ -194,6 +215,9 @@ def design_notes(fit: Fit) -> list[str]:
     if n_sampled is not None:
         seen = f"a random sample of {n_sampled:,}" if n_sampled < fit.facts.cell_counts.sum() else "all"
         lines.append(f"The learners saw {seen} rows. Every row was scored, by models that saw nothing of its fold.")
+    if instruments := [arms.instrument for arms in fit.facts.instruments]:
+        kinds = ", ".join(f"{each.name} ({each.description})" for each in instruments)
+        lines += [f"Instrument: {kinds}. {_COMPARED_VALUES}", *thin_arms(fit)]
     if effects:
         named = (f"{each['variable']} ({counted(each['n_levels'], 'level')})" for each in effects)
         lines.append(f"Fixed effects: {', '.join(named)}.")
@@ -201,6 +225,8 @@ def design_notes(fit: Fit) -> list[str]:
         "lacking_instrument": "No information, as only one arm of the instrument occurs",
         "lacking_treated": "No information on the direct effect, as an arm has no treated row",
     }
+    if fit.facts.instruments:
+        meanings["lacking_treated"] = "No information on the direct effect, as at most one arm has treated rows"
     for key, meaning in meanings.items():
         if lacking := [
             f"{counted(each[key]['n_levels'], 'level')} of {each['variable']} ({counted(each[key]['n_rows'], 'row')})"

@@ -12,6 +12,7 @@ from mqiv._inputs.columns import MAX_LEVELS, as_binary, as_codes, as_numbers, is
 from mqiv._inputs.data import CLUSTER_ROLES
 from mqiv._inputs.dates import in_days, is_time
 from mqiv._inputs.gaps import Gaps
+from mqiv._inputs.instruments import MAX_ARMS
 from mqiv._inputs.labels import Blanks
 from mqiv._inputs.outcomes import Loss, as_seen
 from mqiv._partitioned.formulas import Columns, Formulas
@@ -60,8 +61,10 @@ class Census:
             weights = as_numbers(given.named["weights"], "weights column")
         counted = {role: column[weights > 0] for role, column in given.named.items()}
         pairs: Counter[tuple[int, int]] = Counter()
-        if all(len(tallies[role, counted[role].name].values) <= 2 for role in ("treatment", "instrument")):
-            pairs = _pairs(counted["treatment"], counted["instrument"])
+        n_treatments, n_arms = (len(tallies[role, counted[role].name].values) for role in ("treatment", "instrument"))
+        if n_treatments <= 2:
+            # Of an instrument that is not binary only the treatments count, so any one value will do.
+            pairs = _pairs(counted["treatment"], counted["instrument" if n_arms <= 2 else "treatment"])
         return cls(
             sizes=[len(partition)],
             gaps=gaps,
@@ -119,8 +122,10 @@ def _tally(layout: Layout, entry: Entry, column: pd.Series, counts: NDArray[np.i
     if role in ("input", *CLUSTER_ROLES) or (role == "covariate" and is_quantity(column)):
         return Tally.of_type(column, with_range=role in CLUSTER_ROLES or column.dtype.kind in "iu")
     tally = Tally.of(column, counts)
+    if role.startswith("instrument") and is_quantity(column):
+        return tally.thinned(2 * MAX_ARMS)  # still too many to pass for arms
     if tally.values.count() > MAX_LEVELS:
-        if role in ("treatment", "instrument"):
+        if role == "treatment":
             as_binary(tally.values, role, None, codes)  # which refuses it
         raise too_many_labels(name)
     return tally

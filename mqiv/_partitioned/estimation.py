@@ -12,9 +12,11 @@ from mqiv._inputs.roles import Roles
 from mqiv._method.checks import refuse_impossible
 from mqiv._method.cross_fitting import CrossFitting, Options, Resources
 from mqiv._method.facts import Facts
-from mqiv._method.fit import installed_versions
+from mqiv._method.fit import Adjustments, NuisanceReport, installed_versions
 from mqiv._method.fixed_effects import clustered_levels
 from mqiv._method.identification import choose_estimands
+from mqiv._method.many_values.fitting import ManyValuedFitting
+from mqiv._method.moments import Totals
 from mqiv._method.named_moments import named_totals
 from mqiv._method.stabilizing.fold import adjustments
 from mqiv._method.stabilizing.levels import comparison_sums, shares_left
@@ -22,6 +24,7 @@ from mqiv._partitioned.blocks import PartitionBlocks, Reading
 from mqiv._partitioned.cells import Stabilized
 from mqiv._partitioned.keys import Keys
 from mqiv._partitioned.learning import learn
+from mqiv._partitioned.many_values import score_many_values
 from mqiv._partitioned.result import PartitionedResult, refuse_options
 from mqiv._partitioned.table import PartitionedTable
 
@@ -79,6 +82,26 @@ def estimate_partitioned(sampled: Sampled) -> PartitionedResult:
     )
     refuse_impossible(facts)
 
+    if isinstance(fitting, ManyValuedFitting):
+        blocks, totals, reports, adjusted = score_many_values(blocks, fitting, facts, keys, cluster_keys)
+    else:
+        blocks, totals, reports, adjusted = _score_binary(blocks, fitting, facts, keys, cluster_keys)
+    return PartitionedResult._of(
+        estimands=fitting.estimands,
+        settings=fitting.settings
+        | {"sample_rows": int(sample_rows), "fixed_effects": list(map(str, sample.fixed_effects))},
+        versions=dict(installed_versions()),
+        facts=facts,
+        reports=reports,
+        adjustments=adjusted,
+        totals=totals,
+        blocks=blocks,
+    )
+
+
+def _score_binary(
+    blocks: PartitionBlocks, fitting: CrossFitting, facts: Facts, keys: Keys, cluster_keys: tuple[Keys, ...]
+) -> tuple[PartitionBlocks, Totals, dict[str, NuisanceReport], Adjustments]:
     learned, predictions, reports = learn(fitting, keys, cluster_keys)
     stabilized = Stabilized.fit(blocks, learned, predictions, facts, fitting.bounds)
     if facts.fixed_effects:
@@ -88,17 +111,7 @@ def estimate_partitioned(sampled: Sampled) -> PartitionedResult:
 
     among_treated = {"e10", "e11"} <= set(predictions.outcomes[0])
     totals = named_totals(blocks, fitting.estimands, facts, list(facts.placebos), among_treated)
-    return PartitionedResult._of(
-        estimands=fitting.estimands,
-        settings=fitting.settings
-        | {"sample_rows": int(sample_rows), "fixed_effects": list(map(str, sample.fixed_effects))},
-        versions=dict(installed_versions()),
-        facts=facts,
-        reports=reports,
-        adjustments=adjustments(stabilized.rules, totals.other["flagged"]),
-        totals=totals,
-        blocks=blocks,
-    )
+    return blocks, totals, reports, adjustments(stabilized.rules, totals.other["flagged"])
 
 
 def _on_sample(

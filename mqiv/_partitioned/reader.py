@@ -11,6 +11,7 @@ from mqiv._errors import DataError
 from mqiv._inputs.columns import as_numbers
 from mqiv._inputs.data import CLUSTER_ROLES, Data, frame_of
 from mqiv._inputs.dates import in_days, is_time
+from mqiv._inputs.instruments import Instrument
 from mqiv._inputs.outcomes import as_seen
 from mqiv._inputs.source import Source
 from mqiv._partitioned.keys import Keys, label_keys, row_keys
@@ -71,6 +72,7 @@ class Reader:
     conversions: dict[Any, Cast | Lookup]
     mean_weight: float
     source: Source
+    instruments: tuple[Instrument, ...]  # as in `Data`
 
     def read(self, partition: pd.DataFrame, number: int) -> tuple[Data, Keys]:
         """The usable rows of positive weight, and a hash of each that deals it to the sample and to a fold.
@@ -90,19 +92,19 @@ class Reader:
 
         named = given.named
         y = as_seen(named["outcome"])
-        a, z = self._converted(named["treatment"]), self._converted(named["instrument"])
+        a, z_columns = self._converted(named["treatment"]), list(map(self._converted, given.instruments.values()))
         clusters = {role: label_keys(named[role]) for role in CLUSTER_ROLES if role in named}
         covariates = [(column.name, self._converted(column)) for column in given.adjusted]
         placebos = [(str(column.name), self._converted(column)) for column in given.placebos]
 
-        hashed = [a, z] if weights is None else [a, z, weights]
+        hashed = [a, *z_columns] if weights is None else [a, *z_columns, weights]
         hashed += [*clusters.values(), *(getattr(values, "codes", values) for _, values in covariates)]
         keys = row_keys(hashed, [*(values for _, values in placebos), y], number)
         index, groupings = pd.RangeIndex(len(y)), {role: each.view(np.int64) for role, each in clusters.items()}
         data = Data(
             y=y,
             a=a,
-            z=z,
+            z=np.zeros(len(y), dtype=bool) if self.instruments else z_columns[0],
             covariates=frame_of(covariates, index, "covariates"),
             weights=None if weights is None else weights / self.mean_weight,
             clusters=groupings.get("cluster"),
@@ -114,6 +116,8 @@ class Reader:
             groupings=tuple(groupings.values()),
             source=self.source,
             origin=origin,
+            instruments=self.instruments,
+            z_values=np.column_stack(z_columns) if self.instruments else None,
         )
         return data, keys
 

@@ -28,6 +28,7 @@ from mqiv._inputs.counts import hint_of_counts
 from mqiv._inputs.crossing import formula_doubts
 from mqiv._inputs.data import CLUSTER_ROLES, Averaged, Data, binary_roles, check_rows, coarsest, warn_of_codes
 from mqiv._inputs.doubts import collected, quietly
+from mqiv._inputs.instruments import Instrument, as_instruments, merging_doubts
 from mqiv._inputs.roles import Roles, blank_doubts
 from mqiv._inputs.source import Source
 from mqiv._inputs.syntax import Node
@@ -95,8 +96,15 @@ class PartitionedTable:
         conversions, dates = _covariate_conversions(layout, census)
         named = {role: tally.values for (role, _), tally in census.tallies.items() if role in names.named}
         flags, levels = binary_roles(named, roles, source)
-        for role, is_one in flags.items():
-            conversions[named[role].name] = Lookup.of(named[role], is_one)
+        for role, each in flags.items():
+            conversions[named[role].name] = Lookup.of(named[role], each)
+        instruments: tuple[Instrument, ...] = ()
+        if "instrument" not in flags:
+            columns = [named[role] for role in names.instruments]
+            counts = [census.tallies[role, column.name].counts for role, column in names.instruments.items()]
+            instruments, numbers = as_instruments(columns, roles, source, counts)
+            for column, instrument, values in zip(columns, instruments, numbers, strict=True):
+                conversions[column.name] = Lookup.of(column, values) if instrument.kind == "arms" else _FLOATS
         if "weights" in named:
             as_weights(named["weights"])  # for its refusals
 
@@ -106,6 +114,11 @@ class PartitionedTable:
         doubts += census.loss.warnings(names.roles["outcome"])
         if "weights" in named and roles.weight_kind is None:
             doubts += hint_of_counts(named["weights"], [], n_rows, census.weight)
+        if not instruments:
+            # A comparison of numbers takes no witnesses, and then the tallies have values enough.
+            inputs = {name: census.tallies["input", name].values for name in layout.formulas.inputs}
+            inputs |= {name: each for name, each in layout.formulas.witnesses.items() if not is_quantity(each)}
+            doubts += merging_doubts(named["instrument"].name, layout.formulas.nodes, inputs)
         averaged = []
         for (role, name), tally in census.tallies.items():
             if role == "placebo":
@@ -125,13 +138,14 @@ class PartitionedTable:
         warn_of_codes(averaged, source, doubts)
 
         cell_counts = np.zeros((2, 2), dtype=np.intp)
-        a_of, z_of = (dict(zip(label_keys(named[role]).tolist(), flags[role], strict=True)) for role in flags)
+        is_one = {role: dict(zip(label_keys(named[role]).tolist(), flags[role], strict=True)) for role in flags}
         for (a_key, z_key), count in census.pairs.items():
-            cell_counts[int(a_of[a_key]), int(z_of[z_key])] += count
+            arm = 0 if instruments else int(is_one["instrument"][z_key])
+            cell_counts[int(is_one["treatment"][a_key]), arm] += count
         extremes = [census.tallies["covariate", column.name].values for column in names.features]
         return cls(
             partitions=_gathered(partitions, census.sizes, len(names.needed) + len(names.adjusted)),
-            reader=Reader(layout, conversions, census.weight / cell_counts.sum(), source),
+            reader=Reader(layout, conversions, census.weight / cell_counts.sum(), source, instruments),
             n_rows=n_rows,
             n_dropped=census.gaps.n_dropped,
             cell_counts=cell_counts,

@@ -49,6 +49,14 @@ class Tally:
         kept |= np.isin(numbers, [code for code in codes if not isinstance(code, str)])
         return cls.of(column[kept], None if counts is None else counts[kept])
 
+    def thinned(self, most: int) -> Self:
+        """At most so many numbers or times. Each stands for those down to the one before, so quantiles are kept."""
+        if len(self.values) <= most:
+            return self
+        order = self.values.argsort().to_numpy()
+        kept = np.linspace(0, len(order) - 1, most).round().astype(np.intp)
+        return type(self)(self.values.iloc[order[kept]], np.diff(self.counts[order].cumsum()[kept], prepend=0))
+
     @classmethod
     def of_type(cls, column: pd.Series, with_range: bool) -> Self:
         """What settles the type of a column: one value, one gap, and perhaps the range of numbers. Not counted."""

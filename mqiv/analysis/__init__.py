@@ -37,6 +37,7 @@ test are then worked out once. Degrees of freedom are the median of the splits'.
 quantiles and gaps, and the mean of each row's influence; their `first_stage` table is the first split's.
 """
 
+from mqiv.analysis._arms import DirectEffects, Overidentification, direct_effects, overidentification
 from mqiv.analysis._attrition import Attrition, attrition
 from mqiv.analysis._balance import Balance, balance
 from mqiv.analysis._comparators import Comparators, comparators
@@ -60,9 +61,11 @@ __all__ = [
     "Comparison",
     "ConfidenceSet",
     "Diagnostics",
+    "DirectEffects",
     "EffectRatio",
     "Effects",
     "ExclusionTest",
+    "Overidentification",
     "PlaceboTest",
     "RobustSet",
     "Sensitivity",
@@ -70,8 +73,10 @@ __all__ = [
     "balance",
     "comparators",
     "diagnostics",
+    "direct_effects",
     "effect_ratio",
     "exclusion_test",
+    "overidentification",
     "placebo_test",
     "projection",
     "robust_set",

@@ -17,7 +17,7 @@ from mqiv._method.jobs import Job
 from mqiv._method.moments import Moment, Values, everyone, totals
 from mqiv._method.scores import Vector
 from mqiv._output.tables import Table, plain
-from mqiv.analysis._base import Analysis
+from mqiv.analysis._base import Analysis, require_binary
 from mqiv.analysis._drawn_rows import drawing_rows
 from mqiv.analysis._summaries import MeanAndVariance, in_order, mean_over_splits, sums_by_level
 from mqiv.analysis._within_levels import LevelFit, sums_within_levels
@@ -83,6 +83,7 @@ def balance(fit: Fit) -> Balance:
     Balance
         Each term's standardised difference, before and after adjustment.
     """
+    require_binary(fit, "The balance table")
     splits, facts = fit._blocks("The balance table"), fit.facts
     names = [name for name in facts.covariates if name not in facts.fixed_effects]
     fixed_effects = tuple(map(str, facts.fixed_effects))

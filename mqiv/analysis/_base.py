@@ -89,7 +89,8 @@ class Analysis(ABC):
 
 def score_of(fit: Fit, estimand: str, purpose: str) -> Score:
     """The score of an estimand that the fit holds."""
-    if estimand in ESTIMANDS and ESTIMANDS[estimand].needs_treated_in_both_arms and not fit.facts.cell_counts[1].all():
+    has_untreated_arm = not fit.facts.instruments and not fit.facts.cell_counts[1].all()
+    if estimand in ESTIMANDS and ESTIMANDS[estimand].needs_treated_in_both_arms and has_untreated_arm:
         raise ValueError(
             f"{purpose} needs the estimand {estimand!r}, which these data do not identify: one arm of the instrument "
             f"has no treated rows. This result holds {', '.join(fit.estimands)}. Analyse one of those with estimand= "
@@ -102,6 +103,11 @@ def score_of(fit: Fit, estimand: str, purpose: str) -> Score:
             "holds with estimand= (--analysis-estimand), where the analysis takes that."
         )
     return ESTIMANDS[estimand].score
+
+
+def require_binary(fit: Fit, purpose: str) -> None:
+    if fit.facts.instruments:
+        raise ValueError(f"{purpose} is for a binary instrument. See result.summary() and result.overidentification().")
 
 
 def require_kind(estimand: str, suitable: list[str], purpose: str) -> None:

@@ -109,7 +109,7 @@ def without_regressions(fit: Fit, reason: str, level: float) -> Comparators:
 
 def _gathered(fit: Fit, regressions: LeastSquares, level: float) -> Comparators:
     found = dict(regressions.estimates)
-    if fit._holds(_REDUCED_FORM):
+    if fit._holds(_REDUCED_FORM) and not fit.facts.instruments:
         found["itt"] = fit._estimate(_REDUCED_FORM)
         splits = [totals.joint(_REDUCED_FORM, "first_stage") for totals in fit._totals]
         if all(joint.values[1] != 0 for joint in splits):
@@ -120,6 +120,8 @@ def _gathered(fit: Fit, regressions: LeastSquares, level: float) -> Comparators:
 
 
 def _regressions(fit: Fit) -> LeastSquares:
+    if fit.facts.instruments:
+        return LeastSquares.none("the instrument is not binary")
     if fit not in _REGRESSIONS:
         try:
             blocks = fit._blocks("Least squares")[0]
@@ -142,6 +144,8 @@ def _ratio(joint: Joint) -> Estimate:
 
 
 def _why_not(fit: Fit, name: str) -> str:
+    if fit.facts.instruments:
+        return "the instrument is not binary"
     if name == "late" and fit._holds(_REDUCED_FORM):
         return "the mean first stage is 0"
     if name == "adjusted" and treats_a_whole_arm(fit.facts):

@@ -17,7 +17,7 @@ from mqiv._method.moments import Grouping, Moment, Totals, Values, everyone, tot
 from mqiv._method.scores import Score, Vector
 from mqiv._method.variance import clusterings
 from mqiv._output.tables import Table, Text, in_words, plain
-from mqiv.analysis._base import Analysis, score_of
+from mqiv.analysis._base import Analysis, require_binary, score_of
 from mqiv.analysis._drawn_rows import RANGED, DrawnRows, drawn_rows
 from mqiv.analysis._summaries import mean_over_splits
 from mqiv.analysis._variables import bin_edges, quantiles
@@ -107,6 +107,7 @@ def diagnostics(fit: Fit, *, estimand: str | None = None, n_influential: int = 1
     """
     if not isinstance(n_influential, int | np.integer) or n_influential < 1:
         raise ValueError(f"n_influential must be a positive whole number, not {n_influential!r}.")
+    require_binary(fit, "The table of diagnostics")
     estimand = estimand or ("att" if "att" in fit.estimands else fit.estimands[0])
     score, splits = score_of(fit, estimand, "The diagnostics"), fit._blocks("The table of diagnostics")
     estimates = fit.split_estimates[estimand]

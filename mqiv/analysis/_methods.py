@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from mqiv._method.fit import Fit
+from mqiv.analysis._arms import DirectEffects, Overidentification, direct_effects, overidentification
 from mqiv.analysis._attrition import Attrition, attrition
 from mqiv.analysis._balance import Balance, balance
 from mqiv.analysis._comparators import Comparators, comparators
@@ -121,6 +122,41 @@ class AnalysableFit(Fit):
             The direct effect and, if the result has an ATT, its gap from the Wald estimand.
         """
         return exclusion_test(self, level)
+
+    def overidentification(self, *, estimand: str | None = None) -> Overidentification:
+        """Test the model with an instrument of three or more values: its arms must lie on one line.
+
+        The test can detect a direct effect that differs for the treated. It has little power against selection by a
+        threshold, so a pass does not replace a placebo.
+
+        Parameters
+        ----------
+        estimand : str, optional
+            "att", or "wald" to test the exclusion restriction too. By default the first that the result holds.
+
+        Returns
+        -------
+        mqiv.analysis.Overidentification
+            With `statistic`, `df` and `p_value`, and each arm's adjusted outcome and uptake.
+        """
+        return overidentification(self, estimand=estimand)
+
+    def direct_effects(self, reference: Any = None, *, level: float = 0.95) -> DirectEffects:
+        """The direct effect of each arm against a reference; or of each bin of a continuous instrument, as a curve.
+
+        Parameters
+        ----------
+        reference : scalar, optional
+            The arm to compare with, as the table names it; by default the first, or the first of each court.
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        mqiv.analysis.DirectEffects
+            One effect for each arm.
+        """
+        return direct_effects(self, reference, level=level)
 
     def placebo_test(self, level: float = 0.95) -> PlaceboTest:
         """Test the model: the arms of the instrument must not differ in the columns given as `placebos`.

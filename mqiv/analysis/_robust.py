@@ -122,5 +122,7 @@ def robust_set(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> Robus
     """
     require_kind(estimand, [name for name, each in ESTIMANDS.items() if each.reduced_form], "The robust set")
     score_of(fit, estimand, "The robust set")
-    joint = fit._joint(f"reduced form of {estimand}", "first_stage")
+    # With many arms the ATT may compare fewer of them than `wald`, which then has a first stage of its own.
+    first_stage = own if fit._holds(own := f"first stage of {estimand}") else "first_stage"
+    joint = fit._joint(f"reduced form of {estimand}", first_stage)
     return RobustSet(ratio_set(joint, level), joint, estimand, level)

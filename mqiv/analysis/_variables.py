@@ -147,7 +147,7 @@ def thin_groups(found: Totals, facts: Facts, estimand: str) -> dict[int, str]:
             held = counted(n_units, "treated row") if unit == "row" else f"{counted(n_units, unit)} with a treated row"
             held = held if n_units else "no treated rows"
             reasons[group] = f"has {held}, and an effect needs at least {FEWEST_TREATED} treated {unit}s"
-        elif not by_arm[group].all():
+        elif not facts.instruments and not by_arm[group].all():
             row = "treated row" if needs_treated else "row"
             arm = f"{facts.roles['instrument']}={by_arm[group].argmin()}"
             reasons[group] = f"has no {row} with {arm}, so its effect is not identified"

@@ -29,6 +29,8 @@ _METHODS = {
     "projection": _FAMILY,
     "comparators": ("level",),
     "exclusion_test": ("level",),
+    "overidentification": ("analysis_estimand",),
+    "direct_effects": ("reference", "level"),
     "placebo_test": ("level",),
     "effect_ratio": ("analysis_estimand", "level"),
     "sensitivity": ("bias", "level"),
@@ -94,6 +96,8 @@ def check_analyses(table: Any, settings: Settings) -> None:
     with warnings.catch_warnings(action="ignore"):
         # Supplied predictions take only some of the roles, so the rows are put in afterwards.
         data = prepare(table, Roles(**columns))
+        if data.instruments:
+            return  # constants cannot stand for its nuisances; an analysis that fails still leaves the estimate
         data = replace(data, y=np.nan_to_num(data.y))
         arrays: Settings = {"outcome": data.y, "treatment": data.a, "instrument": data.z, "weights": data.weights}
         result = estimate_from_predictions(None, _PLACEHOLDERS, **arrays, **given(settings, *ESTIMATOR))

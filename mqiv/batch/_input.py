@@ -1,5 +1,6 @@
 """The rows and columns of a file that one estimate needs."""
 
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ import pandas as pd
 from mqiv._errors import DataError, suggestion
 from mqiv._inputs.doubts import collected, warn
 from mqiv._inputs.expressions import Scope
+from mqiv._inputs.instruments import is_binary, merging_doubts
 from mqiv._inputs.roles import is_dask_frame
 from mqiv._inputs.selection import LISTS, Selection, select
 from mqiv._inputs.source import SOURCE, VARIABLE_LABELS, Source
@@ -50,6 +52,11 @@ def roles(table: Any, settings: Settings) -> Settings:
     return given(settings, *ROLES) | attrs.get(WRITTEN_OUT, {})
 
 
+def _instrument_names(text: str) -> list[str]:
+    """Several instruments, unless the commas are those of a condition such as `arm in b,c`."""
+    return [text] if re.search(r"\sin\s", text) else _values.names(text)
+
+
 class Plan:
     """What the settings ask of a file, which is known only once its column names are."""
 
@@ -77,10 +84,10 @@ class Plan:
     def choose(self, header: Sequence[str]) -> list[str]:
         """The columns to load. One that a role names keeps that spelling."""
         names = Names((name.strip() for name in header), loosely=True)
-        cluster = self.settings.get("cluster")
         # Text with a comma names one column if the file has it, and otherwise several.
-        if isinstance(cluster, str) and (not names.find(cluster) or cluster[0] == cluster[-1] == '"'):
-            self.given["cluster"] = _values.names(cluster)
+        for role, text in given(self.settings, "cluster", "instrument").items():
+            if isinstance(text, str) and (not names.find(text) or text[0] == text[-1] == '"'):
+                self.given[role] = _instrument_names(text) if role == "instrument" else _values.names(text)
         if isinstance(outcome := self.settings.get("outcome"), str) and _lists_outcomes(outcome, names):
             self.given["outcome"] = _values.names(outcome)
         spelt = [name.strip() for name in header]
@@ -113,17 +120,17 @@ class Plan:
         found: dict[str, Role] = dict.fromkeys(self.named(*_SINGLE, *LISTS), "other")
         found |= dict.fromkeys([*self.named("cluster", "fixed_effects"), *self.folds], "identifier")
         # A subset may pick two levels of a treatment or instrument that has more.
-        found |= dict.fromkeys(
-            (each for each in self.named("treatment", "instrument", "event") if each not in selecting), "binary"
-        )
+        found |= dict.fromkeys((each for each in self.named("treatment", "event") if each not in selecting), "binary")
+        found |= dict.fromkeys((each for each in self.named("instrument") if each not in selecting), "instrument")
         return found | dict.fromkeys([*self.named("outcome", "weights"), *self.supplied], "numeric")
 
     def written_out(self) -> Settings:
         """The roles that may have been given as wildcards, ranges or formulas."""
         items = self.selection.items
         written: Settings = {role: each for role, each in items.items() if role in LISTS or len(each) > 1}
-        if len(items.get("cluster", [])) == 1:
-            written["cluster"] = items["cluster"][0]
+        for role in ("cluster", "instrument"):
+            if len(items.get(role, [])) == 1:
+                written[role] = items[role][0]
         return written
 
     def coded(self) -> list[str]:
@@ -204,6 +211,9 @@ def load(settings: Settings, shares_options: bool = True) -> pd.DataFrame:
         table = pd.concat([table, *(scope.column(node, missing).rename(k) for k, node in expressions.items())], axis=1)
     # The estimator looks at the outcome's codes itself.
     doubts = scope.doubts([*plan.conditions, *expressions.values()], plan.named("outcome"), measured)
+    instruments = plan.selection.items.get("instrument", [])
+    if len(instruments) == 1 and instruments[0] in expressions and is_binary(table[instruments[0]]):
+        doubts += merging_doubts(instruments[0], expressions, dict(scope.columns.items()))
     for doubt in doubts:
         warn(doubt)
     subset, n_outside = tuple(settings.get("subset", ())), len(index) - len(table) - n_undecided

@@ -36,7 +36,9 @@ ROLES = (
     Option("outcome", values.name_or_names, "COLUMNS", "the outcome Y, an expression such as 'log(wage)', or several"),
     Option("event", values.text, "COLUMN", "1 if the event happened and 0 if censored; the outcome is then the time"),
     Option("treatment", values.text, "COLUMN", "the binary treatment A, or a condition such as 'educ > 12'"),
-    Option("instrument", values.text, "COLUMN", "the binary quasi-instrument Z"),
+    Option(
+        "instrument", values.name_or_names, "COLUMNS", "the quasi-instrument Z: binary, arms or a number; or several"
+    ),
     Option("covariates", values.names, "COLUMNS", "the covariates X, such as 'x1,age*,reg1-reg8' (default: none)"),
     Option("fixed_effects", values.names, "COLUMNS", "labels with an effect for each level, as in 'firm + site^wave'"),
     Option("placebos", values.names, "COLUMNS", "columns measured before the instrument, on which to test the model"),
@@ -49,6 +51,7 @@ ROLES = (
     Option(
         "instrument_level", values.label, "VALUE", "the code or label that means Z = 1, if the coding is not 0 and 1"
     ),
+    Option("instrument_kind", values.names, "KINDS", "arms or continuous, for all instruments or each (default: auto)"),
     _choice(
         "missing",
         ("raise", "drop", "keep"),
@@ -121,6 +124,9 @@ ANALYSES = (
     Option("projection", values.names, "COLUMNS", "the best linear projection of the ATT on these covariates"),
     _switch("comparators", "the usual estimates beside ours: OLS, 2SLS, ITT, LATE, adjusted, and mean outcomes"),
     _switch("exclusion_test", "test the exclusion restriction"),
+    _switch("overidentification", "test the model on the arms of an instrument that is not binary"),
+    _switch("direct_effects", "the direct effect of each such arm"),
+    Option("reference", values.label, "ARM", "the arm that those are taken against (default: the first)"),
     _switch("placebo_test", "insist on the placebo tests, which a result with placebos shows anyway"),
     _switch("effect_ratio", "the effect as a ratio, for an outcome that is never negative"),
     _switch("sensitivity", "how the ATT moves with a bias in the direct effect, and the tipping point"),

@@ -15,7 +15,7 @@ from mqiv.files._missing import Missing
 from mqiv.files._names import folded, match_columns
 from mqiv.files._options import ReadOptions
 from mqiv.files._text_to_numbers import Column, Role
-from mqiv.files._untyped_columns import RawTable
+from mqiv.files._untyped_columns import Cells, Raw, RawTable
 
 
 class LoadedFile:
@@ -42,6 +42,9 @@ class LoadedFile:
 
     def column(self, name: str, role: Role = "other", coded: bool = False) -> Typed:
         is_measured = name in self.continuous
+        if role == "instrument":
+            has_many = name in self.categorical or _has_many_texts(self.table.columns[name])
+            role = "other" if has_many else "binary"
         if role not in ("numeric", "binary"):  # an outcome stays a number whatever the options say
             role = "numeric" if is_measured else "categorical" if name in self.categorical else role
         column = Column(name, role, self.table, self.options, self.missing, coded, is_measured, name in self.joined)
@@ -77,3 +80,11 @@ class LoadedFile:
         attrs = {VARIABLE_LABELS[0]: described, VALUE_LABELS[0]: {name: each for name, each in labels.items() if each}}
         frame.attrs = {key: each for key, each in attrs.items() if each}
         return frame
+
+
+def _has_many_texts(raw: Raw) -> bool:
+    """Whether more than two texts recur, or few do. A stray word in a binary column is still taken for a mistake."""
+    if not isinstance(raw, Cells):
+        return False
+    counts = np.bincount(raw.codes)
+    return bool(np.count_nonzero(counts > 1) > 2 or np.count_nonzero(counts == 1) > 2)

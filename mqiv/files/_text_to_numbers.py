@@ -17,7 +17,7 @@ from mqiv.files._options import FileWarning, ReadOptions
 from mqiv.files._question_rows import MOST_QUESTION_ROWS
 from mqiv.files._untyped_columns import Cells, RawTable
 
-Role = Literal["numeric", "binary", "identifier", "categorical", "other"]
+Role = Literal["numeric", "binary", "instrument", "identifier", "categorical", "other"]
 
 
 @dataclass(frozen=True)

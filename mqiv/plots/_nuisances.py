@@ -11,6 +11,7 @@ from mqiv._method.scores import Vector
 from mqiv._output.names import Names
 from mqiv._output.summary import learner_table, stopped_shares
 from mqiv.analysis._balance import NOTABLE, Balance
+from mqiv.analysis._base import require_binary
 from mqiv.analysis._drawn_rows import DrawnRows, drawn_rows
 from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, literal, wrapped
 
@@ -28,7 +29,8 @@ def _checked(result: Fit) -> Fit:
 
 
 def _drawn(result: Fit) -> DrawnRows:
-    return drawn_rows(_checked(result)._blocks("This plot")[0])
+    require_binary(_checked(result), "This plot")
+    return drawn_rows(result._blocks("This plot")[0])
 
 
 def _learner_table(result: Fit, field: str) -> pd.DataFrame:

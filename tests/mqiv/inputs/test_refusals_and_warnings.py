@@ -32,7 +32,7 @@ def with_few_treated(data, count):
 
 BAD_DATA = {
     r"treatment 'a' must be binary.*3 values": lambda d: with_value(d, "a", 2, int),
-    r"instrument 'z' must be binary.*1,000 values": lambda d: with_column(d, z=d["y"] / 9),
+    r"instrument 'z' has too many arms": lambda d: with_column(d, z=d["y"].astype(str)),
     r"treatment 'a'.*1 in every row": lambda d: with_column(d, a=1),
     r"treatment 'a' is coded.*treatment_level=": lambda d: with_column(d, a=d["a"] + 1),
     r"instrument 'z' is coded.*'yes'.*instrument_level=": lambda d: with_column(d, z=np.where(d["z"], "yes", "no")),

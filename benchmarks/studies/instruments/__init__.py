@@ -1,0 +1,1 @@
+"""Instruments with many values: arms, a continuous score, judges, and several at once."""
