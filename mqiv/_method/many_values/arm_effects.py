@@ -58,6 +58,7 @@ class ArmEffects:
             "treated_rows": a * counted,
             "squared_weight": stage.weight,
             "a": a,
+            "untreated": 1 - a,
             "typical": v["typical_uptake"],
             "slope": logistic_slope(v["typical_uptake"]),
             "effect": effect,
@@ -67,11 +68,9 @@ class ArmEffects:
         for number, each in enumerate(stage.outcomes):
             treated, every = a * (each["y"] - each["treated_mean"]), each["y"] - each["base"] - a * each["gap"]
             columns |= {f"treated {number}": treated, f"treated_squared {number}": treated**2}
-            columns |= {
-                f"every {number}": every,
-                f"every_squared {number}": every**2,
-                f"every_by_a {number}": every * a,
-            }
+            columns |= {f"every {number}": every, f"every_squared {number}": every**2}
+            columns[f"every_by_a {number}"] = every * a
+            columns[f"untreated {number}"] = (1 - a) * (each["y"] - each["untreated_mean"])
         return stage.cell_sums(columns)
 
     @classmethod
@@ -86,11 +85,15 @@ class ArmEffects:
             values = {name: share * each + (1 - share) * doubting[fold][name] for name, each in trusting[fold].items()}
             in_level = UnshrunkMeans(cells.levels, sums["weight"])
             among_treated = UnshrunkMeans(np.hstack([cells.arms, cells.levels]), sums["a"])
+            among_untreated = UnshrunkMeans(np.hstack([cells.arms, cells.levels]), sums["untreated"])
             for number in range(n_outcomes):
                 gap = _level_gaps(cells, sums, in_level, number)
                 values[f"gap {number}"] = gap
                 values[f"base {number}"] = in_level(sums[f"every {number}"] - gap * sums["a"])
                 values[f"treated {number}"] = _treated_effects(cells, sums, among_treated, number)
+                # No estimand needs this. Where an arm has no untreated row to tell its effect, its level's stands in.
+                of_untreated = among_untreated(sums[f"untreated {number}"])
+                values[f"untreated {number}"] = np.where(among_untreated.known, of_untreated, values[f"base {number}"])
             values["usable"] = 1.0 * (compared & in_level.known)
             values["usable_net"] = values["usable"] * (among_treated.known & ~_in_thin_arm(cells, sums))
             found.append(values)
@@ -110,6 +113,7 @@ class ArmEffects:
         outcomes = [
             {
                 "treated_mean": each["treated_mean"] + cell[f"treated {number}"],
+                "untreated_mean": each["untreated_mean"] + cell[f"untreated {number}"],
                 "base": each["base"] + cell[f"base {number}"],
                 "gap": each["gap"] + cell[f"gap {number}"],
             }
@@ -177,7 +181,7 @@ def _level_gaps(cells: CellSums, sums: Columns, in_level: UnshrunkMeans, number:
     means, gap = in_level(every), np.zeros(len(every))
     noise = _noise(sums, sums[f"every_squared {number}"], means * every, sums["weight"].sum(), in_level.n_effects)
     # Each cell's treated rows, and then each cell's untreated.
-    a, weight = np.repeat([1.0, 0.0], len(gap)), np.append(sums["a"], sums["weight"] - sums["a"])
+    a, weight = np.repeat([1.0, 0.0], len(gap)), np.append(sums["a"], sums["untreated"])
     left = np.append(treated, every - treated) - weight * np.tile(means, 2)
     for codes in cells.levels.T:
         slope, centred = level_slopes(np.tile(codes, 2), a, weight, left, noise, shrunk=False)

@@ -153,8 +153,8 @@ def fitted_of(estimands: tuple[str, ...], placebos: list[str], stage: Stage) -> 
     shared = {name: stage.values[name] for name in names}
 
     def columns(outcome: Columns) -> Columns:
-        found = {"e1": outcome["treated_mean"], "m1": outcome["base"] + outcome["gap"]}
-        found |= {"base": outcome["learnt_base"], "gap": outcome["gap"]}
+        found = {"e0": outcome["untreated_mean"], "e1": outcome["treated_mean"]}
+        found |= {"m1": outcome["base"] + outcome["gap"], "base": outcome["learnt_base"], "gap": outcome["gap"]}
         for name in (name for name, suffix in PSEUDO_OUTCOMES.items() if suffix in suffixes):
             found |= {key: outcome[key] for key in (f"delta_{name}", f"w_{name}")}
         return shared | found

@@ -90,7 +90,8 @@ class Means:
         for models, offset in zip(self.outcomes, self.offsets, strict=True):
             at_own = offset + _predicted(models, own, stage.fold)
             base, treated = (offset + _predicted(models, typical[0], stage.fold) if typical else at_own).T
-            outcomes.append({"treated_mean": at_own[:, 1], "base": base, "learnt_base": base, "gap": treated - base})
+            at_own_z = {"untreated_mean": at_own[:, 0], "treated_mean": at_own[:, 1]}
+            outcomes.append(at_own_z | {"base": base, "learnt_base": base, "gap": treated - base})
         return stage.adding(values, outcomes)
 
 
