@@ -107,6 +107,8 @@ class _Partialled(NamedTuple):
         treatment, outcome = residuals(columns[:, [_TREATMENT, _OUTCOME]]).T
         if not varies[_TREATMENT] or treatment @ gram @ treatment <= _COLLINEAR * squares[_TREATMENT]:
             treatment = np.zeros(len(gram))
+        if not varies[_OUTCOME]:  # rounding error must not be tested
+            outcome = np.zeros(len(gram))
         instruments = _orthonormal(residuals(standardised[:, n_columns:_TREATMENT]), gram)
         return cls(treatment, outcome, instruments, covariates.shape[1])
 

@@ -149,6 +149,11 @@ def test_what_the_covariates_determine_is_left_out(role, reason, left):
     assert reason in found.omitted["2sls"]
 
 
+def test_an_outcome_that_the_fixed_effects_determine_shows_no_effect():
+    found = ours(people().assign(y=lambda t: np.sin(t["wave"])), fixed_effects="wave", weights="w")
+    assert [(each.estimate, each.p_value) for each in found.estimates.values()] == [(0, 1), (0, 1)]
+
+
 def test_too_many_columns_are_left_out():
     table = people(30)
     wide = table.join(pd.DataFrame(np.random.default_rng(0).normal(size=(30, 40))).add_prefix("v"))
