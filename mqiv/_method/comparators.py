@@ -69,7 +69,7 @@ def adjusted(r: Rows) -> Vector:
     Hahn (1998), "On the role of the propensity score in efficient semiparametric estimation of average treatment
     effects".
     """
-    untreated_mean = r.treated_mean - share(r.treated_mean - r.own(r.e0, r.e1), 1 - r.p)
+    untreated_mean = r.treated_mean - share(r.treated_mean - r.outcome_mean, 1 - r.p)
     return (r.a - (1 - r.a) * share(r.p, 1 - r.p)) * (r.y - untreated_mean)
 
 
@@ -87,17 +87,21 @@ def _mean_among(rows: Values) -> Moment:
 
 def comparator_moments(estimands: Sequence[str], facts: Facts) -> dict[str, Moment]:
     """Those that the estimands' nuisances give, and the data identify."""
-    if facts.instruments:
-        return {"untreated_mean": _mean_among(_untreated)}
+    moments = {"untreated_mean": _mean_among(_untreated)}
     fitted = {nuisance for name in estimands for nuisance in ESTIMANDS[name].needs}
-    moments = {"untreated_mean": _mean_among(_untreated), "control_mean": _mean_among(_control_arm)}
-    if {"e0", "e1"} <= fitted:
-        moments["reduced form of wald"] = Moment.of(scores.reduced_form, everyone)
-    if {"e0", "e1", "e10", "e11"} <= fitted and not treats_a_whole_arm(facts):
+    if facts.instruments:
+        has_both_means = "att" in estimands
+    else:
+        has_both_means = {"e0", "e1", "e10", "e11"} <= fitted
+        moments["control_mean"] = _mean_among(_control_arm)
+        if {"e0", "e1"} <= fitted:
+            moments["reduced form of wald"] = Moment.of(scores.reduced_form, everyone)
+    if has_both_means and not treats_a_whole_arm(facts):
         moments["adjusted"] = Moment.of(adjusted)
         moments["high uptake"] = Moment.of(lambda r: r.a * (r.p > HIGH_UPTAKE))
     return moments
 
 
 def treats_a_whole_arm(facts: Facts) -> bool:
-    return not facts.cell_counts[0].all()
+    """Of a binary instrument. Among many arms, one such is left to the warning of a high uptake."""
+    return not facts.instruments and not facts.cell_counts[0].all()

@@ -68,6 +68,11 @@ class Rows:
         """e₁Z."""
         return self.own(self.e10, self.e11)
 
+    @property
+    def outcome_mean(self) -> Vector:
+        """e_Z."""
+        return self.own(self.e0, self.e1)
+
     @cached_property
     def g(self) -> Vector:
         """The first stage, p₁ − p₀."""
@@ -105,7 +110,7 @@ class Rows:
     @cached_property
     def outcome_residual(self) -> Vector:
         """Y − e_Z."""
-        return self.scale * (self.y - self.own(self.e0, self.e1))
+        return self.scale * (self.y - self.outcome_mean)
 
     @cached_property
     def treated_residual(self) -> Vector:

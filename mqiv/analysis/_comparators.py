@@ -38,12 +38,15 @@ class Comparators(Analysis):
         For some of the estimates, a reason to distrust them.
     level : float
         The confidence level.
+    is_corrected : bool
+        Whether the outcome is seen in part, so that every row is of the corrected outcome that stands in for it.
     """
 
     estimates: dict[str, Estimate]
     omitted: dict[str, str]
     warnings: dict[str, str]
     level: float
+    is_corrected: bool = False
 
     def tidy(self) -> pd.DataFrame:
         """One row for each estimate. A mean has no p-value."""
@@ -60,7 +63,9 @@ class Comparators(Analysis):
     def _notes(self) -> tuple[str, ...]:
         notes = meanings([name for name in EFFECTS if name in self.estimates])
         if self.estimates.keys() & MEANS:
-            notes.append("The means are of the outcome, unadjusted.")
+            notes.append("The means are of the outcome, with no adjustment for the covariates.")
+        if self.is_corrected:
+            notes.append("All take the outcome as corrected for the rows in which it is not seen, as our estimates do.")
         if self.estimates.keys() & NAMES:
             notes.append("Least squares has the conventional robust or clustered standard errors (HC1, CR1).")
         return (*notes, NOT_2SLS, *self._caveats(COMPARATORS))
@@ -116,12 +121,10 @@ def _gathered(fit: Fit, regressions: LeastSquares, level: float) -> Comparators:
             found["late"] = median_over_splits([_ratio(joint) for joint in splits])
     found |= {name: fit._estimate(name) for name in ("adjusted", *MEANS) if fit._holds(name)}
     omitted = {name: regressions.omitted.get(name) or _why_not(fit, name) for name in COMPARATORS if name not in found}
-    return Comparators(found, omitted, _warnings(fit, found, regressions), level)
+    return Comparators(found, omitted, _warnings(fit, found, regressions), level, fit.facts.source.unseen is not None)
 
 
 def _regressions(fit: Fit) -> LeastSquares:
-    if fit.facts.instruments:
-        return LeastSquares.none("the instrument is not binary")
     if fit not in _REGRESSIONS:
         try:
             blocks = fit._blocks("Least squares")[0]
@@ -144,7 +147,7 @@ def _ratio(joint: Joint) -> Estimate:
 
 
 def _why_not(fit: Fit, name: str) -> str:
-    if fit.facts.instruments:
+    if fit.facts.instruments and name != "adjusted":
         return "the instrument is not binary"
     if name == "late" and fit._holds(_REDUCED_FORM):
         return "the mean first stage is 0"
@@ -152,7 +155,8 @@ def _why_not(fit: Fit, name: str) -> str:
         return "everyone in one arm of the instrument is treated"
     if not fit._holds("untreated_mean"):
         return "version 0.2.0 did not save their sums with partitioned data"
-    return "the nuisances for that were not fitted; estimate again with single_arm among the estimands"
+    needed = "att" if fit.facts.instruments else "att or single_arm"
+    return f"the nuisances for that were not fitted; estimate again with {needed} among the estimands"
 
 
 def _warnings(fit: Fit, found: dict[str, Estimate], regressions: LeastSquares) -> dict[str, str]:

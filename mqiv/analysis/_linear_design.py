@@ -51,7 +51,15 @@ def _weights(block: Block) -> Vector:
 
 
 def _variables(data: Data) -> dict[str, pd.DataFrame]:
-    return {"covariates": data.covariates, "instruments": pd.DataFrame({"z": data.z.astype(float)})}
+    """An instrument with arms is a category, and any other a number."""
+    instruments: dict[int, Any] = {0: data.z.astype(float)}
+    if data.z_values is not None:
+        for number, (each, values) in enumerate(zip(data.instruments, data.z_values.T, strict=True)):
+            is_arms = each.kind == "arms"
+            instruments[number] = (
+                pd.Categorical.from_codes(values.astype(int), range(len(each.arms))) if is_arms else values
+            )
+    return {"covariates": data.covariates, "instruments": pd.DataFrame(instruments)}
 
 
 @dataclass(frozen=True)
@@ -94,15 +102,17 @@ def _describe(block: Block) -> tuple[Vector, dict[str, dict[Any, Any]]]:
     counts = weights > 0
     weights = weights[counts]
 
-    def sums(column: pd.Series) -> Vector | pd.DataFrame:
-        if not is_number(column) or column.name in data.fixed_effects:
+    def sums(column: pd.Series, role: str) -> Vector | pd.DataFrame:
+        if not is_number(column) or (role == "covariates" and column.name in data.fixed_effects):
             return pd.DataFrame({"blocks": 1}, index=pd.unique(keys_of(column)[counts]))
         values = column.to_numpy(dtype=float, na_value=np.nan)[counts]
         seen = ~np.isnan(values)
         values, mass = values[seen], weights[seen]
         return np.array([mass.sum(), mass @ values, mass @ np.abs(values), np.count_nonzero(~seen)])
 
-    variables = {role: {name: sums(each) for name, each in frame.items()} for role, frame in _variables(data).items()}
+    variables = {
+        role: {name: sums(each, role) for name, each in frame.items()} for role, frame in _variables(data).items()
+    }
     return np.array([weights.sum(), weights @ data.y[counts]]), variables
 
 

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -155,6 +156,30 @@ def test_partitions_give_what_memory_gives_and_a_saved_result_keeps_the_sums(tmp
     for saved in mqiv.load(tmp_path / "saved.mqiv"), pickle.loads(pickle.dumps(partitioned)):
         pd.testing.assert_frame_equal(saved.comparators().tidy(), found.drop(["ols", "2sls"]))
         assert "Not given: OLS and 2SLS, as a saved result cannot read" in saved.comparators().summary()
+
+
+def test_an_instrument_with_arms_has_no_itt_or_late():
+    rng = np.random.default_rng(0)
+    x, arm = rng.normal(size=4000), rng.integers(4, size=4000)
+    a = rng.random(4000) < np.array([0, 0.3, 0.6, 0.9])[arm] * expit(1 + x)  # the first arm treats no one
+    table = pd.DataFrame({"y": x + arm + 2 * a + rng.normal(size=4000), "a": a, "z": arm.astype(str), "x": x})
+    table["z"] = "arm " + table["z"]
+    with warnings.catch_warnings(action="ignore"):
+        results = [mqiv.estimate(each, **ROLES, **QUICK) for each in (table, dd.from_pandas(table, npartitions=2))]
+    in_memory, partitioned = (each.comparators() for each in results)
+    assert partitioned.estimates["2sls"].estimate == pytest.approx(in_memory.estimates["2sls"].estimate, rel=1e-9)
+    for found in in_memory, partitioned:
+        assert found.omitted == dict.fromkeys(["itt", "late", "control_mean"], "the instrument is not binary")
+        assert found.estimates["adjusted"].estimate == pytest.approx(2, abs=0.15)
+
+
+def test_a_missing_outcome_is_corrected_in_them_too():
+    table = unconfounded(4000)
+    is_lost = np.random.default_rng(1).random(4000) < expit(table.x - 1)
+    gappy = mqiv.estimate(table.assign(y=table.y.mask(is_lost)), **ROLES, **QUICK, missing_outcome="weight")
+    found, whole = gappy.comparators(), supplied(table).comparators().tidy()
+    assert ((found.tidy().estimate - whole.estimate).abs() < 2 * found.tidy().std_error).all()
+    assert "as corrected" in found.summary()
 
 
 @pytest.mark.parametrize(("release", "name"), cases("results.json", RELEASES[:2]), ids=str)

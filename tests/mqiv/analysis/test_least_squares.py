@@ -37,15 +37,15 @@ def people(n=1500, seed=0):
     )
 
 
-def ours(table, **roles):
-    data = prepare(table, Roles(outcome="y", treatment="a", instrument="z", **roles))
+def ours(table, instrument="z", **roles):
+    data = prepare(table, Roles(outcome="y", treatment="a", instrument=instrument, **roles))
     return least_squares(blocks.in_memory(data), data.fixed_effects, data.clusters is not None)
 
 
-def theirs(table, covariates=(), fixed_effects=(), cluster=(), weights=None):
+def theirs(table, covariates=(), fixed_effects=(), cluster=(), weights=None, instruments="z"):
     effects = f" | {' + '.join(fixed_effects)}" if fixed_effects else ""
     controls = " + ".join(covariates) or "1"
-    formulas = {"ols": f"y ~ a + {controls}{effects}", "2sls": f"y ~ {controls}{effects} | a ~ z"}
+    formulas = {"ols": f"y ~ a + {controls}{effects}", "2sls": f"y ~ {controls}{effects} | a ~ {instruments}"}
     options = {"vcov": {"CRV1": "+".join(cluster)} if cluster else "hetero", "weights": weights}
     demeaner = pyfixest.MapDemeaner(fixef_tol=1e-13)
     return {name: pyfixest.feols(each, table, demeaner=demeaner, **options) for name, each in formulas.items()}
@@ -90,6 +90,21 @@ def test_they_equal_pyfixest(roles, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 600)
     monkeypatch.setattr(_linear_design, "_CHUNK_VALUES", 2500)
     assert_equal(ours(people(), **roles), theirs(people(), **roles))
+
+
+@pytest.mark.parametrize(
+    ("instrument", "columns"), [("arm", "b + c"), ("score", "score"), (["z", "arm", "score"], "z + b + c + score")]
+)
+def test_2sls_takes_dummies_for_arms_and_a_continuous_instrument_as_it_is(instrument, columns, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_ROWS", 600)
+    table, rng = people(), np.random.default_rng(1)
+    table["arm"] = np.where(table["z"], rng.choice(["b", "c"], len(table)), rng.choice(["a", "b"], len(table)))
+    table = table.assign(
+        score=table["z"] + rng.normal(size=len(table)), b=1 * (table.arm == "b"), c=1 * (table.arm == "c")
+    )
+    roles = X | {"weights": "w", "cluster": ["family"], "fixed_effects": ["wave"]}
+    table = table.sort_values("arm")  # so that a block lacks some arms
+    assert_equal(ours(table, instrument, **roles), theirs(table, **roles, instruments=columns))
 
 
 def test_the_first_stage_f_is_the_squared_t_of_the_instrument():
