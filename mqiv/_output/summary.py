@@ -150,7 +150,8 @@ def _cells_table(facts: Facts) -> Table:
     if events is None:
         return Table("Rows in each cell of instrument and treatment", table)
     table["events, untreated"], table["events, treated"] = events
-    return Table("Rows in each cell of instrument and treatment, and those with an outcome of 1", table)
+    having = "seen to have" if facts.source.unseen else "with"
+    return Table(f"Rows in each cell of instrument and treatment, and those {having} an outcome of 1", table)
 
 
 def warning_notes(fit: Fit) -> list[str]:

@@ -46,6 +46,9 @@ def diagnostics(study: Study) -> list[str]:
     for each in study.all(Diagnostics):
         tables = each._tables() if len(result._rounds) > 1 else each._tables()[:-1]  # one split has no spread to show
         found += map(show.table, tables, _READINGS)
+    if unseen := study.facts.source.unseen:
+        text = f"In these tables the outcome is corrected for the rows in which it is {unseen.cause}, so a row's value "
+        found.append(paragraph(text + "need not be one that was seen, or even a possible one.", "note"))
     return found
 
 

@@ -92,6 +92,8 @@ def _scale(study: Study) -> str:
     if study.outcome_range is None:
         return f"Figures are in the units of {study.outcome}."
     mean, (lowest, highest) = study.mean_outcome(study.treated_mean, estimate.std_error), study.outcome_range
+    if study.facts.source.unseen:
+        mean = f"put at {mean}"
     if study.is_chance:
         text = f"The share of the treated for whom {study.state('outcome', 1)} is {mean}"
     else:

@@ -56,7 +56,7 @@ def _cells(study: Study) -> str:
     labels = [f"{study.state('instrument', z)}; {group}" for z in (0, 1) for group in ("untreated", "treated")]
     table = pd.DataFrame({"Rows": study.facts.cell_counts.T.ravel()}, index=labels)
     if (events := events_by_cell(study.facts)) is not None:
-        table["With outcome 1"] = events.T.ravel()
+        table["Seen with outcome 1" if study.facts.source.unseen else "With outcome 1"] = events.T.ravel()
     if "weight by cell" in sums:  # which a partitioned result of version 0.2.0 lacks
         weight, outcome = (sums[name].reshape(2, 2).T for name in ("weight by cell", "outcome by cell"))
         table["Share of the arm"] = [
