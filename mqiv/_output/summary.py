@@ -126,12 +126,12 @@ def events_by_cell(facts: Facts) -> NDArray[np.intp] | None:
     return facts.outcome.n_ones if facts.outcome and facts.outcome.is_binary else None
 
 
-def _arms_table(facts: Facts) -> Table:
+def arms_table(facts: Facts, most_listed: int = _MOST_ARMS_LISTED) -> Table:
     """Of many arms, only the range."""
     rows: dict[str, Any] = {}
     for arms in facts.instruments:
         name, counts = arms.instrument.name, np.column_stack([arms.n_rows - arms.n_treated, arms.n_treated])
-        if len(counts) <= _MOST_ARMS_LISTED:
+        if len(counts) <= most_listed:
             rows |= {f"{name} is {label}": each for label, each in zip(arms.instrument.arms, counts, strict=True)}
         else:
             rows |= {f"fewest in an arm of {name}": counts.min(axis=0), f"most in an arm of {name}": counts.max(axis=0)}
@@ -141,7 +141,7 @@ def _arms_table(facts: Facts) -> Table:
 
 def _cells_table(facts: Facts) -> Table:
     if facts.instruments:
-        return _arms_table(facts)
+        return arms_table(facts)
     names, roles, events = Names(facts), facts.roles, events_by_cell(facts)
     table = pd.DataFrame(
         {"untreated": facts.cell_counts[0], "treated": facts.cell_counts[1]},

@@ -30,6 +30,8 @@ _HEADINGS = {
     "mean_corrected": "Corrected mean",
     "mean_z0": "Mean, Z=0",
     "mean_z1": "Mean, Z=1",
+    "mean_low_uptake": "Mean, low uptake",
+    "mean_high_uptake": "Mean, high uptake",
     "before": "Before",
     "after": "After",
     "largest_gap": "Largest gap",

@@ -11,7 +11,7 @@ from mqiv._report.finding import assumptions, finding
 from mqiv._report.sample import sample
 from mqiv._report.study import Study
 from mqiv._result import Result
-from mqiv.analysis._base import Analysis, require_binary
+from mqiv.analysis._base import Analysis
 from superlearner import atomic_write
 
 
@@ -72,7 +72,6 @@ def _listed(analyses: Any) -> list[Analysis]:
 
 
 def _whole(result: Result, analyses: list[Analysis], level: float, title: str | None) -> str:
-    require_binary(result, "The report")
     study = Study(result, analyses, level)
     checks = run_checks(study)
     sections = {

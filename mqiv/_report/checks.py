@@ -14,7 +14,8 @@ from mqiv._output.tables import percent
 from mqiv._report.page import paragraph
 from mqiv._report.study import Study, quoted, rounded
 from mqiv._wording import counted, decimals, listed, p_value_text, percentage
-from mqiv.analysis import Balance, PlaceboTest, RobustSet
+from mqiv.analysis import Balance, Overidentification, PlaceboTest, RobustSet
+from mqiv.analysis._arms import DETECTS
 from mqiv.analysis._balance import NOTABLE
 
 _LARGE_DIFFERENCE = 0.25  # standard deviations, beyond which adjustment leans on its model (Rubin, 2001)
@@ -34,7 +35,7 @@ class Check(NamedTuple):
 
 def run_checks(study: Study) -> list[Check]:
     """The checks that apply: doubts first, and what could not be checked last."""
-    cards = [card(study) for card in (_strength, _placebos, _balance, _overlap, _dropped, _sensitivity)]
+    cards = [card(study) for card in (_strength, _placebos, _arms_agree, _balance, _overlap, _dropped, _sensitivity)]
     # The warnings of these two kinds are on the cards of strength and overlap.
     others = [each for each in study.result.warnings if each.category not in (WeakFirstStageWarning, OverlapWarning)]
     found = [*filter(None, cards), *(_warned(each.topic, "", [each]) for each in others)]
@@ -58,8 +59,11 @@ def _warned(subject: str, text: str, warnings: list[ResultWarning]) -> Check:
 def _strength(study: Study) -> Check:
     first, f = study.result.first_stage, first_stage_f(study.result)
     size, error = (rounded(100 * each, 100 * first.std_error) for each in (abs(first.estimate), first.std_error))
+    where = f"Where {study.state('instrument', 1)}"
+    if study.facts.instruments:
+        where = f"From a value of {study.instrument} with low uptake to one with high, two standard deviations apart"
     text = (
-        f"Where {study.state('instrument', 1)}, the chance of treatment is {size} percentage points "
+        f"{where}, the chance of treatment is {size} percentage points "
         f"{'lower' if first.estimate < 0 else 'higher'} on average (standard error {error}). The F statistic is "
         f"{decimals(f, 1, beside=[WEAK_F])}; under {WEAK_F} counts as weak."
     )
@@ -85,7 +89,7 @@ def _allows(study: Study, robust: RobustSet) -> str:
 def _placebos(study: Study) -> Check:
     if not (tests := study.all(PlaceboTest)):
         text = "No placebo was given. That is something measured before the instrument, such as an earlier outcome, "
-        return Check("Placebo tests", text + "in which the two arms should not differ.", is_test=False)
+        return Check("Placebo tests", text + "in which the arms should not differ.", is_test=False)
     test = min(tests, key=lambda each: (not each.rejects, each.p_value))
     test = replace(test, labels=tuple((quoted(study.names.column(name)), among) for name, among in test.labels))
     p_value = p_value_text(test.p_value, alpha=1 - test.level)
@@ -97,16 +101,37 @@ def _placebos(study: Study) -> Check:
     return Check("Placebo tests", f"{text}: {names} ({p_value} for no difference). {test._verdict()}")
 
 
+def _arms_agree(study: Study) -> Check | None:
+    if not study.facts.instruments:
+        return None
+    subject = "Agreement between the arms"
+    if not (tests := study.all(Overidentification)):
+        needed = "the estimate ATT or Wald, and three arms that can be compared"
+        if study.unread:
+            needed = "the rows, which could not be read again"
+        return Check(subject, f"The test needs {needed}.", is_test=False)
+    test, alpha = tests[0], 1 - study.level
+    text, p_value = (
+        "Any two arms of the instrument should give the same effect. ",
+        p_value_text(test.p_value, alpha=alpha),
+    )
+    if test.p_value < alpha:
+        text += f"They differ by more than chance explains ({p_value}), so an assumption seems to fail."
+        return Check(subject, text, "the arms of the instrument disagree")
+    return Check(subject, f"{text}They differ by no more than chance explains ({p_value}). {DETECTS[test.estimand]}")
+
+
 def _balance(study: Study) -> Check:
     if not study.all(Balance):
         return Check("Balance", "It needs the rows, which could not be read again.", is_test=False)
     balance = study.all(Balance)[0]
     if balance.table.empty:
-        text = "There are no covariates, other than any fixed effects, in which to compare the two arms."
+        text = "There are no covariates, other than any fixed effects, in which to compare the arms."
         return Check("Balance", text, is_test=False)
+    arms = "The arms of high and of low uptake" if study.facts.instruments else "The two arms"
     before, after = balance.table[["before", "after"]].abs().max()
     text = (
-        f"The two arms differ in a covariate by up to {decimals(before, 2, [NOTABLE])} standard deviations before "
+        f"{arms} differ in a covariate by up to {decimals(before, 2, [NOTABLE])} standard deviations before "
         f"adjustment, and {decimals(after, 2, [NOTABLE])} after."
     )
     if balance.imbalanced:
@@ -120,8 +145,10 @@ def _balance(study: Study) -> Check:
     return Check("Balance", text)
 
 
-def _overlap(study: Study) -> Check:
+def _overlap(study: Study) -> Check | None:
     text, warnings = "", study.warnings(OverlapWarning)
+    if study.facts.instruments:  # no one chance says how well many arms overlap
+        return _warned("Overlap", "", warnings) if warnings else None
     if pi := study.result._totals[0].other.get("pi"):
         low, high = percentage(pi.low), percentage(pi.high)
         span = f"is about {low} in every row" if low == high else f"runs from {low} to {high}"
@@ -147,8 +174,9 @@ def _sensitivity(study: Study) -> Check | None:
     curve = study.result.sensitivity(0, level=study.level)
     direct = study.result.exclusion_test(study.level).direct_effect
     low, high = direct.interval(study.level)
+    between = ", from a value with low uptake to one with high," if study.facts.instruments else ""
     text = (
-        f"The instrument's direct effect on {study.outcome} is estimated at "
+        f"The instrument's direct effect on {study.outcome}{between} is estimated at "
         f"{study.amount(direct.estimate, direct.std_error)} ({study.amount(low, direct.std_error, unit=False)} to "
         f"{study.amount(high, direct.std_error, unit=False)}). If assumption 3 or 4 fails, that figure is off, and the "
         f"finding is off by about {rounded(abs(curve.kappa.estimate))} times as much."

@@ -20,6 +20,12 @@ _SYMBOLS = {
     "e0, e1": "the mean outcome in each arm",
     "e10, e11": "the mean outcome of the treated in each arm",
 }
+_MANY_VALUED_SYMBOLS = {
+    "rho": "the chance of treatment, whatever the instrument",
+    "p": "the chance of treatment at the row's own value of the instrument",
+    "g": "the first stage: twice the standard deviation of p over the instrument's values",
+    "treated_mean": "the mean outcome of the treated at the row's own value of the instrument",
+}
 # In the order of a Diagnostics' tables.
 _READINGS = (
     "Look for an F under 10, many rows moved, or one row or cluster with a large share of the variance.",
@@ -37,10 +43,12 @@ def diagnostics(study: Study) -> list[str]:
     result, show = study.result, study.show
     if study.unread and not study.all(Diagnostics):
         return []
-    arms = f"Arm 1 is where {study.state('instrument', 1)}."
+    text = "The rest is for the analyst. The estimate uses these predictions from the covariates."
+    if not study.facts.instruments:
+        text += f" Arm 1 is where {study.state('instrument', 1)}."
     found = [
-        paragraph(f"The rest is for the analyst. The estimate uses these predictions from the covariates. {arms}"),
-        definitions(_SYMBOLS),
+        paragraph(text),
+        definitions(_MANY_VALUED_SYMBOLS if study.facts.instruments else _SYMBOLS),
         *([] if study.unread else _pictures(study)),
     ]
     for each in study.all(Diagnostics):
@@ -54,17 +62,18 @@ def diagnostics(study: Study) -> list[str]:
 
 def _pictures(study: Study) -> list[str]:
     result, show = study.result, study.show
+    title = "The instrument's probability in each arm"
+    reading = "The two arms should cover the same range, away from 0 and 1."
+    if study.facts.instruments:
+        title = "The chance of treatment, among the treated and the untreated"
+        reading = "Where that chance is near 0, the few treated rows count for much."
     return [
         show.picture(
             "The first stage over the rows",
             "How far the instrument moves the chance of treatment. Rows near 0 tell little about the effect.",
             partial(plots.first_stage, result),
         ),
-        show.picture(
-            "The instrument's probability in each arm",
-            "The two arms should cover the same range, away from 0 and 1.",
-            partial(plots.overlap, result),
-        ),
+        show.picture(title, reading, partial(plots.overlap, result)),
     ]
 
 

@@ -110,18 +110,24 @@ def assumptions(study: Study) -> list[str]:
     alike = f"Among those who are alike in the covariates ({listed(covariates)}), the" if covariates else "The"
     # The treated of the two arms are what tells a direct effect.
     allows_direct = study.entry.needs_treated_in_both_arms
+    if study.facts.instruments:
+        arms, checkable = "arms", "can check this only in part"
+        compared = "the rows with different values of it, which are called its arms"
+    else:
+        arms, checkable = "two arms", "cannot check this"
+        one, zero = (study.names.level("instrument", value) for value in (1, 0))
+        compared = f"the instrument's two arms, the rows where it is {one} and those where it is {zero}"
     opening = (
-        f"The treated may differ from the untreated in ways that the data do not record, so comparing the two would "
+        "The treated may differ from the untreated in ways that the data do not record, so comparing the two would "
         f"mislead. The method instead uses an instrument, {z}: something that makes treatment more or less likely. It "
-        f"compares the instrument's two arms, the rows where it is {study.names.level('instrument', 1)} and those "
-        f"where it is {study.names.level('instrument', 0)}. "
+        f"compares {compared}. "
     )
     if allows_direct:
         opening += f"Unlike the usual instrument, this one may also affect {y} directly. "
     items = [
         (
             "The instrument is as good as random.",
-            f"{alike} two arms do not differ in anything unrecorded that bears on {y} or {a}. This rests on how the "
+            f"{alike} {arms} do not differ in anything unrecorded that bears on {y} or {a}. This rests on how the "
             "instrument came about; the data can only hint at a failure.",
         ),
         (
@@ -130,15 +136,15 @@ def assumptions(study: Study) -> list[str]:
         ),
         (
             "It multiplies everyone's chance of treatment alike.",
-            "If it doubles the chance for the keen, it doubles it for the reluctant too. Then the treated of the two "
-            "arms are the same kind of people. This fails if the instrument mainly draws in those who were on the "
+            "If it doubles the chance for the keen, it doubles it for the reluctant too. Then the treated of the "
+            f"{arms} are the same kind of people. This fails if the instrument mainly draws in those who were on the "
             "margin. The outcome cannot show that, though a placebo test may.",
         ),
         (
             "Any direct effect is the same for the treated and the untreated.",
             f"What {z} does to {y} other than through treatment may vary with the covariates, but not with treatment "
-            "or with anything unrecorded. It can then be read from the treated of the two arms, and taken out. The "
-            "data cannot check this.",
+            "or with anything unrecorded. It can then be read from the treated of the "
+            f"{arms}, and taken out. The data {checkable}.",
         )
         if allows_direct
         else (
@@ -148,7 +154,7 @@ def assumptions(study: Study) -> list[str]:
     ]
     if not study.is_effect:
         del items[1]
-    elif not study.facts.cell_counts[1].all():
+    elif not study.facts.instruments and not study.facts.cell_counts[1].all():
         del items[2]  # all the treated are then those whom the instrument moves
     if unseen := study.facts.source.unseen:
         lead = "Those who were not seen are like those who were."

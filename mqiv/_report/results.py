@@ -3,20 +3,23 @@
 import re
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from mqiv import plots
 from mqiv._output.summary import design_notes, meanings, possible_notes
 from mqiv._output.tables import Table, in_words, percent
 from mqiv._report.page import Exhibits
-from mqiv._report.study import Study
+from mqiv._report.study import MOST_ARMS, Study
 from mqiv.analysis import (
     Attrition,
     Balance,
     Comparators,
     Diagnostics,
+    DirectEffects,
     EffectRatio,
     Effects,
     ExclusionTest,
+    Overidentification,
     PlaceboTest,
     RobustSet,
     Sensitivity,
@@ -76,6 +79,8 @@ def analyses(study: Study) -> list[str]:
     for each in study.analyses:
         if isinstance(each, Effects):
             found += _effects(study, each)
+        elif isinstance(each, Overidentification | DirectEffects):
+            found += _by_arm(study, each)
         elif isinstance(each, Sensitivity):
             found += _sensitivity(study, each)
         elif not isinstance(each, Balance | Comparators | Diagnostics | EffectRatio | PlaceboTest):
@@ -117,6 +122,22 @@ def _effects(study: Study, effects: Effects) -> list[str]:
             1 + sum(1 + len(label) // 45 for label in effects.labels),
         ),
     ]
+
+
+def _by_arm(study: Study, analysis: Overidentification | DirectEffects) -> list[str]:
+    shown = analysis._table()
+    n_arms = len(shown.table)
+    if n_arms > MOST_ARMS:
+        notes = (f"These are the first {MOST_ARMS} of {n_arms:,} arms.", *shown.notes)
+        shown = replace(shown, table=shown.table.head(MOST_ARMS), notes=notes)
+    draw: Any
+    if isinstance(analysis, Overidentification):
+        reading = "If the model holds, each arm's outcome lies on one line in its uptake, give or take chance."
+        title, draw, height = "The arms' outcomes against their uptake", plots.overidentification, 7
+    else:
+        reading = "Each arm's own effect on the outcome, other than through treatment, against a reference arm."
+        title, draw, height = "The direct effects, with intervals", plots.direct_effects, min(n_arms + 1, MOST_ARMS)
+    return [study.show.table(shown, reading), study.show.picture(title, reading, partial(draw, analysis), height)]
 
 
 def _sensitivity(study: Study, curve: Sensitivity) -> list[str]:

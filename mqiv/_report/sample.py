@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mqiv import plots
+from mqiv._method.many_values.checks import thin_arms
 from mqiv._output.names import Names
-from mqiv._output.summary import events_by_cell
+from mqiv._output.summary import arms_table, events_by_cell
 from mqiv._output.tables import Table
 from mqiv._report.page import Exhibits, paragraph
-from mqiv._report.study import Study, quoted
+from mqiv._report.study import MOST_ARMS, Study, quoted
 from mqiv._wording import listed, percentage
 from mqiv.analysis import Balance
 from mqiv.plots._nuisances import MOST_TERMS
@@ -20,7 +21,7 @@ _MOST_TERMS_LISTED = 60
 
 
 def sample(study: Study) -> list[str]:
-    return [_flow(study), _cells(study), *_balance(study)]
+    return [_flow(study), _arms(study) if study.facts.instruments else _cells(study), *_balance(study)]
 
 
 def _flow(study: Study) -> str:
@@ -76,6 +77,16 @@ def _cells(study: Study) -> str:
     return study.show.table(Table("The four groups, by instrument and treatment", table, tuple(notes)), reading, 3)
 
 
+def _arms(study: Study) -> str:
+    table = arms_table(study.facts, MOST_ARMS)
+    table = replace(table, table=table.table.rename(columns=str.capitalize), notes=tuple(thin_arms(study.result)))
+    reading = (
+        "The share treated should differ between the arms. A continuous instrument is cut into bins for this table. "
+        "Nothing here is adjusted for covariates."
+    )
+    return study.show.table(table, reading)
+
+
 def _balance(study: Study) -> list[str]:
     if not study.all(Balance):
         return []
@@ -90,14 +101,15 @@ def _balance(study: Study) -> list[str]:
     )
     shown = balance._table()
     table, notes = shown.table, [f"The arms are the values of {study.instrument}.", *shown.notes]
-    table = table.astype({"mean_z0": object, "mean_z1": object})
+    table = table.astype(dict.fromkeys(table.columns[:2], object))
     for place in np.flatnonzero(study.all(Balance)[0].table.index.isin(study.facts.source.dates)):
         table.iloc[place, :2] = [str(np.datetime64(round(days), "D")) for days in table.iloc[place, :2]]
     if len(table) > _MOST_TERMS_LISTED:
         largest = np.argsort(-table[["before", "after"]].abs().max(axis=1).to_numpy())[:_MOST_TERMS_LISTED]
         notes.append(f"These are the {_MOST_TERMS_LISTED} largest differences of {len(table):,}.")
         table = table.iloc[np.sort(largest)]
-    table.columns = [*(f"Mean where {names.level('instrument', z)}" for z in (0, 1)), "Before", "After"]
+    if not study.facts.instruments:
+        table.columns = [*(f"Mean where {names.level('instrument', z)}" for z in (0, 1)), "Before", "After"]
     return [
         study.show.table(
             Table(shown.title, table, tuple(notes)),

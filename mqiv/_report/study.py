@@ -1,20 +1,33 @@
 """What the parts of the report share: the result, its analyses, and the words for both."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import TypeVar
 
 from mqiv import _wording
-from mqiv._errors import ResultWarning, WeakFirstStageWarning
+from mqiv._errors import DataError, ResultWarning, WeakFirstStageWarning
 from mqiv._method.estimands import ESTIMANDS, main_estimand
 from mqiv._output.names import Names, subset_of
 from mqiv._report.page import Exhibits
 from mqiv._result import Result
-from mqiv.analysis import Attrition, Balance, Comparators, Diagnostics, EffectRatio, PlaceboTest, RobustSet
+from mqiv.analysis import (
+    Attrition,
+    Balance,
+    Comparators,
+    Diagnostics,
+    DirectEffects,
+    EffectRatio,
+    Overidentification,
+    PlaceboTest,
+    RobustSet,
+)
 from mqiv.analysis._base import Analysis
 from mqiv.analysis._comparators import without_regressions
 from mqiv.analysis._drawn_rows import drawn_rows
 
 Kind = TypeVar("Kind", bound=Analysis)
+
+MOST_ARMS = 30  # that the page lists one by one
 
 
 def quoted(text: str) -> str:
@@ -70,6 +83,8 @@ class Study:
             drawn_rows(blocks)
             if not self.all(Comparators):
                 self.analyses.append(self.result.comparators(self.level))
+            if self.facts.instruments:
+                self._add_analyses_of_arms()
         except (ValueError, OSError) as error:
             if self.facts.n_partitions is None:
                 raise
@@ -77,6 +92,17 @@ class Study:
             self.unread = str(error)
         if not self.all(Comparators):
             self.analyses.append(without_regressions(self.result, "the partitions cannot be read again", self.level))
+
+    def _add_analyses_of_arms(self) -> None:
+        """Each is left out where there are too few arms for it, or no estimand that it takes."""
+        held = set(self.result.estimands)
+        if not self.all(Overidentification) and held & {"att", "wald"}:
+            with suppress(DataError):
+                self.analyses.append(self.result.overidentification())
+        is_short = sum(len(each.n_rows) for each in self.facts.instruments) <= MOST_ARMS
+        if not self.all(DirectEffects) and held & {"att", "direct_effect"} and is_short:
+            with suppress(DataError):
+                self.analyses.append(self.result.direct_effects(level=self.level))
 
     def all(self, kind: type[Kind]) -> list[Kind]:
         return [each for each in self.analyses if isinstance(each, kind)]

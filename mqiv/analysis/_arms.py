@@ -23,7 +23,7 @@ from mqiv._wording import listed
 from mqiv.analysis._base import Analysis, require_kind, score_of
 from mqiv.analysis._effects import WaldTest, wald_test
 
-_DETECTS = {
+DETECTS = {
     "att": "It can detect a direct effect that differs for the treated. It has little power against selection by a "
     "threshold, or against any fault that grows in step with uptake, so a pass does not replace a placebo.",
     "wald": "It takes the exclusion restriction as given, and can detect a direct effect unless that grows in step "
@@ -86,7 +86,7 @@ class Overidentification(Analysis):
             f"{self.test}. A small p-value rejects the model.",
             f"Under the model each arm's {outcome} is its uptake times {figure(self.slope)}, the "
             f"{in_words(self.estimand)} estimate. Both are adjusted for the covariates, and taken about their means.",
-            _DETECTS[self.estimand],
+            DETECTS[self.estimand],
             *_left_out_note(self.left_out),
         ]
         return Table("Test of the model on the arms of the instrument", self.table, tuple(notes))
@@ -161,7 +161,7 @@ def overidentification(fit: Fit, *, estimand: str | None = None) -> Overidentifi
     """
     purpose = "The test of overidentification"
     estimand = estimand or ("att" if "att" in fit.estimands else "wald")
-    require_kind(estimand, list(_DETECTS), purpose)
+    require_kind(estimand, list(DETECTS), purpose)
     every = _arms_of(fit, purpose)
     score_of(fit, estimand, purpose)
     arms, found = _arm_table(every), []

@@ -14,10 +14,12 @@ from mqiv._method.blocks import Block, Blocks, Flags
 from mqiv._method.fit import Fit
 from mqiv._method.inference import Estimate
 from mqiv._method.jobs import Job
+from mqiv._method.many_values.arms import Arms
 from mqiv._method.moments import Moment, Values, everyone, totals
 from mqiv._method.scores import Vector
+from mqiv._method.variance import share
 from mqiv._output.tables import Table, plain
-from mqiv.analysis._base import Analysis, require_binary
+from mqiv.analysis._base import Analysis
 from mqiv.analysis._drawn_rows import drawing_rows
 from mqiv.analysis._summaries import MeanAndVariance, in_order, mean_over_splits, sums_by_level
 from mqiv.analysis._within_levels import LevelFit, sums_within_levels
@@ -27,7 +29,6 @@ _CHANCE = 0.05  # of calling any term imbalanced when none is
 _MOST_LEVELS = 50  # of a category, that have terms of their own
 _TERMS_IN_A_PASS = 32  # whose standard errors are found together, which takes memory for each row of a block
 _NO_VARIATION = 1e-9  # the share of the instrument's variation within levels below which there is only rounding error
-_COLUMNS = ["mean_z0", "mean_z1", "before", "after"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +40,8 @@ class Balance(Analysis):
     table : pandas.DataFrame
         By term: `mean_z0` and `mean_z1`, the means in each arm; and their standardised difference `before` and `after`
         adjustment. A category has a term for each level, and a number with missing values has one for those.
+        For an instrument with many values the means are `mean_low_uptake` and `mean_high_uptake`, of the rows whose
+        arm treats less and more than the average.
     imbalanced : tuple of str
         The terms that after adjustment differ by more than 0.1, and by more than chance explains.
     fixed_effects : tuple of str
@@ -63,6 +66,12 @@ class Balance(Analysis):
             "Before and after are the difference between the arms' means, in standard deviations. Adjustment weights "
             f"each row by one over its fitted chance of being in its arm{within}."
         ]
+        if "mean_low_uptake" in self.table:
+            notes = [
+                "Before and after are differences in standard deviations. Before compares the arms whose uptake is "
+                "above the average with the rest. After compares rows by how far the instrument raises or lowers "
+                f"their uptake, given the covariates, as the estimate does{within}."
+            ]
         if self.imbalanced:
             notes.append(f"Still apart by over {NOTABLE}, and beyond chance: {', '.join(self.imbalanced)}.")
         return Table(
@@ -83,27 +92,30 @@ def balance(fit: Fit) -> Balance:
     Balance
         Each term's standardised difference, before and after adjustment.
     """
-    require_binary(fit, "The balance table")
     splits, facts = fit._blocks("The balance table"), fit.facts
     names = [name for name in facts.covariates if name not in facts.fixed_effects]
     fixed_effects = tuple(map(str, facts.fixed_effects))
+    means = ["mean_low_uptake", "mean_high_uptake"] if facts.instruments else ["mean_z0", "mean_z1"]
+    columns = [*means, "before", "after"]
     if not names:
-        return Balance(pd.DataFrame(columns=_COLUMNS, dtype=float), (), fixed_effects)
+        return Balance(pd.DataFrame(columns=columns, dtype=float), (), fixed_effects)
 
-    blocks, inverse = splits[0], mean_over_splits(splits, [_inverse_chance] * len(splits))
+    # h is ±1/P(own arm | X). With many values it is positive where the instrument raises uptake, and those rows stand
+    # for arm 1. Either way it has mean 0 given X, so weights of |h| make the two sides alike.
+    blocks, h = splits[0], mean_over_splits(splits, [lambda block: block.rows.h] * len(splits))
     lacking = [name for name in names if str(name) in facts.source.kept_missing]
-    sums = drawing_rows(blocks, Job.of_rows(partial(_sums, names, lacking, inverse)))
+    sums = drawing_rows(blocks, Job.of_rows(partial(_sums, names, lacking, facts.instruments, h)))
     terms = [term for name in names for term in _terms(name, sums["covariates"][name], name in lacking)]
     if fixed_effects:
-        terms = _within_levels(terms, sums["levels"], blocks)
+        terms = _within_levels(terms, sums["levels"], h, blocks)
 
     rows = [(*term.means, term.before, term.after) for term in terms]
-    table = pd.DataFrame(rows, index=[term.label for term in terms], columns=_COLUMNS, dtype=float)
+    table = pd.DataFrame(rows, index=[term.label for term in terms], columns=columns, dtype=float)
     notable = sorted((term for term in terms if abs(term.after) > NOTABLE), key=lambda term: -abs(term.after))
     differences = []
     for start in range(0, len(notable), _TERMS_IN_A_PASS):
         tested = notable[start : start + _TERMS_IN_A_PASS]
-        differences += _differences(tested, inverse, sums["weight"], blocks, bool(fixed_effects))
+        differences += _differences(tested, h, sums["weight"], blocks, bool(fixed_effects))
     bonferroni = _CHANCE / len(terms)
     imbalanced = [term.label for term, each in zip(notable, differences, strict=True) if each.p_value < bonferroni]
     return Balance(table, tuple(imbalanced), fixed_effects)
@@ -125,7 +137,7 @@ class _Term:
 
     @classmethod
     def of(cls, label: str, values: Values, found: Sequence[MeanAndVariance], lacks_with: Any = None) -> "_Term":
-        """`found` is for each of the `_arm_weights`."""
+        """`found` is for arm 0 and arm 1, and then for the same with adjustment."""
         origin = found[0].origin
         means = np.array([each.mean_about(origin) for each in found])
         deviation = np.sqrt((found[0].variance + found[1].variance) / 2) or abs(means[1] - means[0]) or 1.0
@@ -151,15 +163,12 @@ class _Term:
         return np.nan_to_num((self.values(block) - self.origin) / self.deviation)
 
 
-def _inverse_chance(block: Block) -> Vector:
-    """1/P(own arm | X)."""
-    return np.abs(block.rows.h)
-
-
-def _arm_weights(inverse: Values, block: Block) -> list[Vector]:
-    """The weights of the rows of arm 0 and of arm 1, and then the same with adjustment."""
-    unadjusted = [block.weights * ~block.data.z, block.weights * block.data.z]
-    return [*unadjusted, *(each * inverse(block) for each in unadjusted)]
+def _has_high_uptake(instruments: Sequence[Arms], block: Block) -> Flags:
+    """Whether the share treated in a row's arm is above the average. Over several instruments the gaps are added."""
+    excess = np.zeros(len(block.data))
+    for arms, own in zip(instruments, block.data.arms.T, strict=True):
+        excess += (share(arms.n_treated, arms.n_rows) - arms.n_treated.sum() / arms.n_rows.sum())[own]
+    return excess > 0
 
 
 def _numbers(name: Any, block: Block) -> Vector:
@@ -178,9 +187,11 @@ def _seen(name: Any, block: Block) -> Flags:
     return np.ones(len(block.data), dtype=bool) if name is None else ~_is_missing(name, block)
 
 
-def _sums(names: list[Any], lacking: list[Any], inverse: Values, block: Block) -> dict[str, Any]:
+def _sums(names: list[Any], lacking: list[Any], instruments: Sequence[Arms], h: Values, block: Block) -> dict[str, Any]:
     """All that needs the predictions. `lacking` are the covariates with missing values."""
-    data, weights = block.data, _arm_weights(inverse, block)
+    data, is_high = block.data, _has_high_uptake(instruments, block) if instruments else block.data.z
+    adjusting = [np.maximum(-h(block), 0), np.maximum(h(block), 0)]
+    weights = [block.weights * each for each in (~is_high, is_high, *adjusting)]
     covariates: dict[Any, Any] = {}
     for name in names:
         if not is_number(data.covariates[name]):
@@ -192,9 +203,8 @@ def _sums(names: list[Any], lacking: list[Any], inverse: Values, block: Block) -
         covariates[name] = [[MeanAndVariance.of(values, each) for each in weights] for values in columns]
     levels = {}
     if data.fixed_effects:
-        arms = [inverse(block) * ~data.z, inverse(block) * data.z]
         for name in (None, *(each for each in lacking if is_number(data.covariates[each]))):
-            levels[name] = sums_within_levels(block, _seen(name, block), arms)
+            levels[name] = sums_within_levels(block, _seen(name, block), adjusting)
     return {"covariates": covariates, "levels": levels, "weight": float(block.weights.sum())}
 
 
@@ -226,7 +236,7 @@ def _category_terms(name: Any, table: pd.DataFrame) -> Iterator[_Term]:
         yield indicator(f"{name} ({len(rarer):,} rarer levels)", rarer)
 
 
-def _within_levels(terms: list[_Term], sums: dict[Any, pd.DataFrame], blocks: Blocks) -> list[_Term]:
+def _within_levels(terms: list[_Term], sums: dict[Any, pd.DataFrame], h: Values, blocks: Blocks) -> list[_Term]:
     """As in the scores, take residuals about the levels' means, and scale up for the variation that those take.
 
     Least squares H is symmetric, so for an arm's weights c the mean Σc·(v − Hv) is Σc·v − Σ(Hc)·v. Fitting c once
@@ -237,7 +247,7 @@ def _within_levels(terms: list[_Term], sums: dict[Any, pd.DataFrame], blocks: Bl
     def explained(block: Block) -> Vector:
         """By term: the sums of Hc times the term and times the instrument, for each arm's c."""
         fitted = {name: each.at(block) * block.weights * _seen(name, block) for name, each in fits.items()}
-        of_instrument = {name: each @ block.data.z for name, each in fitted.items()}
+        of_instrument = {name: each @ (h(block) > 0) for name, each in fitted.items()}
         return np.array([(fitted[t.lacks_with] @ t.standardised(block), of_instrument[t.lacks_with]) for t in terms])
 
     found = []
@@ -248,9 +258,7 @@ def _within_levels(terms: list[_Term], sums: dict[Any, pd.DataFrame], blocks: Bl
     return found
 
 
-def _differences(
-    terms: list[_Term], inverse: Values, weight: float, blocks: Blocks, has_levels: bool
-) -> list[Estimate]:
+def _differences(terms: list[_Term], h: Values, weight: float, blocks: Blocks, has_levels: bool) -> list[Estimate]:
     """Each term's adjusted difference with its standard error. `weight` is that of all rows."""
 
     def by_level(block: Block) -> list[pd.DataFrame]:
@@ -258,11 +266,11 @@ def _differences(
 
     def score(term: _Term, levels: LevelFit | None, block: Block) -> Vector:
         """The difference of two weighted means, plus the row's influence on it."""
-        values, arm = term.standardised(block), block.data.z.astype(np.intp)
+        values, arm = term.standardised(block), (h(block) > 0).astype(np.intp)
         if levels is not None:
             values = values - levels.at(block)[0]
-        share_of_arm = _seen(term.lacks_with, block) * inverse(block) * weight / term.adjusted_weight[arm]
-        influence = np.where(arm, 1, -1) * share_of_arm * (values - term.adjusted[arm])
+        signed_share = _seen(term.lacks_with, block) * h(block) * weight / term.adjusted_weight[arm]
+        influence = signed_share * (values - term.adjusted[arm])
         return np.asarray(term.after + influence / term.instrument_left)
 
     fits: list[LevelFit | None] = [None] * len(terms)

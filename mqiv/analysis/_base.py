@@ -105,11 +105,6 @@ def score_of(fit: Fit, estimand: str, purpose: str) -> Score:
     return ESTIMANDS[estimand].score
 
 
-def require_binary(fit: Fit, purpose: str) -> None:
-    if fit.facts.instruments:
-        raise ValueError(f"{purpose} is for a binary instrument. See result.summary() and result.overidentification().")
-
-
 def require_kind(estimand: str, suitable: list[str], purpose: str) -> None:
     if estimand not in suitable:
         *others, last = (f'"{name}"' for name in suitable)

@@ -1,5 +1,6 @@
 """Checks on an estimate: the first stage, overlap, calibration, influential rows and the spread over splits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mqiv._inputs.instruments import Instrument
 from mqiv._method import scores
 from mqiv._method.blocks import Block, Flags, Pieces
 from mqiv._method.fit import Fit, first_stage_f
@@ -17,8 +19,8 @@ from mqiv._method.moments import Grouping, Moment, Totals, Values, everyone, tot
 from mqiv._method.scores import Score, Vector
 from mqiv._method.variance import clusterings
 from mqiv._output.tables import Table, Text, in_words, plain
-from mqiv.analysis._base import Analysis, require_binary, score_of
-from mqiv.analysis._drawn_rows import RANGED, DrawnRows, drawn_rows
+from mqiv.analysis._base import Analysis, score_of
+from mqiv.analysis._drawn_rows import DrawnRows, drawn_rows, predictions_of
 from mqiv.analysis._summaries import mean_over_splits
 from mqiv.analysis._variables import bin_edges, quantiles
 
@@ -45,7 +47,8 @@ class Diagnostics(Analysis):
     measures : dict
         The headline figures.
     spread : pandas.DataFrame
-        Quantiles of g, pi, p0 and p1. On partitions, quantiles and bins are those of about a million rows.
+        Quantiles of g, pi, p0 and p1; or for an instrument with many values of g, rho = P(A=1 | X) and
+        p = P(A=1 | Z, X). On partitions, quantiles and bins are those of about a million rows.
     first_stage : pandas.DataFrame
         Predicted and observed, by bin of the predicted g, in the first split.
     calibration : pandas.DataFrame
@@ -107,7 +110,6 @@ def diagnostics(fit: Fit, *, estimand: str | None = None, n_influential: int = 1
     """
     if not isinstance(n_influential, int | np.integer) or n_influential < 1:
         raise ValueError(f"n_influential must be a positive whole number, not {n_influential!r}.")
-    require_binary(fit, "The table of diagnostics")
     estimand = estimand or ("att" if "att" in fit.estimands else fit.estimands[0])
     score, splits = score_of(fit, estimand, "The diagnostics"), fit._blocks("The table of diagnostics")
     estimates = fit.split_estimates[estimand]
@@ -147,7 +149,9 @@ def diagnostics(fit: Fit, *, estimand: str | None = None, n_influential: int = 1
     return Diagnostics(
         estimand=estimand,
         measures=measures,
-        spread=pd.DataFrame(np.median(spreads, axis=0), pd.Index(RANGED, name="quantity"), list(_QUANTILES)),
+        spread=pd.DataFrame(
+            np.median(spreads, axis=0), pd.Index(list(drawn.extents), name="quantity"), list(_QUANTILES)
+        ),
         first_stage=_first_stage_table(found[0]["first stage"]),
         calibration=_calibration_table({name: [each[name] for each in found] for name in drawn.nuisances}),
         influential=influential,
@@ -157,9 +161,7 @@ def diagnostics(fit: Fit, *, estimand: str | None = None, n_influential: int = 1
 
 def _spread(drawn: DrawnRows) -> list[list[float]]:
     inner, weights = list(_QUANTILES.values())[1:-1], drawn.weights
-    return [
-        [drawn.extents[name].low, *quantiles(drawn[name], inner, weights), drawn.extents[name].high] for name in RANGED
-    ]
+    return [[ends.low, *quantiles(drawn[name], inner, weights), ends.high] for name, ends in drawn.extents.items()]
 
 
 def _first_stage_job(drawn: DrawnRows) -> Job[Totals]:
@@ -179,28 +181,32 @@ def _first_stage_table(found: Totals) -> pd.DataFrame:
     return pd.DataFrame(table, index=pd.RangeIndex(1, len(observed.values) + 1, name="bin"))
 
 
-def _rows_seen(nuisance: str, a: NDArray[Any], z: NDArray[Any]) -> Flags:
+def _rows_seen(nuisance: str, columns: DrawnRows | dict[str, NDArray[Any]]) -> Flags:
     """The rows in which what a nuisance predicts is seen."""
-    if nuisance == "pi":
+    a, z = columns["a"].astype(bool), columns["z"].astype(bool)
+    if nuisance in ("pi", "rho", "p"):
         return np.ones(len(z), dtype=bool)
+    if nuisance == "treated_mean":
+        return a & columns["is_compared"].astype(bool)
     arm = z if nuisance.endswith("1") else ~z
     return arm & a if nuisance in ("e10", "e11") else arm
 
 
 def _calibration_job(nuisance: str, drawn: DrawnRows) -> Job[Totals]:
     """Observed less predicted in bins of the prediction, and the sums for the mean of each."""
-    rows, weights = _rows_seen(nuisance, drawn["a"], drawn["z"]), drawn.weights
+    rows, weights = _rows_seen(nuisance, drawn), drawn.weights
     edges = bin_edges(drawn[nuisance][rows], _BINS, None if weights is None else weights[rows])
 
     def seen(block: Block) -> Flags:
-        return _rows_seen(nuisance, block.data.a, block.data.z)
+        return _rows_seen(nuisance, predictions_of(block))
 
     def predicted(block: Block) -> Vector:
-        return np.where(seen(block), block.fitted.nuisances[nuisance], 0.0)
+        return np.where(seen(block), predictions_of(block)[nuisance], 0.0)
 
     def observed(block: Block) -> Vector:
         data = block.data
-        return np.where(seen(block), {"pi": data.z, "p0": data.a, "p1": data.a}.get(nuisance, data.y), 0.0)
+        targets = {"pi": data.z} | dict.fromkeys(("p0", "p1", "rho", "p"), data.a)
+        return np.where(seen(block), targets.get(nuisance, data.y), 0.0)
 
     def sums(block: Block) -> Vector:
         return np.array([block.weights @ each(block) for each in (predicted, observed, seen)])
@@ -239,14 +245,24 @@ class _Influential:
         data, others = block.data, treated_weight - block.weights * block.data.a
         change = np.divide(-residual(block), others, out=np.full(len(data), np.inf), where=others > 0)
         top = _largest(change, count)
-        columns = {"change": change, "y": data.y, "a": data.a.astype(int), "z": data.z.astype(int)}
-        columns |= {"g": block.rows.g, "pi": block.rows.pi}
-        index = data.covariates.index[top].to_flat_index().rename("row")
-        return cls(pd.DataFrame({name: values[top] for name, values in columns.items()}, index), count)
+        columns = {"change": change[top], "y": data.y[top], "a": data.a[top].astype(int)}
+        if data.z_values is None:
+            columns |= {"z": data.z[top].astype(int), "g": block.rows.g[top], "pi": block.rows.pi[top]}
+        else:
+            values = np.array([_instrument_text(data.instruments, row) for row in data.z_values[top]], dtype=object)
+            columns |= {"z": values, "g": block.rows.g[top], "p": block.rows.p[top]}
+        return cls(pd.DataFrame(columns, data.covariates.index[top].to_flat_index().rename("row")), count)
 
     def __add__(self, other: "_Influential") -> "_Influential":
         table = pd.concat([self.table, other.table])
         return _Influential(table.iloc[_largest(table["change"].to_numpy(), self.count)], self.count)
+
+
+def _instrument_text(instruments: Sequence[Instrument], values: Vector) -> str:
+    return ", ".join(
+        each.arms[int(value)] if each.kind == "arms" else f"{value:.6g}"
+        for each, value in zip(instruments, values, strict=True)
+    )
 
 
 def _largest(values: Vector, count: int) -> NDArray[np.intp]:

@@ -22,7 +22,15 @@ from mqiv.analysis._base import score_of
 from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, pool_effects
 from mqiv.analysis._projection_variance import Design, Term, spread_of_coefficients
 from mqiv.analysis._summaries import MeanAndVariance, in_order, sums_by_level
-from mqiv.analysis._variables import FEWEST_TREATED, Variables, refuse_thin, thin_groups, treated_units, value_text
+from mqiv.analysis._variables import (
+    FEWEST_TREATED,
+    InstrumentRanges,
+    Variables,
+    refuse_thin,
+    thin_groups,
+    treated_units,
+    value_text,
+)
 
 # The share of a term's variance that the terms before it must leave unexplained.
 _COLLINEAR = 1e-9
@@ -72,7 +80,10 @@ def projection(
     # An indicator compares groups, so each must support an effect.
     indicators = [each for each in regressors if each.groups]
     groupings = [Grouping(len(each.groups), partial(each.codes, variables)) for each in indicators]
-    counting = [totals_job({"treated": Moment(treated)}, each) for each in (None, *groupings)]
+    counting = [
+        totals_job({"treated": Moment(treated)}, each, partial(InstrumentRanges.of, each, estimand))
+        for each in (Grouping(), *groupings)
+    ]
     jobs: list[Job[Any]] = [Job.of_rows(partial(_gram, design)), Job.of_rows(partial(_score_totals, design, score))]
     gram, first_totals, overall, *by_group = in_one_pass(splits[0], [*jobs, *counting])
     for regressor, counts in zip(indicators, by_group, strict=True):

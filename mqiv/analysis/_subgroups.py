@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from mqiv._method.moments import Grouping, Moment, totals
 from mqiv._method.scores import Vector
 from mqiv.analysis._base import score_of
 from mqiv.analysis._effects import DRAWS, MAX_EFFECTS, Effects, distinct_labels, pool_effects
-from mqiv.analysis._variables import Variables, bin_edges, refuse_thin, thin_groups, value_text
+from mqiv.analysis._variables import InstrumentRanges, Variables, bin_edges, refuse_thin, thin_groups, value_text
 
 
 def subgroups(
@@ -63,7 +64,8 @@ def subgroups(
         raise ValueError(f"bins must be a whole number from 2 to {MAX_EFFECTS}, not {bins!r}.")
     variables = Variables.of(by, fit, "by", may_lack=True)
     grouping, labels = _groups(variables, bins, blocks[0], fit.facts)
-    splits = [totals(each, {estimand: Moment.of(score)}, grouping) for each in blocks]
+    ranges = partial(InstrumentRanges.of, grouping, estimand)
+    splits = [totals(each, {estimand: Moment.of(score)}, grouping, ranges) for each in blocks]
     thin = thin_groups(splits[0], fit.facts, estimand)
     if len(thin) == len(labels):
         refuse_thin(thin, labels)

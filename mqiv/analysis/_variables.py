@@ -18,7 +18,8 @@ from mqiv._method.blocks import Block
 from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
 from mqiv._method.fit import Fit
-from mqiv._method.moments import Totals
+from mqiv._method.moments import Grouping, Totals
+from mqiv._method.variance import Matrix
 from mqiv._wording import counted
 
 # With fewer, a standard error is itself too noisy for an interval.
@@ -136,8 +137,35 @@ def treated_units(found: Totals, facts: Facts) -> tuple[NDArray[np.intp], str]:
     return found.n_rows.reshape(-1, 2, 2)[:, 1].sum(axis=1), "row"
 
 
+@dataclass(frozen=True, eq=False)
+class InstrumentRanges:
+    """By group, the least and greatest value of each instrument with many values, in the rows that are compared."""
+
+    low: Matrix  # groups by instruments
+    high: Matrix
+
+    @classmethod
+    def of(cls, grouping: Grouping, estimand: str, block: Block) -> "InstrumentRanges | None":
+        if (values := block.data.z_values) is None:
+            return None
+        rows = (block.weights > 0) & (block.rows.weight != 0)
+        if ESTIMANDS[estimand].needs_treated_in_both_arms:
+            rows &= block.data.a
+        groups, low = grouping.codes(block)[rows], np.full((grouping.n_groups, values.shape[1]), np.inf)
+        high = -low
+        np.minimum.at(low, groups, values[rows])
+        np.maximum.at(high, groups, values[rows])
+        return cls(low, high)
+
+    def __add__(self, other: "InstrumentRanges") -> "InstrumentRanges":
+        return InstrumentRanges(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+
+
 def thin_groups(found: Totals, facts: Facts, estimand: str) -> dict[int, str]:
-    """The groups that cannot have an effect of their own, each with the reason, in words to follow its name."""
+    """The groups that cannot have an effect of their own, each with the reason, in words to follow its name.
+
+    `found` has the `InstrumentRanges` as its other sums.
+    """
     needs_treated = ESTIMANDS[estimand].needs_treated_in_both_arms
     counts, (units, unit) = found.n_rows.reshape(-1, 2, 2), treated_units(found, facts)
     by_arm = counts[:, 1] if needs_treated else counts.sum(axis=1)
@@ -147,7 +175,11 @@ def thin_groups(found: Totals, facts: Facts, estimand: str) -> dict[int, str]:
             held = counted(n_units, "treated row") if unit == "row" else f"{counted(n_units, unit)} with a treated row"
             held = held if n_units else "no treated rows"
             reasons[group] = f"has {held}, and an effect needs at least {FEWEST_TREATED} treated {unit}s"
-        elif not facts.instruments and not by_arm[group].all():
+        elif facts.instruments:
+            if not (found.other.low[group] < found.other.high[group]).any():
+                rows = "treated rows" if needs_treated else "rows"
+                reasons[group] = f"has no {rows} that differ in the instrument, so its effect is not identified"
+        elif not by_arm[group].all():
             row = "treated row" if needs_treated else "row"
             arm = f"{facts.roles['instrument']}={by_arm[group].argmin()}"
             reasons[group] = f"has no {row} with {arm}, so its effect is not identified"

@@ -11,7 +11,6 @@ from mqiv._method.scores import Vector
 from mqiv._output.names import Names
 from mqiv._output.summary import learner_table, stopped_shares
 from mqiv.analysis._balance import NOTABLE, Balance
-from mqiv.analysis._base import require_binary
 from mqiv.analysis._drawn_rows import DrawnRows, drawn_rows
 from mqiv.plots._style import BLUE, GREY, ORANGE, axes, legend_above, literal, wrapped
 
@@ -29,8 +28,7 @@ def _checked(result: Fit) -> Fit:
 
 
 def _drawn(result: Fit) -> DrawnRows:
-    require_binary(_checked(result), "This plot")
-    return drawn_rows(result._blocks("This plot")[0])
+    return drawn_rows(_checked(result)._blocks("This plot")[0])
 
 
 def _learner_table(result: Fit, field: str) -> pd.DataFrame:
@@ -136,8 +134,11 @@ def first_stage(result: Fit, ax: "Axes | None" = None) -> "Axes":
     ax.axvline(mean.estimate, color=ORANGE, linewidth=1, label=f"mean {mean.estimate:.3g}")
     ax.axvline(0, color=GREY, linewidth=0.8)
     names = Names(result.facts)
-    label = f"First stage: effect of {names.role('instrument')} on the chance that {names.role('treatment')} is "
-    ax.set_xlabel(wrapped(label + names.level("treatment", 1), 60))
+    effect = f"effect of {names.role('instrument')}"
+    if result.facts.instruments:
+        effect = f"twice the standard deviation that {names.role('instrument')} causes"
+    chance = f"the chance that {names.role('treatment')} is {names.level('treatment', 1)}"
+    ax.set_xlabel(wrapped(f"First stage: {effect} {'in' if result.facts.instruments else 'on'} {chance}", 60))
     ax.set_ylabel("Share of rows")
     legend_above(ax)
     return ax
@@ -145,6 +146,8 @@ def first_stage(result: Fit, ax: "Axes | None" = None) -> "Axes":
 
 def overlap(result: Fit, ax: "Axes | None" = None) -> "Axes":
     """The distribution of P(Z=1 | X) in each arm of the instrument. With repeats, in the first split.
+
+    For an instrument with many values it is that of P(A=1 | Z, X), among the treated and the untreated.
 
     Parameters
     ----------
@@ -160,15 +163,16 @@ def overlap(result: Fit, ax: "Axes | None" = None) -> "Axes":
     """
     drawn = _drawn(result)
     ax, names, edges = axes(ax), Names(result.facts), np.linspace(0, 1, _BINS + 1)
-    pi, z, weights = drawn["pi"], drawn["z"], drawn.weights
-    for arm, colour, style in ((0, ORANGE, "--"), (1, BLUE, "-")):
-        rows = z == arm
-        shares = _shares(pi[rows], None if weights is None else weights[rows], edges)
+    role, chance, side = ("treatment", "p", "a") if result.facts.instruments else ("instrument", "pi", "z")
+    chances, sides, weights = drawn[chance], drawn[side], drawn.weights
+    for value, colour, style in ((0, ORANGE, "--"), (1, BLUE, "-")):
+        rows = sides == value
+        shares = _shares(chances[rows], None if weights is None else weights[rows], edges)
         ax.stairs(shares, edges, fill=True, color=colour, alpha=0.2)
-        label = wrapped(f"rows where it is {names.level('instrument', arm)}")
+        label = wrapped(f"rows where it is {names.level(role, value)}")
         ax.stairs(shares, edges, color=colour, linestyle=style, linewidth=1.5, label=label)
-    label = wrapped(f"Predicted chance that {names.role('instrument')} is {names.level('instrument', 1)}", 60)
-    ax.set(xlim=(0, 1), xlabel=label, ylabel="Share of the arm's rows")
+    label = wrapped(f"Predicted chance that {names.role(role)} is {names.level(role, 1)}", 60)
+    ax.set(xlim=(0, 1), xlabel=label, ylabel="Share of those rows")
     legend_above(ax)
     return ax
 
