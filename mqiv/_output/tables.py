@@ -40,6 +40,9 @@ _HEADINGS = {
     "change": "Change",
     "value": "Value",
     "bias": "Bias",
+    "arm": "Arm",
+    "uptake": "Uptake",
+    "outcome": "Outcome",
 }
 _ROW_NAMES = {
     **{name: each.label for name, each in COMPARATORS.items()},

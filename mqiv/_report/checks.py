@@ -38,7 +38,7 @@ def run_checks(study: Study) -> list[Check]:
     cards = [card(study) for card in (_strength, _placebos, _arms_agree, _balance, _overlap, _dropped, _sensitivity)]
     # The warnings of these two kinds are on the cards of strength and overlap.
     others = [each for each in study.result.warnings if each.category not in (WeakFirstStageWarning, OverlapWarning)]
-    found = [*filter(None, cards), *(_warned(each.topic, "", [each]) for each in others)]
+    found = [*filter(None, cards), *map(_own_card, others)]
     return sorted(found, key=lambda check: (not check.doubt, not check.is_test))
 
 
@@ -56,12 +56,17 @@ def _warned(subject: str, text: str, warnings: list[ResultWarning]) -> Check:
     return Check(subject, " ".join([text, *warnings]).strip(), "; ".join(topics) or None)
 
 
+def _own_card(warning: ResultWarning) -> Check:
+    text = warning.removeprefix(f"{warning.topic}: ")
+    return _warned(warning.topic, "", [warning])._replace(text=text[0].upper() + text[1:])
+
+
 def _strength(study: Study) -> Check:
     first, f = study.result.first_stage, first_stage_f(study.result)
     size, error = (rounded(100 * each, 100 * first.std_error) for each in (abs(first.estimate), first.std_error))
     where = f"Where {study.state('instrument', 1)}"
     if study.facts.instruments:
-        where = f"From a value of {study.instrument} with low uptake to one with high, two standard deviations apart"
+        where = f"From a value of {study.instrument} with low predicted uptake to one with high"
     text = (
         f"{where}, the chance of treatment is {size} percentage points "
         f"{'lower' if first.estimate < 0 else 'higher'} on average (standard error {error}). The F statistic is "
@@ -112,13 +117,15 @@ def _arms_agree(study: Study) -> Check | None:
         return Check(subject, f"The test needs {needed}.", is_test=False)
     test, alpha = tests[0], 1 - study.level
     text, p_value = (
-        "Any two arms of the instrument should give the same effect. ",
+        "Every pair of arms should give the same effect. ",
         p_value_text(test.p_value, alpha=alpha),
     )
     if test.p_value < alpha:
-        text += f"They differ by more than chance explains ({p_value}), so an assumption seems to fail."
+        text += f"The test finds more difference than chance explains ({p_value}), so an assumption seems to fail."
         return Check(subject, text, "the arms of the instrument disagree")
-    return Check(subject, f"{text}They differ by no more than chance explains ({p_value}). {DETECTS[test.estimand]}")
+    return Check(
+        subject, f"{text}The test finds no more difference than chance explains ({p_value}). {DETECTS[test.estimand]}"
+    )
 
 
 def _balance(study: Study) -> Check:

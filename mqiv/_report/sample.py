@@ -8,6 +8,7 @@ import pandas as pd
 
 from mqiv import plots
 from mqiv._method.many_values.checks import thin_arms
+from mqiv._method.variance import share
 from mqiv._output.names import Names
 from mqiv._output.summary import arms_table, events_by_cell
 from mqiv._output.tables import Table
@@ -79,10 +80,13 @@ def _cells(study: Study) -> str:
 
 def _arms(study: Study) -> str:
     table = arms_table(study.facts, MOST_ARMS)
-    table = replace(table, table=table.table.rename(columns=str.capitalize), notes=tuple(thin_arms(study.result)))
+    counts = table.table.rename(columns=str.capitalize)
+    if all(len(arms.n_rows) <= MOST_ARMS for arms in study.facts.instruments):  # or else some rows are ranges
+        counts["Share treated"] = [percentage(each, 1) for each in share(counts["Treated"], counts.sum(axis=1))]
+    table = replace(table, table=counts, notes=tuple(thin_arms(study.result)))
     reading = (
         "The share treated should differ between the arms. A continuous instrument is cut into bins for this table. "
-        "Nothing here is adjusted for covariates."
+        "Nothing here is weighted, or adjusted for covariates."
     )
     return study.show.table(table, reading)
 

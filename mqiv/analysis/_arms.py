@@ -130,7 +130,7 @@ class DirectEffects(Analysis):
         notes = [f"{percent(self.level)} intervals. Each row is 0 if the instrument has no direct effect."]
         if len(references) == 1:
             table = table.drop(index=references, columns="reference")
-            notes.append(f"The reference is {references[0]}.")
+            notes.append(f"The reference is the arm {references[0]}.")
         notes += _left_out_note(self.left_out)
         return Table("The instrument's direct effect on the outcome, arm by arm", table, tuple(notes))
 
@@ -138,7 +138,8 @@ class DirectEffects(Analysis):
 def _left_out_note(arms: Sequence[str]) -> list[str]:
     if not arms:
         return []
-    return [f"Left out, for lack of treated rows, clusters or arms to compare with: {listed(arms, 10)}."]
+    named = f"the {'arm' if len(arms) == 1 else 'arms'} {listed(arms, 10)}"
+    return [f"Left out, for lack of treated rows, clusters or arms to compare with: {named}."]
 
 
 def overidentification(fit: Fit, *, estimand: str | None = None) -> Overidentification:
