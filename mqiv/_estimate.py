@@ -13,7 +13,7 @@ from mqiv._inputs.roles import Roles, is_dask_frame
 from mqiv._method.bounds import Bounds
 from mqiv._method.cross_fitting import Options, Resources
 from mqiv._method.identification import choose_estimands, needed_nuisances
-from mqiv._method.supplied import bounded, named_predictions
+from mqiv._method.supplied import bounded, named_predictions, without_set_aside
 from mqiv._outcomes import partitioned
 from mqiv._outcomes.estimation import Call, InMemory
 from mqiv._outcomes.horizons import checked_horizons
@@ -281,10 +281,11 @@ def estimate_from_predictions(
         )
     chosen = choose_estimands(estimands)
     needed = needed_nuisances(rows, chosen)
-    bounds = Bounds.of(rows, clip)
     tables = nuisances if isinstance(nuisances, list | tuple) else [nuisances]
     if nuisances is None or not tables:
         raise DataError(f"No nuisances are given. Pass a frame with the columns {', '.join(needed)}.")
+    rows = without_set_aside(rows, tables[0])
+    bounds = Bounds.of(rows, clip)
     splits = tuple(bounded(named_predictions(table, needed, rows), rows, bounds) for table in tables)
     settings = {"learners": "supplied predictions", "n_repeats": len(splits), "clip": clip, "missing": missing}
     levels = {"treatment_level": treatment_level, "instrument_level": instrument_level}

@@ -51,7 +51,7 @@ class Data:
     second_clusters: NDArray[np.intp] | None = None  # of two-way clusters; `roles` then has "second_cluster"
     fixed_effects: tuple[Any, ...] = ()  # the covariates whose levels each get an effect of their own
     placebos: pd.DataFrame | None = None  # numbers, with the index of `covariates`
-    # Codes from 0 for each way in which errors are clustered: the user's clusters, and small levels of fixed effects.
+    # Codes from 0 for each way in which errors are clustered: the user's clusters; in 0.2.0 also small levels.
     # None in a result of version 0.1.0, whose errors are by `clusters` and have no small-sample correction.
     groupings: tuple[NDArray[np.intp], ...] | None = None
     source: Source = _UNKNOWN
@@ -61,6 +61,8 @@ class Data:
     origin: NDArray[np.intp] | None = None  # each row's place in its table of counts, or among its partition's rows
     instruments: tuple[Instrument, ...] = ()  # unless there is one, and it is binary
     z_values: NDArray[np.float64] | None = None  # rows by those: an arm's number from 0, or a continuous one's value
+    # The weight that each row lost because its level has only one arm of the instrument. `weights` is 0 there.
+    set_aside: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -69,6 +71,19 @@ class Data:
     def seen(self) -> NDArray[np.float64]:
         """The outcome as it was observed, with NaN where it was not. Its range and its events are told from this."""
         return self.y if self.observed is None else self.observed
+
+    @property
+    def given_weights(self) -> NDArray[np.float64] | None:
+        """The weights before any rows were set aside."""
+        if self.set_aside is None or self.weights is None:
+            return self.weights
+        return None if self.roles["weights"] is None else self.weights + self.set_aside
+
+    def setting_aside(self, rows: NDArray[np.bool_]) -> "Data":
+        """The same rows, of which these count for nothing."""
+        weights = np.ones(len(self)) if self.weights is None else self.weights
+        before = 0.0 if self.set_aside is None else self.set_aside
+        return replace(self, weights=weights * ~rows, set_aside=before + weights * rows)
 
     @property
     def n_dropped(self) -> int:

@@ -32,6 +32,7 @@ class Fitted:
     placebos: dict[str, Columns] = field(default_factory=dict)  # for each, the nuisances with it as the outcome
     # Which rows were "floored", and on partitions "clipped pi" and so on. Saved results do not keep them.
     flags: dict[str, Flags] = field(default_factory=dict)
+    allows_for_thin_cells: bool = True  # results of versions before 0.3.0 keep their standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Block:
 
     @cached_property
     def rows(self) -> Rows:
-        return self._rows_of(self.data.y, self.fitted.nuisances)
+        return self._with_outcome(self.data.y, self.fitted.nuisances)
 
     @cached_property
     def placebo_rows(self) -> dict[str, Rows]:
@@ -57,13 +58,16 @@ class Block:
         if data.placebos is None:
             return {}
         return {
-            name: self._rows_of(data.placebos[name].to_numpy(), nuisances)
+            name: self._with_outcome(data.placebos[name].to_numpy(), nuisances)
             for name, nuisances in self.fitted.placebos.items()
         }
 
-    def _rows_of(self, y: Vector, nuisances: Columns) -> Rows:
+    def _with_outcome(self, y: Vector, nuisances: Columns) -> Rows:
         kind = ManyValuedRows if self.data.instruments else Rows
         return kind.of(y, self.data.a, self.data.z, nuisances)
+
+    def rows_of(self, placebo: str | None) -> Rows:
+        return self.rows if placebo is None else self.placebo_rows[placebo]
 
     @cached_property
     def weights(self) -> Vector:

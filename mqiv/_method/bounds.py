@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import logit
 
 from mqiv._inputs.data import Data
 from mqiv._method.scores import Vector
@@ -11,8 +12,14 @@ from mqiv._method.scores import Vector
 PROBABILITIES = ("pi", "p0", "p1")
 # A first stage below this is rounding error, whatever the data.
 NUMERICALLY_ZERO = 1e-9
+# The floor is at most this share of the typical first stage, so that no row counts more than twice the usual.
 _LARGEST_FLOOR_SHARE = 0.5
+# It starts to fade once the first stage's t statistic passes (this / that share)², which is 16.
 _FLOOR_FADE = 2.0
+
+
+def safe_logit(p: Vector) -> Vector:
+    return logit(np.clip(p, 1e-12, 1 - 1e-12))
 
 
 @dataclass(frozen=True)
@@ -22,20 +29,18 @@ class Bounds:
     ranges: dict[str, tuple[float, float]]
 
     @classmethod
-    def of(cls, data: Data, clip: float, guards_thin_arm: bool = False) -> "Bounds":
+    def of(cls, data: Data, clip: float) -> "Bounds":
         """`clip` from either end, or a tenth of the way to the overall share if that is less.
 
-        A rare treatment is thus not clipped wholesale, and an arm with no treated row keeps p = 0 exactly. A treated
-        row counts as 1/p, so to guard an arm with only n of them the tenth grows to n^(-1/4), which also fades.
+        A rare treatment is thus not clipped wholesale, and an arm with no treated row keeps p = 0 exactly.
         """
         if not isinstance(clip, float | np.floating) or not 0 < clip < 0.5:
             raise ValueError(f"clip must lie between 0 and 0.5, such as 0.01, not {clip!r}.")
         shares = {"pi": data.mean(data.z), "p0": data.mean(data.a, ~data.z), "p1": data.mean(data.a, data.z)}
-        treated = dict(zip(("p0", "p1"), data.cell_counts[1].tolist(), strict=True)) if guards_thin_arm else {}
         ranges = {}
         for name, share in shares.items():
-            low = share / min(10, max(treated.get(name, np.inf), 16) ** 0.25)
-            ranges[name] = (share, share) if share in (0, 1) else (min(clip, low), 1 - min(clip, (1 - share) / 10))
+            low, high = min(clip, share / 10), 1 - min(clip, (1 - share) / 10)
+            ranges[name] = (share, share) if share in (0, 1) else (low, high)
         return cls(ranges)
 
     def clip(self, name: str, values: Vector) -> Vector:
@@ -44,13 +49,6 @@ class Bounds:
     def outside(self, name: str, values: Vector) -> NDArray[np.bool_]:
         low, high = self.ranges[name]
         return (values < low - NUMERICALLY_ZERO) | (values > high + NUMERICALLY_ZERO)
-
-    def pivot(self, pi: Vector, p0: Vector, p1: Vector) -> tuple[Vector, Vector]:
-        """The `pi` and `rho` with which `arms` moves the less certain of p₀ and p₁ the more."""
-        p0, p1 = self.clip("p0", p0), self.clip("p1", p1)
-        loose0, loose1 = pi * p0 * (1 - p0), (1 - pi) * p1 * (1 - p1)
-        share = loose0 / np.maximum(loose0 + loose1, 1e-300)
-        return share, p0 + share * (p1 - p0)
 
     def arms(self, pi: Vector, rho: Vector, g: Vector) -> tuple[Vector, Vector]:
         """p₀ = ρ − πg and p₁ = ρ + (1−π)g; but an arm that treats no one, or everyone, stays where it is."""

@@ -15,7 +15,8 @@ from mqiv._method.facts import Facts
 from mqiv._method.many_values.checks import few_clusters_in_arms, rare_treatment
 from mqiv._method.named_moments import EXTREME_PI
 from mqiv._method.plausibility import implausible
-from mqiv._wording import decimals
+from mqiv._method.thin_cells import ENOUGH_ROWS
+from mqiv._wording import counted, decimals, listed
 
 if TYPE_CHECKING:
     from mqiv._method.fit import Fit
@@ -32,6 +33,10 @@ _FEW_EXTREME_SHARE = 0.01
 # With first stages this far apart, about one level in 40 has the other sign.
 _MOST_LEVEL_SPREAD = 0.5
 _MOST_EFFECT_UNMEASURED = 0.25
+# A bias of so many standard errors takes a 95% interval to 92%. It must also stand out from its noise, by this t.
+_HARMLESS_BIAS, _CLEAR_IMBALANCE = 0.5, 2.5
+# The share of their fitted size by which learners commonly fall short of interactions.
+_ERROR_IN_INTERACTIONS = 0.2
 # A stated design is doubted only on evidence far beyond chance.
 _BEYOND_CHANCE = 1e-4
 # Below these numbers of clusters the jackknife's intervals are rough.
@@ -202,6 +207,65 @@ def _unmeasured_effects(fit: "Fit") -> Warnings:
         )
 
 
+def _thin_cells(fit: "Fit") -> Warnings:
+    facts = fit.facts
+    if facts.instruments:
+        return
+    needing = [name for name in fit.estimands if ESTIMANDS[name].needs_treated_in_both_arms]
+    for z, (untreated, treated) in enumerate(facts.cell_counts.T):
+        arm = f"{facts.roles['instrument']}={z}"
+        if untreated + treated <= ENOUGH_ROWS:
+            cell, n_rows, names = f"the arm {arm}", untreated + treated, list(fit.estimands)
+        elif needing and treated <= ENOUGH_ROWS:
+            cell, n_rows, names = f"the cell {facts.roles['treatment']}=1, {arm}", treated, needing
+        else:
+            continue
+        yield ResultWarning(
+            f"Thin cell: {cell} has only {counted(int(n_rows), 'row')}, on whose mean outcome {listed(names)} "
+            f"depend{'s' if len(names) == 1 else ''}. The intervals are rough, and too narrow if the outcome varies "
+            "more there than in other rows. Add data, and report the cell's size.",
+            "Thin cell",
+        )
+
+
+def _confounding_not_followed(fit: "Fit") -> Warnings:
+    size, t, interactions = (
+        abs(np.median([getattr(each.adjustments, name) for each in fit._rounds]))
+        for name in ("imbalance", "imbalance_t", "unbalanced_interactions")
+    )
+    if size > _HARMLESS_BIAS and t > _CLEAR_IMBALANCE:
+        cause = (
+            f"the learners' errors in the outcome differ between the arms of the instrument, by about {size:.1f} "
+            "standard errors, of which only a part could be corrected"
+        )
+    elif interactions * _ERROR_IN_INTERACTIONS > _HARMLESS_BIAS:
+        cause = (
+            f"interactions of the covariates confound the instrument by about {interactions:.1f} standard errors. Only "
+            "the outcome's model has found them, so any part that it misses is bias"
+        )
+    else:
+        return
+    least = " att is the least exposed, as two of its errors largely cancel." if "att" in fit.estimands else ""
+    yield ResultWarning(
+        f"Bias may remain in {listed(fit.estimands, None)}: {cause}. The intervals do not allow for that.{least} Add "
+        'the products and transformations that matter as covariates, or compare a richer library (learners="best").',
+        "Confounding that the learners do not follow",
+    )
+
+
+def _direct_effects_of_levels(fit: "Fit") -> Warnings:
+    """Their targets hold each level's direct effect over its own first stage, which is shrunk."""
+    effects = [name for name in fit.estimands if ESTIMANDS[name].pseudo_outcome]
+    names = [name for name in effects if not ESTIMANDS[name].needs_treated_in_both_arms]
+    if names and np.median([each.adjustments.direct_effects_differ for each in fit._rounds]) > 0.5:
+        yield ResultWarning(
+            f"Bias may remain in {listed(names)}: the instrument has a direct effect that differs between "
+            f"{_levels_of(fit.facts)}, as does uptake. They are then not the effect on the treated, and their "
+            "intervals may miss even what they estimate. Report att, which allows for direct effects.",
+            "Direct effects that differ between levels",
+        )
+
+
 def _shrunken_levels(fit: "Fit") -> Warnings:
     if not fit.settings.get("stabilize", True) and fit.facts.fixed_effects:
         yield ResultWarning(
@@ -251,6 +315,9 @@ CHECKS: list[Callable[["Fit"], Warnings]] = [
     _poor_overlap,
     _rarely_seen,
     implausible,
+    _thin_cells,
+    _confounding_not_followed,
+    _direct_effects_of_levels,
     _unmeasured_effects,
     _shrunken_levels,
     _contradicted_probability,

@@ -13,7 +13,7 @@ from mqiv._errors import DataError
 from mqiv._inputs.data import Data, prepare
 from mqiv._inputs.roles import Roles, column_values
 from mqiv._method.bounds import PROBABILITIES, Bounds
-from mqiv._method.draws import Draw, affordable_draws, averaged, least_selection_share, wanted_draws
+from mqiv._method.draws import Draw, Stabilizer, averaged, least_selection_share, wanted_draws
 from mqiv._method.fit import NuisanceReport, Split
 from mqiv._method.fixed_effects import Codes, Strata, fixed_codes, learners_features, whole_in_folds, with_fixed_effects
 from mqiv._method.identification import choose_estimands, needed_nuisances, shortage
@@ -28,8 +28,8 @@ from mqiv._method.nuisances import (
     takes_any_columns,
 )
 from mqiv._method.scores import LEVEL_TERMS, NUISANCES, Columns, Vector
-from mqiv._method.stabilizing.fold import adjustments
-from mqiv._method.supplied import bounded, checked_predictions
+from mqiv._method.stabilizing.record import adjustments
+from mqiv._method.supplied import SET_ASIDE, bounded, checked_predictions
 from superlearner import CrossFit, CrossFitter, Target, check_resources, make_folds, resolve_seed
 
 
@@ -107,8 +107,9 @@ class CrossFitting:
 
             return ManyValuedFitting.of(given, table, roles, options, resources)
         estimands = choose_estimands(options.estimands)
-        needed = needed_nuisances(given, estimands)
+        needed_nuisances(given, estimands)  # its refusals come before those of the levels
         data = with_fixed_effects(given)
+        needed = needed_nuisances(data, estimands)
         codes = fixed_codes(data)
         whole = whole_in_folds(data, codes)
         folds, n_folds = checked_folds(table, options, data, whole)
@@ -127,8 +128,8 @@ class CrossFitting:
         targets = [separate_targets(data, data.y, names[known_pi is not None :], options.learners, options.meta)]
         for _, values in () if data.placebos is None else data.placebos.items():
             targets.append(separate_targets(data, values.to_numpy(), sorted(possible), options.learners, options.meta))
-        described, *_ = (describe_libraries(each, data.weights is not None) for each in targets)
-        bounds = Bounds.of(data, options.clip, guards_thin_arm=options.stabilize)
+        described, *_ = (describe_libraries(each, data.given_weights is not None) for each in targets)
+        bounds = Bounds.of(data, options.clip)
         libraries = {name: described[name] for name in needed if name in described}
         settings = recorded_settings(roles, options, resources, libraries, n_folds)
         return cls(
@@ -146,7 +147,7 @@ class CrossFitting:
     def fitter(self, features: pd.DataFrame) -> CrossFitter:
         return self.resources.fitter(
             features,
-            sample_weight=self.data.weights,
+            sample_weight=None if self.data.given_weights is None else self.data.weights,
             groups=self.whole,
             fixed_effects=self.codes if self.options.stabilize else None,
         )
@@ -155,6 +156,15 @@ class CrossFitting:
         fitter, pools = self.fitter(self.features()), self.options.stabilize
         seeds = np.random.SeedSequence(self.settings["random_state"]).generate_state(self.options.n_repeats)
         return [(self._pooled_split if pools else self._separate_split)(fitter, int(seed)) for seed in seeds]
+
+    @cached_property
+    def strata(self) -> Strata | None:
+        return None if self.codes is None else Strata.of(self.codes)
+
+    @cached_property
+    def _stabilizer(self) -> Stabilizer:
+        outcomes = [targets["e0"].y for targets in self.targets]
+        return Stabilizer(self.data, outcomes, self.known_pi, self.strata, self.bounds)
 
     @cached_property
     def _selection_share(self) -> float:
@@ -215,13 +225,18 @@ class CrossFitting:
 
         def frame(columns: Columns) -> pd.DataFrame:
             ordered = {name: columns[name] for name in (*NUISANCES, *LEVEL_TERMS) if name in columns}
+            if data.set_aside is not None:
+                ordered[SET_ASIDE] = (data.set_aside > 0).astype(float)
             return pd.DataFrame(ordered, data.covariates.index, copy=False)
 
         columns, *placebos = (averaged(each, data) for each in zip(*(draw.outcomes for draw in draws), strict=True))
         wanted = {*self.needed, "uptake_level", "scale"} | ({"treated_scale"} if "e10" in self.needed else set())
         n_flagged = Counter[str]()
+        rules, corrections = [], []
         for draw in draws:
             n_flagged.update(draw.n_flagged)
+            rules += draw.rules
+            corrections += draw.corrections
         return Split(
             nuisances=frame({name: columns[name] for name in wanted & set(columns)}),
             folds=folds,
@@ -230,24 +245,22 @@ class CrossFitting:
                 for name, target in self.targets[0].items()
                 if name in self.needed
             },
-            adjustments=adjustments([rule for draw in draws for rule in draw.rules], n_flagged, len(draws)),
+            adjustments=adjustments(rules, corrections, self._stabilizer.interactions(columns), n_flagged, len(draws)),
             placebos=dict(zip(self.placebos(), map(frame, placebos), strict=True)) or None,
             floored=np.mean([draw.floored for draw in draws], axis=0) >= 0.5,
         )
 
     def _n_draws(self, first: Draw, reports: dict[str, NuisanceReport]) -> int:
-        """Folds are drawn again where that is needed and cheap, which the user's own estimators may not be."""
+        """Folds are drawn again where that is needed, but not for the user's own estimators, which may be costly."""
         failed = set.intersection(*(set(each.failures) for each in reports.values()))
         if self.settings["supplied_folds"] or not takes_any_columns(self.targets[0], but=failed):
             return 1
-        most = affordable_draws(first.n_cells, self.data.covariates.shape[1])
-        return 1 if most == 1 else min(most, wanted_draws(self.data, averaged(first.outcomes[:1], self.data)))
+        return wanted_draws(self.data, averaged(first.outcomes[:1], self.data))
 
     def _draw(self, fitter: CrossFitter, seed: int) -> tuple[Draw, dict[str, NuisanceReport], NDArray[np.integer]]:
         """A draw of the folds, how the learners did in it, and each row's fold."""
-        fits, outcomes = self.fits(fitter, seed), [targets["e0"].y for targets in self.targets]
-        strata = None if self.codes is None else Strata.of(self.codes)
-        draw = Draw.of(fits, outcomes, self.data, self.known_pi, strata, self.bounds)
+        fits = self.fits(fitter, seed)
+        draw = self._stabilizer.draw(fits)
         reports = {fit: report(fit) for fit in dict.fromkeys(fits[0].values())}
         return draw, {name: reports[fit] for name, fit in fits[0].items()}, fits[0]["p0"].folds
 

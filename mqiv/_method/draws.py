@@ -3,7 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,16 +15,22 @@ from mqiv._method.fixed_effects import Strata
 from mqiv._method.moments import Moment, estimate_of, everyone
 from mqiv._method.scores import Columns, Vector, first_stage_strength
 from mqiv._method.stabilizing.fold import FoldRule, Predictions, Training
-from mqiv._method.stabilizing.groups import Codes, Flags, Groups
+from mqiv._method.stabilizing.groups import Codes, Flags, Groups, Slope
+from mqiv._method.stabilizing.interactions import unbalanced_interactions
 from mqiv._method.stabilizing.levels import comparison_sums, shares_left, with_level_terms
+from mqiv._method.stabilizing.offsets import Corrections, Ranges, RowSample, with_offset
 from superlearner import CrossFit, FoldView
 
-MOST_DRAWS = 10
+Fits = Sequence[Mapping[str, CrossFit]]
+
+MOST_DRAWS = 10  # enough to take the largest usual spread over seeds, 0.3 standard errors, to 0.1
 # The variance over seeds that is aimed at, in squared standard errors.
 _SEED_VARIANCE = 0.0125
-# All draws together may cost about as much as one fit of this many numbers.
-_AFFORDABLE_NUMBERS = 600_000
+# All draws together take at most this many rows, which bounds their time and memory.
+_MOST_ROWS_IN_ALL = 2_000_000
+# Below this uptake in an arm, the spread over seeds comes from its count of treated rows.
 _RARE_UPTAKE = 0.03
+# One over the error, in standard errors, that stabilising on a sample of the rows may add.
 _SHARE_TIMES_T = 10
 
 
@@ -43,47 +50,80 @@ class Draw:
     floored: Flags
     n_flagged: Counter[str]  # rows that were clipped or floored
     rules: list[FoldRule]
-    n_cells: int
+    corrections: list[Corrections]
 
-    @classmethod
-    def of(
-        cls,
-        fits: Sequence[Mapping[str, CrossFit]],
-        outcomes: Sequence[Vector],
-        data: Data,
-        known_pi: Vector | None,
-        strata: Strata | None,
-        bounds: Bounds,
-    ) -> "Draw":
-        """`fits` has the fit behind each nuisance, for each of `outcomes`."""
-        n_folds = int(fits[0]["p0"].folds.max()) + 1
-        is_sampled = np.zeros(len(data), dtype=bool)
-        for number in range(n_folds):
-            is_sampled[fits[0]["p0"].fold(number).training_rows] = True
-        weight = np.ones(1) if data.weights is None else data.weights[is_sampled]
-        sampling = float(is_sampled.mean()), float(weight @ weight / weight.sum())
 
-        found: list[Columns] = [{} for _ in outcomes]
-        floored, n_flagged, rules, n_cells = np.empty(len(data), dtype=bool), Counter[str](), [], 0
-        for number in range(n_folds):
-            view = fits[0]["p0"].fold(number)
-            cells, held_out = _predictions(fits, number, view, data.weights, known_pi, strata)
-            groups = _groups(view, outcomes, data, *sampling)
-            is_held_out = fits[0]["p0"].folds[_a_row_of_each(view.training_rows, view.training_cells)] == number
-            training = Training(cells, groups, view.inner_folds, is_held_out)
-            rules.append(
-                FoldRule.fit(training, None if strata is None else strata.levels, bounds, known_pi is not None)
-            )
-            del training, cells, groups
+@dataclass(eq=False)
+class Stabilizer:
+    """What the draws of the folds share."""
 
-            nuisances, flags = rules[-1].apply(held_out)
-            rows, cell_of_row = view.held_out_rows, view.held_out_cells
-            for by_row, by_cell in zip(found, nuisances, strict=True):
-                place_rows(by_row, {name: values[cell_of_row] for name, values in by_cell.items()}, rows, len(data))
-            floored[rows] = flags["floored"][cell_of_row]
-            n_flagged.update({name: int(each[cell_of_row].sum()) for name, each in flags.items()})
-            n_cells += len(flags["floored"])
-        return cls(found, floored, n_flagged, rules, n_cells)
+    data: Data
+    outcomes: Sequence[Vector]  # the outcome, and then each placebo
+    known_pi: Vector | None
+    strata: Strata | None
+    bounds: Bounds
+    _sample: RowSample | None = None
+
+    def draw(self, fits: Fits) -> Draw:
+        """`fits` has for each outcome the fit behind each nuisance."""
+        n_rows, uptake = len(self.data), fits[0]["p0"]
+        if self._sample is None:
+            # Any two folds have all the training rows between them.
+            predicted = np.zeros(n_rows, dtype=bool)
+            predicted[uptake.fold(0).training_rows] = predicted[uptake.fold(1).training_rows] = True
+            self._sample = RowSample.of(self.data, self.strata, predicted, n_rows)
+
+        found: list[Columns] = [{} for _ in self.outcomes]
+        floored, n_flagged, rules, corrections = np.empty(n_rows, dtype=bool), Counter[str](), [], []
+        for number in range(int(uptake.folds.max()) + 1):
+            view = uptake.fold(number)
+            rule, correction = self._choices(fits, number, view, self._sample)
+            rows, cell = view.held_out_rows, view.held_out_cells
+            held_out = self._predictions(fits, partial(_held_out, number), rows, cell)
+            nuisances, flags = rule.apply(correction.ranges.held(held_out))
+            offsets = correction.offsets(held_out.take(cell), self.outcomes, self.data, rows)
+            for by_row, by_cell, offset in zip(found, nuisances, offsets, strict=True):
+                own = {name: values[cell] for name, values in by_cell.items()}
+                place_rows(by_row, with_offset(own, offset), rows, n_rows)
+            floored[rows] = flags["floored"][cell]
+            n_flagged.update({name: int(each[cell].sum()) for name, each in flags.items()})
+            rules.append(rule)
+            corrections.append(correction)
+        return Draw(found, floored, n_flagged, rules, corrections)
+
+    def interactions(self, nuisances: Columns) -> Slope:
+        """`unbalanced_interactions`, once the draws are made."""
+        assert self._sample is not None
+        return unbalanced_interactions(self._sample, self.outcomes[0], nuisances)
+
+    def _predictions(self, fits: Fits, predict: Callable[[CrossFit], Vector], rows: Codes, cell: Codes) -> Predictions:
+        """Those of some cells, given their rows and each row's cell."""
+        a_row = _a_row_of_each(rows, cell)
+        known_pi = None if self.known_pi is None else self.known_pi[a_row]
+        return Predictions.of(fits, predict, known_pi, None if self.strata is None else self.strata.of_row[a_row])
+
+    def _choices(self, fits: Fits, number: int, view: FoldView, sample: RowSample) -> tuple[FoldRule, Corrections]:
+        """All that a fold takes from its training rows."""
+        rows, cell = view.training_rows, view.training_cells
+        is_held_out = fits[0]["p0"].folds[_a_row_of_each(rows, cell)] == number
+        n_training = len(self.data) - (0 if is_held_out.any() else len(view.held_out_rows))
+        groups = _groups(view, self.outcomes, self.data, len(rows) / n_training)
+        cells = self._predictions(fits, lambda fit: fit.fold(number).training_predictions(), rows, cell)
+        ranges = Ranges.of(cells, groups[0].cell, self.known_pi is not None)
+        cells = replace(ranges.held(cells), inner_fold=view.inner_folds)
+        levels = None if self.strata is None else self.strata.levels
+        rule = FoldRule.fit(Training(cells, groups, is_held_out), levels, self.bounds, self.known_pi is not None)
+
+        cell_of_row = np.full(len(self.data), -1, dtype=cell.dtype)
+        cell_of_row[rows] = np.where(is_held_out[cell], -1, cell)
+        places = np.flatnonzero(cell_of_row[sample.rows] >= 0)
+        sampled = cell_of_row[sample.rows[places]]
+        predicted, inner_fold = cells.take(sampled), view.inner_folds[sampled]
+        return rule, Corrections.fit(ranges, sample, places, self.outcomes, predicted, inner_fold, self.bounds)
+
+
+def _held_out(fold: int, fit: CrossFit) -> Vector:
+    return fit.fold(fold).held_out_predictions()
 
 
 def _a_row_of_each(rows: Codes, cells: Codes) -> Codes:
@@ -92,37 +132,7 @@ def _a_row_of_each(rows: Codes, cells: Codes) -> Codes:
     return found
 
 
-def _predictions(
-    fits: Sequence[Mapping[str, CrossFit]],
-    number: int,
-    view: FoldView,
-    weights: Vector | None,
-    known_pi: Vector | None,
-    strata: Strata | None,
-) -> tuple[Predictions, Predictions]:
-    """Those for a fold's training cells, and those for its held-out cells."""
-    held_out: dict[CrossFit, Vector] = {}
-
-    def predict(fit: CrossFit) -> Vector:
-        inner = fit.fold(number).training_predictions()
-        # A linear learner extrapolates without limit, so one wild covariate value could carry the estimate.
-        low, high = inner[counted].min(axis=0), inner[counted].max(axis=0)
-        held_out[fit] = np.clip(fit.fold(number).held_out_predictions(), low, high)
-        return np.clip(inner, low, high)
-
-    def of(rows: Codes, predict: Callable[[CrossFit], Vector]) -> Predictions:
-        return Predictions.of(
-            fits, predict, None if known_pi is None else known_pi[rows], None if strata is None else strata.of_row[rows]
-        )
-
-    counted = view.training_cells if weights is None else view.training_cells[weights[view.training_rows] > 0]
-    training = of(_a_row_of_each(view.training_rows, view.training_cells), predict)
-    return training, of(_a_row_of_each(view.held_out_rows, view.held_out_cells), held_out.__getitem__)
-
-
-def _groups(
-    view: FoldView, outcomes: Sequence[Vector], data: Data, sampled_share: float, design_effect: float
-) -> list[Groups]:
+def _groups(view: FoldView, outcomes: Sequence[Vector], data: Data, sampled_share: float) -> list[Groups]:
     rows = view.training_rows
     key = 4 * view.training_cells.astype(np.intp) + 2 * data.a[rows] + data.z[rows]
     w = np.ones(len(rows)) if data.weights is None else data.weights[rows]
@@ -141,7 +151,7 @@ def _groups(
             y=mean[keys],
             scatter=scatter[keys],
             sampled_share=sampled_share,
-            design_effect=design_effect,
+            design_effect=float(w @ w / w.sum()),
         )
         found.append(groups)
     return found
@@ -173,11 +183,6 @@ def _mean(draws: Sequence[Columns], name: str, agrees: Flags) -> Vector:
     return np.where(counted.any(axis=0), 1.0 if name == known else mean, 0.0)
 
 
-def affordable_draws(n_cells: int, n_columns: int) -> int:
-    """Passes over the rows cost their size; solving for the coefficients grows faster with the columns."""
-    return max(1, min(MOST_DRAWS, _AFFORDABLE_NUMBERS // max(n_cells * n_columns + 100 * n_columns**2, 1)))
-
-
 def wanted_draws(data: Data, nuisances: Columns) -> int:
     """One draw's seed variance comes from a weak first stage, a thin arm and few rows. No outcome enters.
 
@@ -191,4 +196,4 @@ def wanted_draws(data: Data, nuisances: Columns) -> int:
         if treated
     )
     variance = 1.2 / max(strength.statistic, 1) ** 2 + 4 / thinness + 3 / counts.sum()
-    return min(MOST_DRAWS, math.ceil(variance / _SEED_VARIANCE))
+    return max(1, min(MOST_DRAWS, _MOST_ROWS_IN_ALL // len(data), math.ceil(variance / _SEED_VARIANCE)))

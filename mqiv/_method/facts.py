@@ -74,6 +74,7 @@ class Facts:
     fixed_effects: dict[Any, int] = field(default_factory=dict)  # each one's number of levels
     uninformative_levels: pd.DataFrame = field(default_factory=levels_table)  # as `Result.uninformative_levels`
     clustered_levels: tuple[str, ...] = ()  # fixed effects by which errors are clustered, though no one asked for it
+    n_set_aside: int = 0  # rows in levels with one arm, which `cell_counts` leaves out
     n_partitions: int | None = None  # None in memory
     n_sampled: int | None = None  # on partitions, the rows that the learners saw
     instruments: tuple[Arms, ...] = ()  # unless there is one, and it is binary; Z is then 0 in every cell
@@ -102,38 +103,46 @@ class Facts:
         }
         if like.instruments:
             sums["levels"] = {name: as_two_arms(counts) for name, counts in sums["levels"].items()}
+        # The rows by cell, and then those that were set aside.
+        levels = {name: counts.join(sums["set aside"][name]) for name, counts in sums["levels"].items()}
         return cls(
             roles=like.roles,
             source=like.source,
             covariates=tuple(like.covariates),
             n_rows=sums["n_rows"],
             n_dropped=like.n_dropped,
+            n_set_aside=sums["n_set_aside"],
             cell_counts=sums["cell_counts"],
             outcome=sums["outcome"],
             placebos=sums["placebos"],
             clusters=clusters,
-            fixed_effects={name: int(counts.any(axis=1).sum()) for name, counts in sums["levels"].items()},
-            uninformative_levels=_uninformative(sums["levels"]),
+            fixed_effects={name: int(counts.any(axis=1).sum()) for name, counts in levels.items()},
+            uninformative_levels=_uninformative(levels),
             instruments=Arms.of(like, sums["arms"]),
         )
 
 
 def _count(block: Block, fixed_effects: tuple[Any, ...]) -> tuple[dict[str, Any], list[Pieces]]:
     data, cells = block.data, block.data.cells
-    levels = {}
+    levels, lost_by_level = {}, {}
+    set_aside = np.zeros(len(data), dtype=bool) if data.set_aside is None else data.set_aside > 0
     for name in fixed_effects:
         codes, labels = level_codes(data, name)
         if data.instruments:
             levels[name] = counts_by_arm(data, labels.to_numpy()[codes])
         else:
             levels[name] = pd.DataFrame(cells_by_level(data, codes).reshape(-1, N_CELLS), labels)
+        lost = np.bincount(codes[set_aside], minlength=len(labels))
+        lost_by_level[name] = pd.DataFrame({"n_rows": lost}, labels)
     placebos = {} if data.placebos is None else dict(data.placebos.items())
     sums = {
         "n_rows": len(data),
+        "n_set_aside": int(set_aside.sum()),
         "cell_counts": data.cell_counts,
         "outcome": Variable.of(data.seen, cells),
         "placebos": {name: Variable.of(column.to_numpy(), cells) for name, column in placebos.items()},
         "levels": levels,
+        "set aside": lost_by_level,
         "arms": Arms.count(data),
     }
     ways = [labels for labels in (data.clusters, data.second_clusters) if labels is not None]
@@ -153,8 +162,8 @@ def _uninformative(levels: dict[Any, pd.DataFrame]) -> pd.DataFrame:
     """`lacks` is "instrument" where only one arm occurs, and "treated" where one arm has no treated row."""
     found: list[tuple[str, Any, int, str]] = []
     for name, table in levels.items():
-        counts = table.to_numpy().reshape(-1, 2, 2)
-        rows, both_arms = counts.sum(axis=(1, 2)), counts.sum(axis=1).all(axis=1)
+        counts, set_aside = table.to_numpy()[:, :N_CELLS].reshape(-1, 2, 2), table.to_numpy()[:, N_CELLS]
+        rows, both_arms = counts.sum(axis=(1, 2)) + set_aside, counts.sum(axis=1).all(axis=1)
         for place in np.flatnonzero((rows > 0) & ~counts[:, 1].all(axis=1)):
             lacks = "treated" if both_arms[place] else "instrument"
             found.append((str(name), table.index[place], int(rows[place]), lacks))

@@ -1,7 +1,7 @@
 """What an estimate keeps: enough for every later analysis, with no refit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from importlib.metadata import PackageNotFoundError, version
 from platform import python_version
@@ -50,6 +50,13 @@ class Adjustments:
     # How much the first stage differs between levels beyond what their rows show: a standard deviation over its mean.
     level_spread: float = 0.0
     effect_unmeasured: float = 0.0  # the share of the effect's variation over levels that their rows cannot show
+    # The share of folds in which both the direct effect and uptake differed between levels.
+    direct_effects_differ: float = 0.0
+    # The bias that the learners' errors showed before balancing: in standard errors, and as a t statistic.
+    imbalance: float = 0.0
+    imbalance_t: float = 0.0
+    # In standard errors, the difference between the arms in the outcome's fitted interactions; 0 if chance explains it.
+    unbalanced_interactions: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +108,8 @@ class Fit:
 
     def _blocks(self, purpose: str) -> Sequence[Blocks]:
         """The rows, with each split's nuisances. A result that cannot read them refuses, and names the `purpose`."""
-        return [Slices(self.data, split._fitted()) for split in self.splits]
+        is_current = self.versions.get("mqiv") not in ("0.1.0", "0.2.0")
+        return [Slices(self.data, replace(split._fitted(), allows_for_thin_cells=is_current)) for split in self.splits]
 
     @cached_property
     def _totals(self) -> Sequence[Totals]:

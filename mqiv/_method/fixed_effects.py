@@ -20,8 +20,6 @@ Codes = NDArray[np.intp]
 _LEVELS_PER_ROOT_ROW, _ALWAYS_FEW_LEVELS, _ALWAYS_MANY_LEVELS = 0.4, 10, 100
 # The learners still see this many of the largest levels, if they have this many rows, to find what else differs there.
 _VISIBLE_LEVELS, _FEWEST_VISIBLE_ROWS = 15, 100
-# Errors are clustered by a level of at most so many rows or clusters; by the second limit if the first leaves too few.
-_SMALL_LEVEL, _TINY_LEVEL, _FEWEST_GROUPS = 30, 5, 30
 _NEGLIGIBLE_SHARE = 0.05
 # Up to this many levels, the learners follow an ordered category by its ranks.
 _SHORT_ORDER = 20
@@ -59,7 +57,7 @@ def _lies_in_clusters(data: Data, codes: Codes, clusters: Codes) -> bool:
 
 
 def with_fixed_effects(data: Data) -> Data:
-    """The data, with every category that needs them among the fixed effects, and errors clustered by small levels."""
+    """The data, with every category that needs them among the fixed effects, and the levels with one arm set aside."""
     few = np.clip(_LEVELS_PER_ROOT_ROW * np.sqrt(data.cell_counts[1].sum()), _ALWAYS_FEW_LEVELS, _ALWAYS_MANY_LEVELS)
     chosen = {}
     for name, column in data.covariates.items():
@@ -81,9 +79,27 @@ def with_fixed_effects(data: Data) -> Data:
             chosen[name] = codes
     if len(chosen) > 1 or (chosen and data.placebos is not None):
         _refuse_absorbed(data, chosen)
-    finest = sorted(chosen.values(), key=lambda codes: -codes.max())[:2]
-    small = [groups for codes in finest if (groups := _small_levels(data, codes)) is not None]
-    return replace(data, fixed_effects=tuple(chosen), groupings=coarsest([*(data.groupings or ()), *small]))
+    return _without_one_armed_levels(replace(data, fixed_effects=tuple(chosen)), list(chosen.values()))
+
+
+def _without_one_armed_levels(data: Data, fixed_effects: list[Codes]) -> Data:
+    """A level in which only one arm occurs has no comparison, so the estimate is for the other levels.
+
+    Which those are depends on no treatment and no outcome. With crossed effects, one level's loss can leave another
+    with one arm.
+    """
+    while True:
+        one_armed = np.zeros(len(data), dtype=bool)
+        for codes in fixed_effects:
+            one_armed |= (np.count_nonzero(cells_by_level(data, codes).sum(axis=1), axis=1) == 1)[codes]
+        if not one_armed.any():
+            return data
+        data = data.setting_aside(one_armed)
+        if not data.cell_counts.any():
+            raise DataError(
+                f"The instrument {data.roles['instrument']!r} never varies within the levels of "
+                f"{' and '.join(map(repr, data.fixed_effects))} together, so nothing is left to compare. Leave one out."
+            )
 
 
 def _refuse_absorbed(data: Data, chosen: dict[Any, Codes]) -> None:
@@ -104,19 +120,6 @@ def _refuse_absorbed(data: Data, chosen: dict[Any, Codes]) -> None:
             raise DataError(
                 f"The placebo {name!r} never varies within the levels of {names}, so it can test nothing. Leave it out."
             )
-
-
-def _small_levels(data: Data, codes: Codes) -> Codes | None:
-    """Groups that join the rows of each small level, whose scores depend on one another through its effect."""
-    units = next((each for each in data.groupings or () if is_nested(each, codes)), np.arange(len(data)))
-    sizes = _n_within(units[data.cells < 4], codes[data.cells < 4])
-    sizes = np.pad(sizes, (0, codes.max() + 1 - len(sizes)))
-    for most in (_SMALL_LEVEL, _TINY_LEVEL):
-        is_small = (sizes <= most)[codes]
-        groups = pd.factorize(np.where(is_small, -1 - codes, units))[0]
-        if groups.max() + 1 >= _FEWEST_GROUPS:
-            break
-    return groups if data.mean(is_small) > _NEGLIGIBLE_SHARE else None
 
 
 def fixed_codes(data: Data) -> Codes | None:
@@ -144,7 +147,7 @@ class Strata:
 
 
 def clustered_levels(data: Data) -> tuple[str, ...]:
-    """The fixed effects by which errors are clustered, though the user did not ask for that."""
+    """In a result of version 0.2.0, the fixed effects by whose small levels errors were clustered unasked."""
     added = [codes for codes in data.groupings or () if not any(is_nested(codes, each) for each in _clusterings(data))]
     levels = {str(name): level_codes(data, name)[0] for name in data.fixed_effects} if added else {}
     found = []

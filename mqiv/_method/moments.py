@@ -14,15 +14,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mqiv._method.blocks import Block, Blocks, Extent, Pieces
+from mqiv._method.blocks import Block, Blocks, Extent, Pieces, added
 from mqiv._method.inference import Estimate, Joint
 from mqiv._method.jobs import Job
 from mqiv._method.scores import Score, Vector
+from mqiv._method.thin_cells import CellNoise
 from mqiv._method.variance import (
     N_CELLS,
     Matrix,
     Spread,
     cell_codes,
+    cell_products,
     clusterings,
     correlation,
     degrees_of_freedom,
@@ -50,11 +52,13 @@ class Moment:
 
     numerator: Values
     denominator: Values = treated
+    score: Score | None = None  # if the numerator is one, and of which placebo; thin cells are then allowed for
+    placebo: str | None = None
 
     @classmethod
     def of(cls, score: Score, denominator: Values = treated, placebo: str | None = None) -> "Moment":
         """A score of the outcome, or of a placebo in its place."""
-        return cls(lambda block: score(block.rows if placebo is None else block.placebo_rows[placebo]), denominator)
+        return cls(lambda block: score(block.rows_of(placebo)), denominator, score, placebo)
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,7 @@ class Totals:
     clustered: list[tuple[int, Spread]]  # by each of `variance.clusterings`
     n_rows: NDArray[np.intp]  # those with a positive weight, by group and (A, Z) cell
     n_treated_clusters: NDArray[np.intp] | None = None  # by group, the fewest in any way of clustering
+    thin_cells: Matrix | None = None  # the covariance that they cannot show, to add
     other: Any = None  # what else was summed in the same pass
     # Without groups, for each single way of clustering: its clusters, and the most that one adds to each variance.
     largest_cluster: tuple[tuple[int, Vector], ...] = ()
@@ -88,6 +93,8 @@ class Totals:
             spread = over_ways([(size, each.take(places)) for size, each in self.clustered])
         else:
             spread = Spread(self.rowwise).take(places)
+        if self.thin_cells is not None:
+            spread = spread._replace(covariance=spread.covariance + self.thin_cells[np.ix_(places, places)])
         return Joint(self.values[places], *spread)
 
 
@@ -124,6 +131,10 @@ def _totals_of(names: tuple[str, ...], found: tuple["_RowSums", Any], by_way: li
     scale, k = sums.denominators, len(names)
     squares = sums.products[:, :, :k, :k].sum(axis=1)
     rowwise = block_diag(*share(squares, scale[:, :, None] * scale[:, None, :]))
+    missing = np.zeros_like(squares)
+    for places, noise in sums.noise.items():
+        missing[:, *np.ix_(places, places)] = noise.missing_products()
+    thin_cells = block_diag(*share(missing, scale[:, :, None] * scale[:, None, :])) if missing.any() else None
     clustered = [(size, _spread(each, k, sums.is_corrected)) for size, each in zip(sums.n_ways, by_way, strict=True)]
     single_ways = [each for size, each in zip(sums.n_ways, by_way, strict=True) if size == 1]
     n_treated = np.min([each["n_treated"] for each in single_ways], axis=0).astype(np.intp) if single_ways else None
@@ -132,7 +143,9 @@ def _totals_of(names: tuple[str, ...], found: tuple["_RowSums", Any], by_way: li
         n_clusters = int(each["n_clusters"][0])
         factor = jackknife_factor(n_clusters) if sums.is_corrected else 1
         largest.append((n_clusters, factor * np.square([extent.high for extent in each["changes"]])))
-    return Totals(names, sums.ratios.ravel(), rowwise, clustered, sums.n_rows, n_treated, others, tuple(largest))
+    return Totals(
+        names, sums.ratios.ravel(), rowwise, clustered, sums.n_rows, n_treated, thin_cells, others, tuple(largest)
+    )
 
 
 def estimate_of(blocks: Blocks, moment: Moment) -> Estimate:
@@ -157,6 +170,7 @@ class _RowSums:
     products: Vector  # groups by cells by columns by columns
     weight: Vector  # groups by cells
     n_rows: NDArray[np.intp]  # groups by cells
+    noise: dict[tuple[int, ...], CellNoise]  # for each outcome, by the places of its scores
     n_ways: tuple[int, ...]  # of each of the `clusterings`
     is_corrected: bool  # a result of version 0.1.0 keeps its plain sandwich
 
@@ -184,6 +198,7 @@ class _RowSums:
             products=self._products_about(ratios) + other._products_about(ratios),
             weight=self.weight + other.weight,
             n_rows=self.n_rows + other.n_rows,
+            noise=added([self.noise, other.noise]),
             n_ways=self.n_ways,
             is_corrected=self.is_corrected,
         )
@@ -201,6 +216,10 @@ class _Summing:
         self.columns = [*(moment.numerator for moment in moments), *denominators]
         self.denominator_of = np.array([len(moments) + denominators.index(moment.denominator) for moment in moments])
         self.grouping = grouping
+        self.scores: dict[str | None, dict[int, Score]] = {}  # by outcome and place
+        for place, moment in enumerate(moments):
+            if moment.score is not None:
+                self.scores.setdefault(moment.placebo, {})[place] = moment.score
 
     def of_block(self, block: Block) -> tuple[_RowSums, list[Pieces]]:
         data, weights, n_groups = block.data, block.weights, self.grouping.n_groups
@@ -216,18 +235,22 @@ class _Summing:
             first = values.sum(axis=1)[None]
         else:
             first = np.array([np.bincount(group, each, n_groups) for each in values], dtype=float).T
-        ratios = _ratios(first, self.denominator_of)
-        products = np.zeros((*shape, len(values), len(values)))
-        for each, rows in pd.Series(key).groupby(key).indices.items():
-            own = values.take(rows, axis=1)
-            own[: len(self.denominator_of)] -= ratios[each // N_CELLS, :, None] * own[self.denominator_of]
-            products[divmod(each, N_CELLS)] = own @ own.T
+        noise = {}
+        has_cells = bool(self.scores) and not data.instruments and block.fitted.allows_for_thin_cells
+        for placebo, scores in self.scores.items() if has_cells else ():
+            rows, own = block.rows_of(placebo), values[list(scores)]
+            noise[tuple(scores)] = CellNoise.of(rows, list(scores.values()), own, weights, key, n_groups)
+        for place, (ratios, column) in enumerate(
+            zip(_ratios(first, self.denominator_of).T, self.denominator_of, strict=True)
+        ):
+            values[place] -= ratios[group] * values[column]
         sums = _RowSums(
             denominator_of=self.denominator_of,
             first=first,
-            products=products,
+            products=cell_products(values, key, n_groups),
             weight=np.bincount(key, weights, n_groups * N_CELLS).reshape(shape).astype(float),
             n_rows=np.bincount(key[weights > 0], minlength=n_groups * N_CELLS).reshape(shape),
+            noise=noise,
             n_ways=tuple(size for size, _ in ways),
             is_corrected=data.groupings is not None,
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from mqiv._errors import suggestion
 from mqiv._inputs.data import Data
@@ -31,6 +32,13 @@ def _library_of(name: str, learners: Any) -> Any:
     return next((learners[key] for key in (name, _PAIRS.get(name), "default") if key in learners), "default")
 
 
+def _counted(data: Data, rows: NDArray[np.bool_] | None) -> NDArray[np.bool_] | None:
+    """Less the rows that were set aside. As weights of 0 they would rule out the estimators that take no weights."""
+    if data.set_aside is None:
+        return rows
+    return (data.set_aside == 0) if rows is None else rows & (data.set_aside == 0)
+
+
 def separate_targets(data: Data, y: Vector, names: Sequence[str], learners: Any, meta: str) -> dict[str, Target]:
     """The paper's targets: each nuisance on its own rows."""
     a, z = data.a, data.z
@@ -47,8 +55,10 @@ def separate_targets(data: Data, y: Vector, names: Sequence[str], learners: Any,
     targets = {}
     for name in names:
         binary = name in PROBABILITIES
+        values, rows = sources[name]
         targets[name] = Target(
-            *sources[name],
+            values,
+            _counted(data, rows),
             learners=_library_of(name, learners),
             nonnegative=False,  # so that adding a constant to the outcome changes no effect
             binary=binary or (binary_outcome and _has_classifier(_library_of(name, learners))),
@@ -70,7 +80,7 @@ def pooled_targets(data: Data, separate: Mapping[str, Target]) -> dict[tuple[str
                 break
         else:
             factors = [] if name == "pi" else [data.z] if name in PROBABILITIES else [data.a, data.z]
-            served.append(([name], replace(target, subset=None, pool_over=factors)))
+            served.append(([name], replace(target, subset=_counted(data, None), pool_over=factors)))
     return {tuple(names): target for names, target in served}
 
 

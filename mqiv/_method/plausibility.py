@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from math import inf
 from typing import TYPE_CHECKING
 
@@ -108,7 +109,8 @@ def _one_holds_most(fit: "Fit") -> Iterator[ResultWarning]:
 
 def _largest_share(totals: Totals, name: str) -> float:
     """Of an estimand's variance, the share of one row, or of one cluster if chance does not explain it."""
-    variance = totals.joint(name).covariance[0, 0]
+    # An outlier raises the floor of thin cells too, which must not hide it.
+    variance = replace(totals, thin_cells=None).joint(name).covariance[0, 0]
     if not variance:
         return 0.0
     if not totals.clustered:

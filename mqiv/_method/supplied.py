@@ -15,6 +15,16 @@ from mqiv._method.fit import Adjustments, Split
 from mqiv._method.moments import Moment, estimate_of, everyone
 from mqiv._method.scores import LEVEL_TERMS, NUISANCES, Vector, first_stage
 
+# The column of a result's nuisances that is 1 in the rows of levels with one arm, if there are any.
+SET_ASIDE = "set_aside"
+
+
+def without_set_aside(data: Data, table: Any) -> Data:
+    """A result's own nuisances leave out the rows that it did."""
+    if isinstance(table, np.ndarray) or not {SET_ASIDE, "uptake_level"} <= set(column_names(table)):
+        return data
+    return data.setting_aside(checked_predictions(table[SET_ASIDE], SET_ASIDE, data) > 0)
+
 
 def checked_predictions(given: Any, name: str, data: Data) -> Vector:
     """One nuisance's values for every row, from one number or one a row."""

@@ -64,6 +64,15 @@ def cell_codes(data: Data) -> NDArray[np.int8]:
     return 2 * data.a.astype(np.int8) + data.z
 
 
+def cell_products(columns: Matrix, key: NDArray[np.intp], n_groups: int) -> Matrix:
+    """The sums of the columns' products: groups by cells by columns by columns. `key` is group × 4 + cell."""
+    products = np.zeros((n_groups * N_CELLS, len(columns), len(columns)))
+    for each, rows in pd.Series(key).groupby(key).indices.items():
+        own = columns.take(rows, axis=1)
+        products[each] = own @ own.T
+    return products.reshape(n_groups, N_CELLS, len(columns), len(columns))
+
+
 def share(part: Any, whole: Any) -> NDArray[np.float64]:
     """part / whole, and 0 where the whole is."""
     return np.divide(part, whole, out=np.zeros(np.broadcast(part, whole).shape), where=whole != 0)

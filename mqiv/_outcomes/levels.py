@@ -15,7 +15,7 @@ from scipy.special import expit, logit
 
 from mqiv._method.fixed_effects import Codes
 from mqiv._method.scores import Vector
-from mqiv._method.stabilizing.levels import TrainingLevels
+from mqiv._method.stabilizing.levels import LogitEffects, TrainingLevels
 from mqiv._method.variance import Matrix, share
 from mqiv._outcomes.regressions import Mask, Regressions
 
@@ -68,9 +68,10 @@ def shrunken_logits(flags: Mask, probability: Vector, counted: Mask, rows: Regre
     """Empirical-Bayes effects on the logit of the `probability` of `flags`, among the `counted` rows."""
     found, codes = _without_effects(rows)
     for fold in range(rows.n_folds if codes else 0):
-        link = logit(probability)
+        link, weight = logit(probability), rows.weight * counted * (rows.folds != fold)
         training = TrainingLevels(np.column_stack(codes), np.arange(len(flags)), rows.folds, rows.folds != fold)
         for level, effects in zip(codes, found.effects, strict=True):
-            effects[fold, :-1] = training.shrunken_logits(level, level.max() + 1, flags, link, rows.weight * counted)
+            model = LogitEffects.of(training, level, level.max() + 1, flags, link, weight)
+            effects[fold, :-1] = model.fitted(link, weight)
             link = link + effects[fold, level]
     return found

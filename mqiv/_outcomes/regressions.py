@@ -68,7 +68,13 @@ class Regressions:
             strata = 2 * data.cells + np.isnan(data.y) if finest is None else finest
             folds = make_folds(len(data), fitting.folds, strata=strata, groups=fitting.whole, random_state=seed)
         return cls(
-            predictors, data.weights, fitting.whole, folds.astype(np.intp), seed, options.stacking, fitting.resources
+            predictors,
+            data.given_weights,
+            fitting.whole,
+            folds.astype(np.intp),
+            seed,
+            options.stacking,
+            fitting.resources,
         )
 
     @property
@@ -136,5 +142,5 @@ def model_of(key: str, like: str, learners: Any, fitting: CrossFitting) -> Targe
     """A target that lacks only its rows. Without a library under `key`, it has that of the nuisance it is `like`."""
     library = learners[key] if isinstance(learners, Mapping) and key in learners else without_own_keys(learners)
     target = separate_targets(fitting.data, fitting.data.y, [like], library, fitting.options.meta)[like]
-    fitting.settings["learners"] |= describe_libraries({key: target}, fitting.data.weights is not None)
+    fitting.settings["learners"] |= describe_libraries({key: target}, fitting.data.given_weights is not None)
     return replace(target, subset=None)

@@ -30,7 +30,7 @@ FORMAT = "mqiv-result"
 VERSION = 3
 SEVERAL_FORMAT, SEVERAL_VERSION = "mqiv-results", 1
 _NEWEST = {FORMAT: VERSION, stored_sums.FORMAT: stored_sums.VERSION, SEVERAL_FORMAT: SEVERAL_VERSION}
-_ARRAYS = ("y", "a", "z", "weights", "clusters", "kept", "second_clusters", "observed", "origin")
+_ARRAYS = ("y", "a", "z", "weights", "clusters", "kept", "second_clusters", "observed", "origin", "set_aside")
 # What version 1 lacks. Its groupings of None keep its standard errors as they were, also when it is saved again.
 _VERSION_1_DATA: Spec = {"second_clusters": None, "fixed_effects": [], "placebos": None, "groupings": None}
 # What zipfile, zlib, json, NumPy and Arrow raise on bytes that are not what they should be.

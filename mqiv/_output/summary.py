@@ -222,9 +222,10 @@ def design_notes(fit: Fit) -> list[str]:
     if effects:
         named = (f"{each['variable']} ({counted(each['n_levels'], 'level')})" for each in effects)
         lines.append(f"Fixed effects: {', '.join(named)}.")
+    one_arm = "Left out of the estimate" if fit.facts.n_set_aside else "No information"
     meanings = {
-        "lacking_instrument": "No information, as only one arm of the instrument occurs",
-        "lacking_treated": "No information on the direct effect, as an arm has no treated row",
+        "lacking_instrument": f"{one_arm}, as only one arm of the instrument occurs",
+        "lacking_treated": "The treated of the two arms cannot be compared, as an arm has no treated row",
     }
     if fit.facts.instruments:
         meanings["lacking_treated"] = "No information on the direct effect, as at most one arm has treated rows"
@@ -237,6 +238,13 @@ def design_notes(fit: Fit) -> list[str]:
             lines.append(f"{meaning}: {', '.join(lacking)}.")
     if clustered := fit.facts.clustered_levels:
         lines.append(f"Standard errors allow for dependence within small levels of {', '.join(clustered)}.")
+    elif effects:
+        whose = "the levels in which both arms occur" if fit.facts.n_set_aside else "these levels"
+        units = "clusters" if fit.facts.clusters else "rows within them"
+        beyond = "" if fit.facts.clusters else " To generalise to other levels, cluster by them."
+        lines.append(
+            f"The effect is that on the treated of {whose}. Standard errors cover the sampling of {units}.{beyond}"
+        )
     degrees = {name: f"{each.df:,.1f}" for name, each in fit.estimates.items() if isfinite(each.df)}
     if len(degrees) == len(fit.estimands) and len(set(degrees.values())) == 1:
         lines.append(f"Degrees of freedom of the t intervals: {degrees[fit.estimands[0]]}.")

@@ -1,18 +1,19 @@
 """The partitions of a Dask frame as blocks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import ceil
 from operator import getitem
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from mqiv._errors import DataError
 from mqiv._inputs.data import Data
 from mqiv._method.blocks import Block, Fitted, Pieces, added, dealt, whole_clusters
-from mqiv._partitioned.keys import Keys
+from mqiv._partitioned.keys import Keys, label_keys
 from mqiv._partitioned.passes import Partitions, reduced, task
 from mqiv._partitioned.reader import Reader
 from mqiv._partitioned.table import PartitionedTable
@@ -34,10 +35,13 @@ class Reading:
     fixed_effects: tuple[Any, ...]
     ways: tuple[int, ...]  # which of the clusterings are nested in no other
     fitted: Callable[[Data, Keys], Fitted] = lambda data, keys: Fitted({})
+    one_armed: dict[Any, Keys] = field(default_factory=dict)  # by fixed effect, the levels that are set aside
 
     def read(self, partition: pd.DataFrame, number: int) -> tuple[Data, Keys]:
         data, keys = self.reader.read(partition, number)
         groupings = tuple((data.groupings or ())[way] for way in self.ways)
+        for name, levels in self.one_armed.items():
+            data = data.setting_aside(np.isin(label_keys(data.covariates[name]), levels))
         return replace(data, fixed_effects=self.fixed_effects, groupings=groupings), keys
 
     def counted(self, work: Callable[[Block], T], partition: pd.DataFrame, number: int) -> tuple[int, T]:

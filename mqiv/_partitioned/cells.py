@@ -21,10 +21,12 @@ from mqiv._method.scores import Columns, Vector
 from mqiv._method.stabilizing.fold import FoldRule, Predictions, Training
 from mqiv._method.stabilizing.groups import Codes, Flags, Groups
 from mqiv._method.stabilizing.levels import with_level_terms
+from mqiv._method.stabilizing.offsets import own_mean
+from mqiv._method.stabilizing.outcome_means import arm_mean
 from mqiv._method.variance import N_CELLS, cell_codes
 from mqiv._partitioned.blocks import PartitionBlocks, Reading
 from mqiv._partitioned.keys import Keys, label_keys, mixed
-from mqiv._partitioned.learning import Learned
+from mqiv._partitioned.learning import Learned, outcomes_of
 
 # The most bins along each of `_axes`.
 _BINS = (8, 4, 4, 4, 2)
@@ -36,7 +38,7 @@ MOST_STRATA = 100_000
 def _axes(predicted: Predictions) -> list[Vector]:
     """What the choices turn on: the first stage, uptake, the two contrasts of the outcome, and the instrument."""
     p, y = predicted.uptake, predicted.outcomes[0]
-    e0, e1 = (p[f"p{z}"] * y[f"treated{z}"] + (1 - p[f"p{z}"]) * y[f"untreated{z}"] for z in (0, 1))
+    e0, e1 = (arm_mean(y, z, p[f"p{z}"]) for z in (0, 1))
     return [p["p1"] - p["p0"], p["p0"] + p["p1"], e1 - e0, e1 - e0 - y["treated1"] + y["treated0"], p["pi"]]
 
 
@@ -73,14 +75,12 @@ def _sums(
     """By cell: Σw and Σw², then Σw times each prediction, and for each outcome times Y, its residual and the square."""
     data, keys = reading.read(partition, number)
     (stratum_keys, strata), cell = _strata_of(data), cell_codes(data)
-    outcomes = [data.y] if data.placebos is None else [data.y, *data.placebos.to_numpy().T]
     pieces = []
     for fold, rows, predicted in learned.predictions(data, keys):
         w = np.ones(len(rows)) if data.weights is None else data.weights[rows]
         columns = [np.ones(len(rows)), w, *predicted.uptake.values()]
-        for y, means in zip(outcomes, predicted.outcomes, strict=True):
-            by_cell = [means["untreated0"], means["untreated1"], means["treated0"], means["treated1"]]
-            residual = y[rows] - np.choose(cell[rows], by_cell)
+        for y, means in zip(outcomes_of(data), predicted.outcomes, strict=True):
+            residual = y[rows] - own_mean(means, cell[rows])
             columns += [*means.values(), y[rows], residual, residual**2]
         bins = [np.searchsorted(each, axis) for each, axis in zip(edges, _axes(predicted), strict=True)]
         group = (np.ravel_multi_index(bins, _BINS) * learned.folds.n_folds + fold) * N_CELLS + cell[rows]
@@ -113,7 +113,7 @@ def _training(cells: Pieces, like: Predictions, stratum: Codes, fold_of_cell: Co
                 design_effect=design_effect,
             )
         )
-    return Training(Predictions(uptake, outcomes, stratum), groups, fold_of_cell, np.zeros(len(weight), dtype=bool))
+    return Training(Predictions(uptake, outcomes, stratum, fold_of_cell), groups, np.zeros(len(weight), dtype=bool))
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +144,7 @@ class Stabilized:
         )
         rules = []
         for fold in range(n_folds):
-            others = fold_of_cell != fold
+            others = (fold_of_cell != fold) & (cells.sums[0] > 0)
             training = _training(cells.take(others), sample, stratum[others], fold_of_cell[others])
             rules.append(FoldRule.fit(training, levels, bounds, learned.known_pi is not None))
         return cls(learned, rules, strata.index, list(facts.placebos))

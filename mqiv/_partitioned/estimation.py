@@ -13,16 +13,15 @@ from mqiv._method.checks import refuse_impossible
 from mqiv._method.cross_fitting import CrossFitting, Options, Resources
 from mqiv._method.facts import Facts
 from mqiv._method.fit import Adjustments, NuisanceReport, installed_versions
-from mqiv._method.fixed_effects import clustered_levels
 from mqiv._method.identification import choose_estimands
 from mqiv._method.many_values.fitting import ManyValuedFitting
 from mqiv._method.moments import Totals
 from mqiv._method.named_moments import named_totals
-from mqiv._method.stabilizing.fold import adjustments
 from mqiv._method.stabilizing.levels import comparison_sums, shares_left
+from mqiv._method.stabilizing.record import adjustments
 from mqiv._partitioned.blocks import PartitionBlocks, Reading
 from mqiv._partitioned.cells import Stabilized
-from mqiv._partitioned.keys import Keys
+from mqiv._partitioned.keys import Keys, label_keys
 from mqiv._partitioned.learning import learn
 from mqiv._partitioned.many_values import score_many_values
 from mqiv._partitioned.result import PartitionedResult, refuse_options
@@ -73,8 +72,9 @@ def estimate_partitioned(sampled: Sampled) -> PartitionedResult:
     table, sample, fitting, sample_rows = sampled.table, sampled.data, sampled.fitting, sampled.sample_rows
     keys, cluster_keys = sampled.keys, sampled.cluster_keys
     blocks = PartitionBlocks(table, Reading(table.reader, fitting.data.fixed_effects, _coarsest_ways(sample)))
+    blocks, facts = _without_one_armed_levels(blocks, fitting.data)
     facts = replace(
-        Facts.of(blocks, like=fitting.data),
+        facts,
         n_rows=table.n_rows,
         n_dropped=table.n_dropped,
         n_partitions=len(table.partitions),
@@ -102,7 +102,7 @@ def estimate_partitioned(sampled: Sampled) -> PartitionedResult:
 def _score_binary(
     blocks: PartitionBlocks, fitting: CrossFitting, facts: Facts, keys: Keys, cluster_keys: tuple[Keys, ...]
 ) -> tuple[PartitionBlocks, Totals, dict[str, NuisanceReport], Adjustments]:
-    learned, predictions, reports = learn(fitting, keys, cluster_keys)
+    learned, predictions, reports = learn(fitting, keys, cluster_keys, int(facts.cell_counts.sum()))
     stabilized = Stabilized.fit(blocks, learned, predictions, facts, fitting.bounds)
     if facts.fixed_effects:
         sums = blocks.with_fitted(stabilized.fitted).reduce(lambda b: comparison_sums(b.fitted.nuisances, b.data))
@@ -111,7 +111,12 @@ def _score_binary(
 
     among_treated = {"e10", "e11"} <= set(predictions.outcomes[0])
     totals = named_totals(blocks, fitting.estimands, facts, list(facts.placebos), among_treated)
-    return blocks, totals, reports, adjustments(stabilized.rules, totals.other["flagged"])
+    return (
+        blocks,
+        totals,
+        reports,
+        adjustments(stabilized.rules, learned.corrections, learned.interactions, totals.other["flagged"]),
+    )
 
 
 def _on_sample(
@@ -127,12 +132,21 @@ def _on_sample(
         fitting = CrossFitting.of(sample, None, roles, options, resources)
     except DataError as error:
         raise DataError(f"In the sample of {len(sample):,} rows for the learners (sample_rows): {error}") from error
-    for name in clustered_levels(fitting.data):
-        raise DataError(
-            f"Many levels of {name!r} have so few rows or clusters in the sample that errors must be clustered by "
-            "level. Give it as the cluster too, raise sample_rows (--sample-rows), or use coarser levels."
-        )
     return fitting
+
+
+def _without_one_armed_levels(blocks: PartitionBlocks, sample: Data) -> tuple[PartitionBlocks, Facts]:
+    """As `fixed_effects.with_fixed_effects` sets them aside in memory. Each round is a pass that predicts nothing."""
+    n_listed = 0
+    while True:
+        facts = Facts.of(blocks, like=sample)
+        lacking = facts.uninformative_levels.query("lacks == 'instrument'").reset_index()
+        if len(lacking) == n_listed:
+            return blocks, facts
+        one_armed = {
+            name: label_keys(lacking["level"][lacking["variable"] == str(name)]) for name in sample.fixed_effects
+        }
+        blocks, n_listed = replace(blocks, reading=replace(blocks.reading, one_armed=one_armed)), len(lacking)
 
 
 def _coarsest_ways(sample: Data) -> tuple[int, ...]:

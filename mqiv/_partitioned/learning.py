@@ -16,6 +16,10 @@ from mqiv._method.fixed_effects import Codes
 from mqiv._method.nuisances import report
 from mqiv._method.scores import Vector
 from mqiv._method.stabilizing.fold import Predictions
+from mqiv._method.stabilizing.groups import Slope
+from mqiv._method.stabilizing.interactions import unbalanced_interactions
+from mqiv._method.stabilizing.offsets import Corrections, Ranges, RowSample, with_offset
+from mqiv._method.stabilizing.outcome_means import arm_mean
 from mqiv._partitioned.keys import Keys, label_keys, mixed
 from superlearner import CrossFit, make_folds
 
@@ -53,18 +57,6 @@ class Folds:
 
 
 @dataclass(frozen=True, eq=False)
-class _Ensemble:
-    """One pooled fit's model in one fold, with the range of the other folds' predictions in each arm."""
-
-    model: Any
-    low: Vector
-    high: Vector
-
-    def predict(self, features: pd.DataFrame) -> Vector:
-        return np.clip(self.model.predict(features), self.low, self.high)
-
-
-@dataclass(frozen=True, eq=False)
 class Features:
     """Any rows' covariates, as the learners got those of the sample."""
 
@@ -90,25 +82,30 @@ class Learned:
 
     folds: Folds
     features: Features
-    ensembles: list[list[dict[str, _Ensemble]]]  # by fold, outcome and nuisance
+    models: list[list[dict[str, Any]]]  # by fold, outcome and nuisance
+    corrections: list[Corrections]  # by fold
     known_pi: float | None
+    interactions: Slope  # `unbalanced_interactions` in the sample
 
     def predictions(self, data: Data, keys: Keys) -> Iterator[tuple[int, Codes, Predictions]]:
-        """Some rows of one fold at a time: the fold, the rows' positions, and their predictions by its models."""
+        """Some rows of one fold at a time: the fold, the rows' positions, and their corrected predictions."""
         features, fold_of_row = self.features(data), self.folds.of(keys, (data.clusters, data.second_clusters))
-        for fold, ensembles in enumerate(self.ensembles):
+        for fold, corrections in enumerate(self.corrections):
             # One piece even if it has no rows, so that an empty partition has the same columns as the others.
             own = np.flatnonzero(fold_of_row == fold)
             for rows in np.array_split(own, len(own) // BLOCK_ROWS + 1):
-                yield fold, rows, self._predicted(ensembles, features.iloc[rows])
+                predicted = self._predicted(fold, features.iloc[rows])
+                offsets = corrections.offsets(predicted, outcomes_of(data), data, rows)
+                held = corrections.ranges.held(predicted)
+                yield fold, rows, replace(held, outcomes=list(map(with_offset, held.outcomes, offsets)))
 
-    def _predicted(self, ensembles: list[dict[str, _Ensemble]], features: pd.DataFrame) -> Predictions:
+    def _predicted(self, fold: int, features: pd.DataFrame) -> Predictions:
         known_pi = None if self.known_pi is None else np.full(len(features), self.known_pi)
-        return Predictions.of(ensembles, lambda ensemble: ensemble.predict(features), known_pi, None)
+        return Predictions.of(self.models[fold], lambda model: model.predict(features), known_pi, None)
 
 
 def learn(
-    fitting: CrossFitting, keys: Keys, cluster_keys: tuple[Keys, ...]
+    fitting: CrossFitting, keys: Keys, cluster_keys: tuple[Keys, ...], n_all_rows: int
 ) -> tuple[Learned, Predictions, dict[str, NuisanceReport]]:
     """The models, their held-out predictions for the sample, and how the learners did."""
     folds, features = Folds.for_sample(fitting, cluster_keys), fitting.features()
@@ -118,15 +115,30 @@ def learn(
     fits = replace(fitting, folds=labels, targets=targets).fits(fitting.fitter(features), folds.seed)
 
     held_out = {fit: _by_row(fit) for by_nuisance in fits for fit in by_nuisance.values()}
-    ensembles = []
+    predicted, data = Predictions.of(fits, held_out.__getitem__, fitting.known_pi, None), fitting.data
+    sample, models, corrections = RowSample.of(data, fitting.strata, data.cells < 4, n_all_rows), [], []
     for fold in range(folds.n_folds):
-        others = {fit: values[labels != fold] for fit, values in held_out.items()}
-        own = {fit: _Ensemble(fit.models[fold], each.min(axis=0), each.max(axis=0)) for fit, each in others.items()}
-        ensembles.append([{name: own[fit] for name, fit in by_nuisance.items()} for by_nuisance in fits])
+        models.append([{name: fit.models[fold] for name, fit in by_nuisance.items()} for by_nuisance in fits])
+        ranges = Ranges.of(predicted, (labels != fold) & (data.cells < 4), fitting.known_pi is not None)
+        places = np.flatnonzero(labels[sample.rows] != fold)
+        rows = sample.rows[places]
+        corrections.append(
+            Corrections.fit(
+                ranges, sample, places, outcomes_of(data), predicted.take(rows), labels[rows], fitting.bounds
+            )
+        )
     known_pi = None if fitting.known_pi is None else float(fitting.known_pi[0])
-    learned = Learned(folds, of_any_rows, ensembles, known_pi)
+    uptake = {name: fitting.bounds.clip(name, values) for name, values in predicted.uptake.items()}
+    means = {f"e{z}": arm_mean(predicted.outcomes[0], z, uptake[f"p{z}"]) for z in (0, 1)}
+    interactions = unbalanced_interactions(sample, data.y, uptake | means)
+    learned = Learned(folds, of_any_rows, models, corrections, known_pi, interactions)
     reports = {name: report(fit) for name, fit in fits[0].items() if name in fitting.needed}
-    return learned, Predictions.of(fits, held_out.__getitem__, fitting.known_pi, None), reports
+    return learned, predicted, reports
+
+
+def outcomes_of(data: Data) -> list[Vector]:
+    """The outcome, and then each placebo."""
+    return [data.y] if data.placebos is None else [data.y, *(each.to_numpy() for _, each in data.placebos.items())]
 
 
 def _by_row(fit: CrossFit) -> Vector:

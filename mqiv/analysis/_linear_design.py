@@ -47,7 +47,7 @@ def clusterings(data: Data) -> list[NDArray[Any]]:
 
 def _weights(block: Block) -> Vector:
     """Those that the user gave."""
-    return np.ones(len(block.data)) if block.data.weights is None else block.data.weights
+    return np.ones(len(block.data)) if block.data.given_weights is None else block.data.given_weights
 
 
 def _variables(data: Data) -> dict[str, pd.DataFrame]:

@@ -67,7 +67,9 @@ class Pilot(Learner):
         design, device, sample = problem.design, problem.device, problem.sample.within(training.parts)
         codes = fixed[sample.unit >> sample.n_factors]
         absorbed = FixedEffects(codes, sample.weight)
-        within = replace(sample, y=sample.y - absorbed.fitted(sample.y))
+        # Centred, or rounding far from 0 would leave a trace of the levels for a column that they absorb to magnify.
+        centred = sample.y - np.average(sample.y, weights=sample.weight)
+        within = replace(sample, y=centred - absorbed.fitted(centred))
         if within.moments().is_constant:
             model = LinearModel(Basis.of(design), np.zeros((1 << sample.n_factors, Basis.of(design).width)), False)
         else:

@@ -23,6 +23,11 @@ def estimate_may_be_wild():
 
 
 @pytest.fixture
+def cell_may_be_thin():
+    warnings.filterwarnings("ignore", "Thin cell")
+
+
+@pytest.fixture
 def truth(data):
     return mqiv.datasets.true_nuisances(data)
 

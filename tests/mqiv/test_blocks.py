@@ -13,7 +13,7 @@ from mqiv._method import blocks
 from mqiv._partitioned import reader
 
 ROLES = {"outcome": "y", "treatment": "a", "instrument": "z", "covariates": ["x"], "fixed_effects": ["site"]}
-CHEAP = {"learners": ["mean", "linear"], "n_folds": 3, "n_jobs": 1}
+CHEAP = {"learners": ["mean", "linear"], "n_jobs": 1}
 DESIGNS = [{}, {"weights": "w", "cluster": ["town", "week"], "placebos": ["before"], "fixed_effects": ["site", "wave"]}]
 
 

@@ -59,7 +59,7 @@ class ManyValuedFitting(CrossFitting):
         ]
         of_instrument = Target(None, None, pi.learners, binary=False, meta=targets[0]["e"].meta, pool_over=[])
         targets[0] |= {"p": replace(uptake, subset=None, pool_over=[]), "pi": of_instrument}
-        described, *_ = (describe_libraries(each, data.weights is not None) for each in targets)
+        described, *_ = (describe_libraries(each, data.given_weights is not None) for each in targets)
         settings = recorded_settings(roles, options, resources, described, n_folds)
         settings["instrument_kind"] = [each.kind for each in data.instruments]
         bounds = _bounds(data, options.clip)

@@ -14,7 +14,7 @@ from mqiv._method.many_values.arm_effects import logistic_slope
 from mqiv._method.many_values.cells import Codes, Stage, quotient
 from mqiv._method.many_values.rows import COMPARISONS
 from mqiv._method.scores import Columns, Vector
-from mqiv._method.stabilizing.groups import Slope, shrinkage_factor
+from mqiv._method.stabilizing.groups import Slope, kept_share
 from superlearner import CrossFit, Target
 
 # Cross-fits some targets on these features of the sample, within the levels of these labels if there are any.
@@ -26,8 +26,6 @@ _TYPICAL_QUANTILES = (1 / 2, 1 / 6, 5 / 6)  # the middles of three equal parts, 
 _MOST_SHARE_ASIDE = 0.05
 # Of a preset, only these fit how the first stage varies with X. The data seldom show more, and it saves most of a fit.
 _PRESETS, _ADDITIVE = ("default", "fast", "paper"), ("mean", "elastic_net", "gam")
-# As for a binary instrument, that variation is kept from this squared t statistic.
-_LEAST_T_SQUARED = 1.0
 # The slope of A on its fitted shift is 1 if all is well, and is not divided by when it is below this.
 _LEAST_SLOPE = 0.25
 
@@ -196,7 +194,7 @@ class IndexVariance:
         information = sample.outside(regressor**2)
         slopes = quotient(sample.outside(regressor * residual), information)
         errors = quotient(np.sqrt(sample.outside(sample.weight * (regressor * residual) ** 2)), information)
-        shares = np.array([shrinkage_factor(each, _LEAST_T_SQUARED) for each in map(Slope, slopes, errors)])
+        shares = np.array([kept_share(each) for each in map(Slope, slopes, errors)])
         return cls(variance, floors, slope, means, shares), fit
 
     def __call__(self, stage: Stage) -> Stage:

@@ -1,19 +1,14 @@
-"""The first stage g = p₁ − p₀: shrunk toward a constant odds ratio, and then kept away from zero."""
+"""The first stage g = p₁ − p₀: shrunk toward a constant odds ratio, given the levels' effects, and floored."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit, logit
 
-from mqiv._method.bounds import Bounds, first_stage_floor
+from mqiv._method.bounds import Bounds, first_stage_floor, safe_logit
 from mqiv._method.scores import Columns, Vector
-from mqiv._method.stabilizing.groups import Flags, Groups, Slope, shrinkage_factor
-
-_LEAST_T2 = 1.0
-
-
-def safe_logit(p: Vector) -> Vector:
-    return logit(np.clip(p, 1e-12, 1 - 1e-12))
+from mqiv._method.stabilizing.groups import Flags, Groups, Slope, kept_share
+from mqiv._method.stabilizing.levels import LevelUptake, Place, TrainingLevels
 
 
 @dataclass(frozen=True)
@@ -25,7 +20,6 @@ class Uptake:
     p1: Vector
     g: Vector  # shrunk, but not floored
     unbounded: tuple[Vector, Vector]  # p₀ and p₁ at that g
-    is_weak: Flags
     flags: dict[str, Flags]  # which were clipped or floored
 
     @property
@@ -129,7 +123,7 @@ class _Shrinking:
         fitted_size = train.slope(residuals.z * (p1 - p0)[train.cell], regressor).estimate
         variation = p1 - p0 - fitted_size * shape
         calibration = train.slope(residuals.a - size * regressor, residuals.z * variation[train.cell])
-        kept = shrinkage_factor(calibration, _LEAST_T2) if np.abs(variation).max() > 1e-9 else 0.0
+        kept = kept_share(calibration) if np.abs(variation).max() > 1e-9 else 0.0
         return cls(simple, is_flat, size, fitted_size, kept)
 
     def apply(self, p0: Vector, p1: Vector) -> tuple[Vector, Vector, Vector]:
@@ -138,6 +132,20 @@ class _Shrinking:
         shape = _shape(simple0, simple1, self.is_flat)
         g = self.size * shape + self.kept * (p1 - p0 - self.fitted_size * shape)
         return g, simple0 + self.kept * (p0 - simple0), simple1 + self.kept * (p1 - simple1)
+
+
+def _before_floor(
+    predicted: Columns, shrinking: _Shrinking, levels: LevelUptake | None, place: Place | None, bounds: Bounds
+) -> tuple[Vector, Vector, Vector]:
+    """π, ρ and g: shrunk, and then with the effects of the levels."""
+    pi = bounds.clip("pi", predicted["pi"])
+    g, p0, p1 = shrinking.apply(predicted["p0"], predicted["p1"])
+    if levels is not None and place is not None:
+        before0, before1 = bounds.uptake(pi, pi * p1 + (1 - pi) * p0, g)
+        moved = levels.apply({"pi": pi, "p0": before0, "p1": before1}, place)
+        pi, p0, p1 = bounds.clip("pi", moved["pi"]), moved["p0"], moved["p1"]
+        g = g + (p1 - p0) - (before1 - before0)
+    return pi, pi * p1 + (1 - pi) * p0, g
 
 
 def _unit(rho: Vector, mean_rho: float) -> Vector:
@@ -155,20 +163,32 @@ class FirstStage:
 
     bounds: Bounds
     shrinking: _Shrinking
+    levels: LevelUptake | None
     mean_rho: float
     sign: float
     keeps_reversed: bool  # whether rows predicted to have the other sign really show it
-    floor: float
-    typical_size: float
-    is_noise: bool  # the unfloored first stage is pure noise, and no effect can be scaled by it
-    separates_weak: bool
+    floor: float  # of |g|, where ρ is at its mean or above
 
     @classmethod
-    def fit(cls, predicted: Columns, residuals: UptakeResiduals, bounds: Bounds) -> "FirstStage":
-        train, pi = residuals.train, bounds.clip("pi", predicted["pi"])
-        shrinking = _Shrinking.fit(predicted["p0"], predicted["p1"], residuals, bounds)
-        g, p0, p1 = shrinking.apply(predicted["p0"], predicted["p1"])
-        rho = pi * p1 + (1 - pi) * p0
+    def fit(
+        cls,
+        predicted: Columns,
+        place: Place | None,
+        train: Groups,
+        where: TrainingLevels | None,
+        bounds: Bounds,
+        knows_pi: bool,
+    ) -> tuple["FirstStage", UptakeResiduals]:
+        """The rule, and the training groups' residuals, which are about the levels' effects too."""
+        residuals = UptakeResiduals.of(predicted, train, bounds)
+        shrinking, levels = _Shrinking.fit(predicted["p0"], predicted["p1"], residuals, bounds), None
+        pi, rho, g = _before_floor(predicted, shrinking, None, None, bounds)
+        if where is not None:
+            p0, p1 = bounds.uptake(pi, rho, g)
+            levels = LevelUptake.fit(where, {"pi": pi, "p0": p0, "p1": p1}, train, knows_pi)
+            pi, rho, g = _before_floor(predicted, shrinking, levels, place, bounds)
+            residuals = UptakeResiduals(train, train.z - pi[train.cell], train.a - rho[train.cell])
+
         unit = _unit(rho, train.mean(rho))
         mean, std_error = residuals.first_stage(unit)
         typical_size = train.mean(np.abs(g / unit))
@@ -183,30 +203,14 @@ class FirstStage:
             below = residuals.first_stage(direction * unit * (direction * g < floor * unit))
             if not below.is_clear:
                 break
-        # Rows with a small first stage hardly count in a joint fit of the effect, so if they can, they get their own.
-        is_weak = direction * g / unit < typical_size / 2
-        return cls(
-            bounds=bounds,
-            shrinking=shrinking,
-            mean_rho=train.mean(rho),
-            sign=sign,
-            keeps_reversed=keeps_reversed,
-            floor=floor,
-            typical_size=typical_size,
-            is_noise=typical_size <= std_error,
-            separates_weak=residuals.first_stage(direction * is_weak).is_clear,
-        )
+        return cls(bounds, shrinking, levels, train.mean(rho), sign, keeps_reversed, floor), residuals
 
-    def apply(self, predicted: Columns) -> Uptake:
-        bounds, pi = self.bounds, self.bounds.clip("pi", predicted["pi"])
-        g, p0, p1 = self.shrinking.apply(predicted["p0"], predicted["p1"])
-        unit, pivot = _unit(pi * p1 + (1 - pi) * p0, self.mean_rho), bounds.pivot(pi, p0, p1)
-        direction = _direction(g, self.sign, self.keeps_reversed)
-        size = direction * g / unit
-        floored = np.where(size < self.floor, direction * self.floor * unit, g)
-        flags = {"clipped pi": bounds.outside("pi", predicted["pi"]), "floored": size < self.floor}
-        for name, wanted in zip(("p0", "p1"), bounds.arms(*pivot, floored), strict=True):
+    def apply(self, predicted: Columns, place: Place | None) -> Uptake:
+        bounds = self.bounds
+        pi, rho, g = _before_floor(predicted, self.shrinking, self.levels, place, bounds)
+        direction, least = _direction(g, self.sign, self.keeps_reversed), self.floor * _unit(rho, self.mean_rho)
+        flags = {"clipped pi": bounds.outside("pi", predicted["pi"]), "floored": direction * g < least}
+        floored = np.where(flags["floored"], direction * least, g)
+        for name, wanted in zip(("p0", "p1"), bounds.arms(pi, rho, floored), strict=True):
             flags[f"clipped {name}"] = bounds.outside(name, wanted)
-        g = floored if self.is_noise else g
-        is_weak = (size < self.typical_size / 2) & self.separates_weak
-        return Uptake(pi, *bounds.uptake(*pivot, floored), g, bounds.arms(*pivot, g), is_weak, flags)
+        return Uptake(pi, *bounds.uptake(pi, rho, floored), g, bounds.arms(pi, rho, g), flags)

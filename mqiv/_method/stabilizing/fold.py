@@ -7,12 +7,11 @@ from typing import TypeVar
 import numpy as np
 
 from mqiv._method.bounds import PROBABILITIES, Bounds
-from mqiv._method.fit import Adjustments
 from mqiv._method.scores import Columns, Vector
-from mqiv._method.stabilizing.first_stage import FirstStage, Uptake, UptakeResiduals
+from mqiv._method.stabilizing.first_stage import FirstStage
 from mqiv._method.stabilizing.groups import Codes, Flags, Groups
-from mqiv._method.stabilizing.level_slopes import OwnEffects, OwnEffectsFitter
-from mqiv._method.stabilizing.levels import LevelUptake, TrainingLevels, level_means
+from mqiv._method.stabilizing.level_slopes import OwnEffects, OwnEffectsFitter, first_stage_spread
+from mqiv._method.stabilizing.levels import Place, TrainingLevels, level_means
 from mqiv._method.stabilizing.outcome_means import OutcomeMeans
 
 Model = TypeVar("Model")
@@ -38,6 +37,16 @@ class Predictions:
     uptake: Columns  # pi, p0 and p1
     outcomes: list[Columns]  # the means in each (A, Z) cell, of the outcome and then of each placebo
     stratum: Codes | None = None  # the combination of levels of the fixed effects
+    inner_fold: Codes | int = -1  # of training cells: the one that was left out to predict them
+
+    @property
+    def place(self) -> Place | None:
+        return None if self.stratum is None else (self.stratum, self.inner_fold)
+
+    def take(self, places: Codes) -> "Predictions":
+        """The learners' predictions for some of the cells."""
+        uptake, *outcomes = ({k: v[places] for k, v in each.items()} for each in (self.uptake, *self.outcomes))
+        return Predictions(uptake, outcomes)
 
     @classmethod
     def of(
@@ -66,7 +75,6 @@ class Training:
 
     cells: Predictions
     groups: list[Groups]  # for each outcome
-    inner_fold: Codes  # by cell
     is_held_out: Flags  # by cell; only with short stacking is any
 
 
@@ -82,8 +90,8 @@ class FoldRule:
     """All of one fold's choices. It holds no rows."""
 
     first_stage: FirstStage
-    level_uptake: LevelUptake | None
     outcomes: list[_OutcomeRule]
+    first_stage_spread: float  # between levels, beyond what their rows show, over the mean first stage
 
     @classmethod
     def fit(cls, training: Training, levels: Codes | None, bounds: Bounds, knows_pi: bool) -> "FoldRule":
@@ -91,15 +99,15 @@ class FoldRule:
         cells, train = training.cells, training.groups[0]
         where, absorbed, absorbed_in_treated = None, None, None
         if levels is not None and cells.stratum is not None:
-            stratum, inner_fold = cells.stratum[train.cell], training.inner_fold[train.cell]
+            stratum, inner_fold = cells.stratum[train.cell], np.asarray(cells.inner_fold)[train.cell]
             where = TrainingLevels(levels, stratum, inner_fold, ~training.is_held_out[train.cell])
             absorbed, absorbed_in_treated = where.effects(train.weight), where.effects(train.weight * train.a)
 
-        residuals = UptakeResiduals.of(cells.uptake, replace(train, absorbed=absorbed), bounds)
-        first_stage = FirstStage.fit(cells.uptake, residuals, bounds)
-        uptake = first_stage.apply(cells.uptake)
-        level_uptake = None if where is None else LevelUptake.fit(where, uptake, residuals, bounds, knows_pi)
-        probabilities, _ = _probabilities(uptake, level_uptake, cells.stratum)
+        train = replace(train, absorbed=absorbed)
+        first_stage, residuals = FirstStage.fit(cells.uptake, cells.place, train, where, bounds, knows_pi)
+        uptake = first_stage.apply(cells.uptake, cells.place)
+        # The levels' means must be those of the residuals that the held-out rows will have.
+        as_held_out = first_stage.apply(cells.uptake, replace(cells, inner_fold=-1).place) if where else uptake
 
         outcomes = []
         for predicted, groups in zip(cells.outcomes, training.groups, strict=True):
@@ -109,47 +117,20 @@ class FoldRule:
             if where is None or cells.stratum is None:
                 outcomes.append(_OutcomeRule(means))
                 continue
-            nuisances = probabilities | means.apply(predicted, uptake, probabilities["p0"], probabilities["p1"])
-            own_effects = OwnEffectsFitter(where, cells.stratum, uptake, residuals, train, treated).fit(nuisances)
-            nuisances = own_effects.apply(nuisances, cells.stratum)
+            fitter = OwnEffectsFitter(where, cells.stratum, uptake, residuals, train, treated)
+            own_effects = fitter.fit(means.apply(predicted, uptake))
+            nuisances = own_effects.apply(means.apply(predicted, as_held_out), cells.stratum)
             outcomes.append(_OutcomeRule(means, own_effects, level_means(where, nuisances, train, treated is not None)))
-        return cls(first_stage, level_uptake, outcomes)
+        return cls(first_stage, outcomes, 0.0 if where is None else first_stage_spread(where, uptake, residuals))
 
     def apply(self, predicted: Predictions) -> tuple[list[Columns], dict[str, Flags]]:
         """Each outcome's nuisances, with the means of the levels still apart; and what was clipped or floored."""
-        uptake, stratum = self.first_stage.apply(predicted.uptake), predicted.stratum
-        probabilities, flags = _probabilities(uptake, self.level_uptake, stratum)
+        uptake, stratum = self.first_stage.apply(predicted.uptake, predicted.place), predicted.stratum
         found = []
         for rule, outcome in zip(self.outcomes, predicted.outcomes, strict=True):
-            nuisances = probabilities | rule.means.apply(outcome, uptake, probabilities["p0"], probabilities["p1"])
+            nuisances = rule.means.apply(outcome, uptake)
             if rule.own_effects and rule.level_means and stratum is not None:
                 nuisances = rule.own_effects.apply(nuisances, stratum)
                 nuisances |= {name: means[stratum] for name, means in rule.level_means.items()}
             found.append(nuisances)
-        return found, flags
-
-
-def _probabilities(
-    uptake: Uptake, levels: LevelUptake | None, stratum: Codes | None
-) -> tuple[Columns, dict[str, Flags]]:
-    if levels is None or stratum is None:
-        return {"pi": uptake.pi, "p0": uptake.p0, "p1": uptake.p1}, uptake.flags
-    probabilities, floored = levels.apply(uptake, stratum)
-    return probabilities, uptake.flags | {"floored": uptake.flags["floored"] | floored}
-
-
-def adjustments(rules: Sequence[FoldRule], n_flagged: Mapping[str, int], n_draws: int = 1) -> Adjustments:
-    """What the folds' rules did, on average. The rules and the counts of flagged rows are those of all draws."""
-    flags = ("floored", *(f"clipped {name}" for name in PROBABILITIES))
-    counts = {name: int(np.ceil(n_flagged[name] / n_draws)) for name in flags}
-    kept = [{"first_stage": rule.first_stage.shrinking.kept, **rule.outcomes[0].means.kept} for rule in rules]
-    own_effects = [rule.outcomes[0].own_effects for rule in rules]
-    return Adjustments(
-        clipped={name: counts[f"clipped {name}"] for name in PROBABILITIES},
-        floored=counts["floored"],
-        floor=float(np.mean([rule.first_stage.floor for rule in rules])),
-        variation_kept={name: float(np.mean([each[name] for each in kept])) for name in kept[0]},
-        draws_of_folds=n_draws,
-        level_spread=float(np.mean([rule.level_uptake.unexplained if rule.level_uptake else 0 for rule in rules])),
-        effect_unmeasured=float(np.mean([each.unmeasured if each else 0 for each in own_effects])),
-    )
+        return found, uptake.flags

@@ -12,7 +12,8 @@ from superlearner import FixedEffects
 Codes = NDArray[np.integer]
 Flags = NDArray[np.bool_]
 
-# The t statistic that some rows must show for a pattern of their own to be believed.
+# The t statistic that some rows must show to be treated apart from the rest: given the other sign or a lower floor, or
+# their levels' own slopes. Those are steps and no matter of degree, so chance must seldom take them.
 CLEAR_T = 3.0
 
 
@@ -25,16 +26,27 @@ class Slope(NamedTuple):
         return self.estimate > CLEAR_T * self.std_error
 
 
-def shrinkage_factor(slope: Slope, least_t2: float) -> float:
+def james_stein(slope: Slope, least_t2: float = 1.0) -> float:
+    """The positive-part James–Stein factor, 1 − 1/t². It is the one rule by which anything here is shrunk.
+
+    References
+    ----------
+    Efron and Morris (1973), "Stein's estimation rule and its competitors: an empirical Bayes approach".
+    """
+    if slope.estimate**2 <= least_t2 * slope.std_error**2:
+        return 0.0
+    return 1 - least_t2 * (slope.std_error / slope.estimate) ** 2
+
+
+def kept_share(calibration: Slope) -> float:
     """How much of a fitted variation to keep, given the slope of out-of-fold responses on it (1 if it is all real).
 
-    None, unless the slope stands out from its noise. Then the share tends to the slope as the data grow, erring high:
-    shrinking real variation in two nuisances at once would bias the estimate, while keeping noise only widens it.
+    The share tends to the slope as the data grow, erring high by a standard error: shrinking real variation in two
+    nuisances at once would bias the estimate, while keeping noise only widens it.
     """
-    estimate, std_error = slope
-    if estimate <= np.sqrt(least_t2) * std_error:
+    if calibration.estimate <= 0:
         return 0.0
-    return min(1.0, estimate + std_error) * (1 - least_t2 * (std_error / estimate) ** 2)
+    return min(1.0, calibration.estimate + calibration.std_error) * james_stein(calibration)
 
 
 class LevelEffects:
@@ -97,11 +109,18 @@ class Groups:
 
         `y_factor` is the multiple of Y that the response holds, by which Y's scatter within a group enters the error.
         """
-        whole = self.weight @ regressor**2
-        response, regressor = self.centred(response), self.centred(regressor)
-        information = self.weight @ regressor**2
+        return self.instrumented(response, regressor, regressor, y_factor)
+
+    def instrumented(
+        self, response: Vector, regressor: Vector, instrument: Vector, y_factor: Vector | float = 0.0
+    ) -> Slope:
+        """The same by instrumental variables. There is no slope unless the regressor rises with the instrument."""
+        whole, is_own = self.weight @ instrument**2, regressor is instrument
+        response, instrument = self.centred(response), self.centred(instrument)
+        regressor = instrument if is_own else self.centred(regressor)
+        information = self.weight @ (regressor * instrument)
         if information <= 1e-12 * whole:
             return Slope(0.0, np.inf)
-        slope = self.weight @ (response * regressor) / information
+        slope = self.weight @ (response * instrument) / information
         squares = self.weight * (response - slope * regressor) ** 2 + y_factor**2 * self.scatter
-        return Slope(float(slope), float(np.sqrt(self.design_effect * squares @ regressor**2) / information))
+        return Slope(float(slope), float(np.sqrt(self.design_effect * squares @ instrument**2) / information))

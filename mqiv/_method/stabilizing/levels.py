@@ -5,31 +5,23 @@ errors is a bias. So each residual in the scores is taken about its unshrunk mea
 whose error has mean 0. Shrunken effects go only into π, p₀ and p₁, where they improve the weights.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit, logit
 
 from mqiv._errors import DataError
 from mqiv._inputs.data import Data
-from mqiv._method.bounds import Bounds
+from mqiv._method.bounds import safe_logit
 from mqiv._method.scores import Columns, Vector
-from mqiv._method.stabilizing.first_stage import Uptake, UptakeResiduals, safe_logit
-from mqiv._method.stabilizing.groups import Codes, Flags, Groups, LevelEffects
+from mqiv._method.stabilizing.groups import Codes, Flags, Groups, LevelEffects, Slope, james_stein
+from mqiv._method.variance import share
 
-_LEAST_SHARE_OF_FIRST_STAGE = 0.5
-# Added to a level's sum of squared regressors, to which a row gives about a quarter.
-_RIDGE, _LEAST_UNSHRUNK = 0.5, 0.4
+# A stratum, and the inner fold that must not count toward its effects. Held-out rows have the last, which is none.
+Place = tuple[Codes, Codes | int]
 
-
-@dataclass(frozen=True)
-class LevelSlopes:
-    """How far a slope within a level is from the common one."""
-
-    own: Vector  # for each stratum, from the training rows of its level; all but unshrunk
-    expected: Vector  # for each training group, given only the other inner folds of its level
-    unexplained: float  # the standard deviation of the true slopes about those
-    unshrunk: float  # the share of a slope that the ridge leaves, on average; `own` makes up for it
+# Residuals that vary less than this share of a binomial's do so by chance.
+_LEAST_DISPERSION = 0.5
 
 
 @dataclass(frozen=True)
@@ -41,119 +33,103 @@ class TrainingLevels:
     inner_fold: Codes
     is_counted: Flags  # short stacking has the held-out fold among the groups, and it must not give its own effects
 
+    @property
+    def n_inner_folds(self) -> int:
+        return int(self.inner_fold.max()) + 1
+
     def effects(self, weight: Vector) -> LevelEffects:
         return LevelEffects(self.levels, self.stratum, weight)
 
-    def _by_level_and_fold(self, level: Codes, n_levels: int, values: Vector) -> Vector:
-        n_folds = int(self.inner_fold.max()) + 1
+    def by_inner_fold(self, level: Codes, n_levels: int, values: Vector) -> Vector:
+        """Sums of values by group: levels by inner folds."""
+        n_folds = self.n_inner_folds
         sums = np.bincount(level * n_folds + self.inner_fold, values * self.is_counted, n_levels * n_folds)
         return np.asarray(sums, dtype=float).reshape(n_levels, n_folds)
 
-    def slopes(self, codes: Codes, train: Groups, x: Vector, response: Vector) -> LevelSlopes | None:
-        """The slopes of a response on x in the levels of one fixed effect, if they clearly differ."""
-        level, weight = codes[self.stratum], train.weight * self.is_counted
-        residual = train.centred(response - train.slope(response, x).estimate * x)
 
-        def sums(values: Vector | float) -> Vector:
-            """Levels by the inner fold that is left out; in the last column, none is."""
-            by_fold = self._by_level_and_fold(level, int(codes.max()) + 1, weight * values)
-            return np.asarray(by_fold.sum(axis=1, keepdims=True) - np.pad(by_fold, ((0, 0), (0, 1))))
+@dataclass(frozen=True)
+class LogitEffects:
+    """Empirical-Bayes effects of some levels on the logit of a 0/1 value."""
 
-        total = sums(x)
-        mean = total / np.maximum(sums(1.0), 1e-9)
-        information, ridge = sums(x * x) - mean * total, _RIDGE * train.design_effect
-        slopes = (sums(x * residual) - mean * sums(residual)) / (information + ridge)
-        out_of_fold = slopes[level, self.inner_fold]
-        calibration = train.slope(residual, x * out_of_fold, 1.0)
-        if not calibration.is_clear:
-            return None
-        reliability = calibration.estimate
-        unshrunk = max(np.average((information / (information + ridge))[level, -1], weights=weight), _LEAST_UNSHRUNK)
-        variance = np.average(out_of_fold**2, weights=weight) * reliability * (1 / unshrunk - reliability)
-        return LevelSlopes(
-            slopes[codes, -1] / unshrunk, reliability * out_of_fold, max(variance, 0.0) ** 0.5, float(unshrunk)
-        )
+    level: Codes  # by group
+    n_levels: int
+    flags: Flags
+    penalty: float  # the noise's dispersion over the effects' variance; infinite if the levels are alike
 
-    def shrunken_logits(self, level: Codes, n_levels: int, flags: Flags, link: Vector, weight: Vector) -> Vector:
-        """Empirical-Bayes effects on the logit scale, given each group's level, 0/1 value and logit so far.
+    @classmethod
+    def of(
+        cls, levels: TrainingLevels, level: Codes, n_levels: int, flags: Flags, link: Vector, weight: Vector
+    ) -> "LogitEffects":
+        """The effects' variance is the covariance of a level's residuals across inner folds.
 
-        Their variance is the covariance of a level's residuals across inner folds. Rows that depend on one another in
-        any other way share a cluster, and so a fold.
+        Rows that depend on one another in any other way share a cluster, and so a fold.
         """
-        p, weight = expit(link), weight * self.is_counted
-        totals = self._by_level_and_fold(level, n_levels, weight * (flags - p))
-        information = self._by_level_and_fold(level, n_levels, weight * p * (1 - p))
+        p = expit(link)
+        totals = levels.by_inner_fold(level, n_levels, weight * (flags - p))
+        information = levels.by_inner_fold(level, n_levels, weight * p * (1 - p))
         across, pairs = (each.sum(axis=1) ** 2 - (each**2).sum(axis=1) for each in (totals, information))
-        effects = np.zeros(n_levels)
-        if pairs.sum() <= 0:
-            return effects
-        variance = across.sum() / pairs.sum()
-        if variance <= np.linalg.norm(across - variance * pairs) / pairs.sum():
-            return effects
-        dispersion = max(((totals**2).sum() - variance * (information**2).sum()) / information.sum(), 0.5)
-        penalty = dispersion / variance
-        for _ in range(8):
-            p = expit(link + effects[level])
-            score = np.bincount(level, weight * (flags - p), n_levels) - penalty * effects
-            effects += np.clip(score / (np.bincount(level, weight * p * (1 - p), n_levels) + penalty), -1, 1)
-        return effects
+        variance = float(share(across.sum(), pairs.sum()))
+        if variance <= 0 or not (
+            kept := james_stein(Slope(variance, float(np.linalg.norm(across - variance * pairs) / pairs.sum())))
+        ):
+            return cls(level, n_levels, flags, np.inf)
+        dispersion = ((totals**2).sum() - variance * (information**2).sum()) / information.sum()
+        return cls(level, n_levels, flags, max(dispersion, _LEAST_DISPERSION) / (kept * variance))
+
+    def fitted(self, link: Vector, weight: Vector) -> Vector:
+        """Each level's effect: its share moves toward the one seen, as a beta prior with that penalty would have it."""
+        if self.penalty == np.inf:
+            return np.zeros(self.n_levels)
+        p = expit(link)
+        total, seen, expected, information = (
+            np.bincount(self.level, weight * each, self.n_levels) for each in (1.0, self.flags, p, p * (1 - p))
+        )
+        before = share(expected, total)
+        after = before + information / (information + self.penalty) * share(seen - expected, total)
+        return safe_logit(after) - safe_logit(before)
 
 
 @dataclass(frozen=True)
 class LevelUptake:
-    """What each stratum adds to the logits of π, p₀ and p₁."""
+    """What each `Place` adds to the logits of π, p₀ and p₁."""
 
-    bounds: Bounds
-    pi: Vector | None  # None if π is known
-    arms: Vector  # arms by strata
-    signs_differ: bool
-    unexplained: float  # the spread of the levels' first stages that their rows do not show, over the mean one
+    pi: Vector  # strata by inner folds left out
+    arms: Vector  # the same for each arm
+    differs: bool  # whether the levels differ in uptake at all
 
     @classmethod
-    def fit(
-        cls, levels: TrainingLevels, uptake: Uptake, residuals: UptakeResiduals, bounds: Bounds, knows_pi: bool
-    ) -> "LevelUptake":
-        train, n_strata = residuals.train, len(levels.levels)
-        pi, arms, arm = np.zeros(n_strata), np.zeros((2, n_strata)), train.z.astype(np.intp)
-        pi_link, link = logit(uptake.pi)[train.cell], safe_logit(train.own(uptake.p0, uptake.p1))
+    def fit(cls, levels: TrainingLevels, probabilities: Columns, train: Groups, knows_pi: bool) -> "LevelUptake":
+        """Each fixed effect in turn on π, then on both arms' uptake, then on each arm's."""
+        n_strata, arm = len(levels.levels), train.z.astype(np.intp)
+        pi, arms = np.zeros((n_strata, levels.n_inner_folds + 1)), np.zeros((2, n_strata, levels.n_inner_folds + 1))
+        pi_link = safe_logit(probabilities["pi"])[train.cell]
+        uptake_link = safe_logit(train.own(probabilities["p0"], probabilities["p1"]))
+        counted = train.weight * levels.is_counted
+        weights = [*(counted * (levels.inner_fold != fold) for fold in range(levels.n_inner_folds)), counted]
+
+        def effects(level: Codes, n_levels: int, flags: Flags, link: Vector, so_far: Vector) -> Vector:
+            """Levels by the inner fold left out. `so_far` has the earlier effects, groups by the same."""
+            model = LogitEffects.of(levels, level, n_levels, flags, link + so_far[:, -1], train.weight)
+            return np.column_stack([model.fitted(link + so_far[:, j], weight) for j, weight in enumerate(weights)])
+
         for codes in levels.levels.T:
-            level, n_levels = codes[levels.stratum], codes.max() + 1
+            level, n_levels = codes[levels.stratum], int(codes.max()) + 1
             if not knows_pi:
-                pi += levels.shrunken_logits(level, n_levels, train.z, pi_link + pi[levels.stratum], train.weight)[
-                    codes
-                ]
-            so_far = link + arms[arm, levels.stratum]
-            arms += levels.shrunken_logits(level, n_levels, train.a, so_far, train.weight)[codes]
+                pi += effects(level, n_levels, train.z, pi_link, pi[levels.stratum])[codes]
+            arms += effects(level, n_levels, train.a, uptake_link, arms[arm, levels.stratum])[codes]
         for codes in levels.levels.T:
-            level_and_arm, so_far = 2 * codes[levels.stratum] + arm, link + arms[arm, levels.stratum]
-            by_arm = levels.shrunken_logits(level_and_arm, 2 * codes.max() + 2, train.a, so_far, train.weight)
-            arms += by_arm.reshape(-1, 2)[codes].T
+            level, n_levels = 2 * codes[levels.stratum] + arm, 2 * int(codes.max()) + 2
+            by_arm = effects(level, n_levels, train.a, uptake_link, arms[arm, levels.stratum])
+            arms += np.array([by_arm[2 * codes], by_arm[2 * codes + 1]])
+        return cls(pi, arms, bool(arms.any()))
 
-        g = (uptake.p1 - uptake.p0)[train.cell]
-        of_uptake = replace(train, scatter=np.zeros(len(g)))
-        signs_differ, variance = False, 0.0
-        for codes in levels.levels.T:
-            if slopes := levels.slopes(codes, of_uptake, residuals.z, residuals.a - residuals.z * g):
-                # Do the rows whose first stage is reversed by the other folds of their level clearly show that sign?
-                reversed_sign = np.where(g * (g + slopes.expected) < 0, -np.sign(g), 0.0)
-                signs_differ |= train.slope(residuals.a, residuals.z * reversed_sign).is_clear
-                variance += slopes.unexplained**2
-        unexplained = variance**0.5 / np.average(np.abs(g), weights=train.weight)
-        return cls(bounds, None if knows_pi else pi, arms, signs_differ, float(unexplained))
-
-    def apply(self, uptake: Uptake, stratum: Codes) -> tuple[Columns, Flags]:
-        """π, p₀ and p₁, and where those needed a floor."""
-        bounds, pi = self.bounds, uptake.pi
-        if self.pi is not None:
-            pi = bounds.clip("pi", expit(logit(pi) + self.pi[stratum]))
-        p0, p1 = expit(safe_logit(np.array([uptake.p0, uptake.p1])) + self.arms[:, stratum])
-        rarer = np.minimum(1, (pi * p1 + (1 - pi) * p0) / (pi * uptake.p1 + (1 - pi) * uptake.p0))
-        least = _LEAST_SHARE_OF_FIRST_STAGE * rarer * (uptake.p1 - uptake.p0)
-        if self.signs_differ:
-            least = np.copysign(least, p1 - p0)
-        floored = np.sign(least) * (p1 - p0) < np.abs(least)
-        p0, p1 = bounds.uptake(*bounds.pivot(pi, p0, p1), np.where(floored, least, p1 - p0))
-        return {"pi": pi, "p0": p0, "p1": p1}, floored
+    def apply(self, probabilities: Columns, place: Place) -> Columns:
+        moved = {"pi": self.pi[place], "p0": self.arms[0][place], "p1": self.arms[1][place]}
+        # A probability of exactly 0 or 1, or one that is known, stays as it is.
+        return {
+            name: np.where(by == 0, probabilities[name], expit(logit(probabilities[name]) + by))
+            for name, by in moved.items()
+        }
 
 
 def level_means(levels: TrainingLevels, nuisances: Columns, train: Groups, treated_too: bool) -> Columns:

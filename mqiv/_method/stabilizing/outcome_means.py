@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mqiv._method.bounds import NUMERICALLY_ZERO
 from mqiv._method.scores import Columns, Vector
 from mqiv._method.stabilizing.first_stage import Uptake, UptakeResiduals
-from mqiv._method.stabilizing.groups import Groups, shrinkage_factor
+from mqiv._method.stabilizing.groups import Groups, james_stein, kept_share
 
-_LEAST_T2, _LEAST_T2_OF_GAP = 2.0, 4.0
+
+def arm_mean(predicted: Columns, z: int, p: Vector) -> Vector:
+    """e_z, from the outcome's means among the treated and the untreated of an arm with uptake p."""
+    return p * predicted[f"treated{z}"] + (1 - p) * predicted[f"untreated{z}"]
 
 
 def _means_and_gap(predicted: Columns, uptake: Uptake) -> tuple[Columns, Vector]:
@@ -16,20 +20,23 @@ def _means_and_gap(predicted: Columns, uptake: Uptake) -> tuple[Columns, Vector]
     means: Columns = {name: predicted[name] for name in ("e10", "e11") if name in predicted}
     gaps = []
     for z, p in enumerate(uptake.unbounded):
-        treated, untreated = predicted[f"treated{z}"], predicted[f"untreated{z}"]
-        means[f"e{z}"] = p * treated + (1 - p) * untreated
-        gaps.append(treated - untreated)
+        means[f"e{z}"] = arm_mean(predicted, z, p)
+        gaps.append(predicted[f"treated{z}"] - predicted[f"untreated{z}"])
     return means, (1 - uptake.arm1_share) * gaps[0] + uptake.arm1_share * gaps[1]
 
 
 @dataclass(frozen=True)
 class _Effect:
-    """The effect, shrunk toward a constant plus a multiple of the gap. Fields are for strong, then weak g."""
+    """A conditional effect, contrast/g, as a constant plus a share of each of two directions.
 
-    constant: Vector
-    mean_gap: Vector
-    gap_share: Vector
-    kept: Vector
+    The first is the gap between the treated and the untreated. It is confounded, but far less noisy than the fitted
+    effect, so it can show variation which that hides. The second is the rest of the fitted effect.
+    """
+
+    constant: float
+    mean_gap: float
+    gap_share: float
+    kept: float
 
     @classmethod
     def fit(
@@ -43,30 +50,22 @@ class _Effect:
         train: Groups,
     ) -> "_Effect":
         """Nothing is divided by g: the response below has mean (Z − π)·g·effect, given Z and X."""
-        response, g = residual + residuals.z * contrast[train.cell], uptake.g[train.cell]
-        found = np.zeros((4, 2))
-        for stratum in (0, 1) if uptake.is_weak.any() else (0,):
-            instrument = residuals.z * (uptake.is_weak[train.cell] == stratum)
-            constant = train.slope(response, instrument * g).estimate
-            mean_gap = gap_share = 0.0
-            if np.ptp(gap) > 1e-9 * np.abs(gap).max():
-                # The gap is confounded, but far less noisy than the fitted effect, so it can show what that hides.
-                mean_gap = train.slope(instrument * g * gap[train.cell], instrument * g).estimate
-                along = train.slope(
-                    response - constant * residuals.a, instrument * g * (gap - mean_gap)[train.cell], y_factor
-                )
-                gap_share = shrinkage_factor(along, _LEAST_T2_OF_GAP)
-            simple = (constant + gap_share * (gap - mean_gap))[train.cell]
-            variation = contrast[train.cell] - simple * g
-            calibration = train.slope(response - simple * residuals.a, instrument * variation, y_factor)
-            found[:, stratum] = constant, mean_gap, gap_share, shrinkage_factor(calibration, _LEAST_T2)
-        return cls(*found)
+        gap, contrast, g = gap[train.cell], contrast[train.cell], uptake.g[train.cell]
+        response, instrument = residual + residuals.z * contrast, residuals.z * g
+        constant = train.slope(response, instrument).estimate
+        mean_gap = gap_share = 0.0
+        if np.ptp(gap) > NUMERICALLY_ZERO * np.abs(gap).max():
+            mean_gap = train.slope(instrument * gap, instrument).estimate
+            along_gap = train.slope(response - constant * residuals.a, instrument * (gap - mean_gap), y_factor)
+            gap_share = kept_share(along_gap)
+        simple = constant + gap_share * (gap - mean_gap)
+        along_rest = train.slope(response - simple * residuals.a, residuals.z * (contrast - simple * g), y_factor)
+        return cls(constant, mean_gap, gap_share, kept_share(along_rest))
 
     def apply(self, contrast: Vector, gap: Vector, uptake: Uptake) -> tuple[Vector, Vector]:
-        """The shrunken contrast, and the simple model's effect."""
-        stratum = uptake.is_weak.astype(np.intp)
-        simple = self.constant[stratum] + self.gap_share[stratum] * (gap - self.mean_gap[stratum])
-        return self.kept[stratum] * contrast + (1 - self.kept[stratum]) * simple * uptake.g, simple
+        """The shrunken contrast; and the effect without the second direction, which needs no division by g."""
+        simple = self.constant + self.gap_share * (gap - self.mean_gap)
+        return self.kept * contrast + (1 - self.kept) * simple * uptake.g, simple
 
 
 def _with_contrast(means: Columns, arm0: str, arm1: str, contrast: Vector, arm1_share: Vector) -> Columns:
@@ -96,7 +95,11 @@ class OutcomeMeans:
     direct: float
     wald: _Effect
     att: _Effect | None
-    kept: dict[str, float]  # of each effect's fitted variation, on average
+
+    @property
+    def kept(self) -> dict[str, float]:
+        """The share of each effect's fitted variation."""
+        return {"wald": self.wald.kept} if self.att is None else {"wald": self.wald.kept, "att": self.att.kept}
 
     @classmethod
     def fit(
@@ -104,33 +107,32 @@ class OutcomeMeans:
     ) -> "OutcomeMeans":
         """`treated` is None if the treated are too few in an arm to tell the direct effect."""
         means, gap = _means_and_gap(predicted, uptake)
-        direct, stratum = 0.0, uptake.is_weak.astype(np.intp)
+        direct = 0.0
         if treated is not None:
             treated_residual = treated.centred(train.y - train.own(means["e10"], means["e11"]))
             regressor = treated.z - uptake.arm1_share[treated.cell]
             response = treated_residual + regressor * (means["e11"] - means["e10"])[treated.cell]
-            slope, std_error = treated.slope(response, regressor, 1.0)
-            if slope**2 > _LEAST_T2 * std_error**2:
-                direct = slope * (1 - _LEAST_T2 * (std_error / slope) ** 2)
+            constant = treated.slope(response, regressor, 1.0)
+            direct = constant.estimate * james_stein(constant)
 
         residual = train.y - train.own(means["e0"], means["e1"])
         wald = _Effect.fit(means["e1"] - means["e0"] - direct, gap, residual, 1.0, uptake, residuals, train)
-        kept = {"wald": train.mean(wald.kept[stratum])}
         if treated is None:
-            return cls(direct, wald, None, kept)
+            return cls(direct, wald, None)
 
         means, _ = _with_wald(means, gap, uptake, direct, wald)
         factor = train.a / train.own(uptake.p0, uptake.p1)
         residual = train.y - train.own(means["e0"], means["e1"]) - factor * treated_residual
         att = _Effect.fit(net_contrast(means), gap, residual, 1 - factor, uptake, residuals, train)
-        return cls(direct, wald, att, kept | {"att": train.mean(att.kept[stratum])})
+        return cls(direct, wald, att)
 
-    def apply(self, predicted: Columns, uptake: Uptake, p0: Vector, p1: Vector) -> Columns:
-        """The means at p₀ and p₁. Uptake that a floor adds must add its effect, or it would pass for a direct one."""
+    def apply(self, predicted: Columns, uptake: Uptake) -> Columns:
+        """All the nuisances. Uptake that a floor adds must add its effect, or it would pass for a direct one."""
         means, gap = _means_and_gap(predicted, uptake)
         means, effect = _with_wald(means, gap, uptake, self.direct, self.wald)
         if self.att is not None:
             contrast, effect = self.att.apply(net_contrast(means), gap, uptake)
             means = _with_contrast(means, "e10", "e11", means["e1"] - means["e0"] - contrast, uptake.arm1_share)
         before0, before1 = uptake.unbounded
-        return means | {"e0": means["e0"] + effect * (p0 - before0), "e1": means["e1"] + effect * (p1 - before1)}
+        e0, e1 = means["e0"] + effect * (uptake.p0 - before0), means["e1"] + effect * (uptake.p1 - before1)
+        return {"pi": uptake.pi, "p0": uptake.p0, "p1": uptake.p1} | means | {"e0": e0, "e1": e1}

@@ -146,8 +146,9 @@ def test_partitions_give_what_memory_gives_and_a_saved_result_keeps_the_sums(tmp
     table = unconfounded(3000).sort_values("site")
     table["region"] = np.where(table.site < 2, "north", np.where(table.x > 0, "south", "east"))
     roles = ROLES | {"covariates": ["x", "region"], "weights": "w", "cluster": "g", "fixed_effects": "site"}
-    partitioned = mqiv.estimate(dd.from_pandas(table, npartitions=3, sort=False), **roles, **QUICK)
-    found, expected = partitioned.comparators().tidy(), mqiv.estimate(table, **roles, **QUICK).comparators().tidy()
+    roles |= QUICK | {"learners": ["gam"]}  # which follows the sine
+    partitioned = mqiv.estimate(dd.from_pandas(table, npartitions=3, sort=False), **roles)
+    found, expected = partitioned.comparators().tidy(), mqiv.estimate(table, **roles).comparators().tidy()
     fitted = ["itt", "late", "adjusted"]
     pd.testing.assert_frame_equal(found.drop(fitted), expected.drop(fitted), rtol=1e-9)
     assert ((found.estimate - expected.estimate).abs() < expected.std_error).all()  # their folds differ

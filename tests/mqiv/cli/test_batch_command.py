@@ -133,7 +133,12 @@ def test_every_output_has_the_results_own_warnings_though_python_ignores_them(cl
     write_jobs(f"[[jobs]]\n{job}", learners="linear")
     run = cli("batch jobs.toml --json")
     [job], stored = run.json["jobs"], list(mqiv.load("r.mqiv").warnings)
-    assert [each[:15] for each in stored] == ["Column 'region'", "The subset cann", "Weak first stag"]
+    assert [each[:15] for each in stored] == [
+        "Column 'region'",
+        "The subset cann",
+        "Weak first stag",
+        "Impossible esti",
+    ]
     assert re.findall(r"WARNING job1: (.*)", run.err) == table()["warnings"][0].split(" | ") == stored
     assert job["warnings"] == [each["message"] for each in job["result"]["warnings"]] == stored
 

@@ -77,7 +77,7 @@ def test_a_number_is_a_code_before_it_is_a_label_unless_it_is_quoted(run, rows):
     bare, quoted = (run(rows, labels, f"--subset 'g == {each}'") for each in ("1", '"1"'))
     assert (wald(bare), wald(quoted)) == (by_hand(rows[rows.g == 1]), by_hand(rows[rows.g == 2]))
     assert "also the label of the code 2" in bare.err
-    assert not quoted.err
+    assert "label" not in quoted.err
 
 
 def test_an_outcome_with_codes_for_no_answer_is_warned_of_and_the_remedies_work(run, rows):

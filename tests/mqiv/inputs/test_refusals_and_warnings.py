@@ -141,7 +141,7 @@ def test_the_limit_on_levels():
 
 @pytest.mark.usefixtures("overlap_may_be_poor")
 @pytest.mark.parametrize(("count", "remedy"), [(3, {"n_folds": 3}), (1, {"n_folds": 5, "estimands": ["wald"]})])
-@pytest.mark.usefixtures("estimate_may_be_wild")
+@pytest.mark.usefixtures("estimate_may_be_wild", "cell_may_be_thin")
 def test_the_remedies_for_a_small_cell_work(fit, data, count, remedy):
     assert np.isfinite(fit(**with_few_treated(data, count), **remedy).tidy()).all(axis=None)
 

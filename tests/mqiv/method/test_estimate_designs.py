@@ -127,7 +127,7 @@ def test_folds_are_stratified_on_treatment_and_instrument(data, baseline):
     assert (counts.max(axis=1) - counts.min(axis=1) <= 1).all()
 
 
-@pytest.mark.usefixtures("overlap_may_be_poor")
+@pytest.mark.usefixtures("overlap_may_be_poor", "cell_may_be_thin")
 def test_folds_keep_clusters_whole_and_spread_a_rare_cell(fit):
     data = simulate(200, random_state=0).assign(school=np.arange(200) // 5)
     rare = (data["school"] % 8 == 0) & (data.index % 5 == 0)

@@ -47,11 +47,7 @@ def test_the_att_is_near_that_with_true_nuisances(fit, score, size, law):
 @pytest.mark.parametrize(
     ("size", "law"),
     [
-        pytest.param(
-            100,
-            {"p0": (0.275, 0.11), "p1": (0.66, 0.264), "direct": (0, 2)},
-            marks=pytest.mark.xfail(reason="both sources are about one standard error low here"),
-        ),
+        (100, {"p0": (0.275, 0.11), "p1": (0.66, 0.264), "direct": (0, 2)}),
         (50, {"p1": (0.66, 0.42), "effect": (1, 4)}),
         (50, {"pi": (0.5, 0.1), "effect": (1, 4)}),
         (50, {"p1": (0.66, 0.42), "confounding": (1, 8)}),

@@ -14,7 +14,11 @@ from mqiv.datasets import simulate, true_nuisances
 
 # Nuisances that are wrong on purpose give wild estimates.
 pytestmark = pytest.mark.filterwarnings(
-    "error", "ignore::mqiv.WeakFirstStageWarning", "ignore:Impossible estimate", "ignore:One (row|cluster) holds most"
+    "error",
+    "ignore::mqiv.WeakFirstStageWarning",
+    "ignore:Impossible estimate",
+    "ignore:One (row|cluster) holds most",
+    "ignore:Thin cell",
 )
 quick = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 2**32 - 1)

@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 import mqiv
-from mqiv._partitioned import blocks, estimation, learning
+from mqiv._method.stabilizing import offsets
+from mqiv._partitioned import blocks, estimation
 from mqiv._partitioned.keys import label_keys
 
 dask = pytest.importorskip("dask", reason='Dask is not installed: pip install ".[dask]"')
@@ -168,7 +169,8 @@ def test_rows_of_the_sample_are_predicted_in_their_partitions_as_they_were_when_
     roles = {"covariates": ["x1", "kind", "rank", "flag", "code"], "fixed_effects": ["site"], "missing": "keep"}
     source = estimate(rows.sort_values("kind"), **roles, sample_rows=4000)._blocks("")[0]
     ((learned, held_out, _),) = found
-    monkeypatch.setattr(learning._Ensemble, "predict", lambda self, features: self.model.predict(features))
+    monkeypatch.setattr(offsets.Ranges, "held", lambda self, predicted: predicted)
+    monkeypatch.setattr(offsets.Corrections, "offsets", lambda *given: [0.0])
     parts = dask.compute(*source.partitions.each(source.reading.read))
     predicted = [each for part in parts for _, _, each in learned.predictions(*part)]
     for name, expected in (held_out.uptake | held_out.outcomes[0]).items():
@@ -205,7 +207,6 @@ def test_a_label_has_one_key_however_it_is_stored():
         ({"covariates": ["y"]}, "two roles"),
         ({"treatment": "kind"}, "must be binary"),
         ({"sample_rows": 0.1}, "whole number"),
-        ({"fixed_effects": ["town"]}, "clustered by level"),
     ],
 )
 def test_what_partitions_cannot_do_is_refused(data, arguments, message):
