@@ -61,16 +61,14 @@ NOT_2SLS = (
 def adjusted(r: Rows) -> Vector:
     """(A − p_Z)/(1 − p_Z)·(Y − μ₀), whose ratio to ΣA is the ATT if Z and X hold all the confounding.
 
-    μ₀ = E(Y | A=0, Z, X) follows from e_Z = p_Z·e₁Z + (1 − p_Z)·μ₀. Z is adjusted for, since it moves the treatment and
-    may move the outcome.
+    μ₀ is the mean of the untreated. Z is adjusted for, since it moves the treatment and may move the outcome.
 
     References
     ----------
     Hahn (1998), "On the role of the propensity score in efficient semiparametric estimation of average treatment
     effects".
     """
-    untreated_mean = r.treated_mean - share(r.treated_mean - r.outcome_mean, 1 - r.p)
-    return (r.a - (1 - r.a) * share(r.p, 1 - r.p)) * (r.y - untreated_mean)
+    return (r.a - (1 - r.a) * share(r.p, 1 - r.p)) * (r.y - r.untreated_mean)
 
 
 def _untreated(block: Block) -> Vector:
@@ -89,10 +87,8 @@ def comparator_moments(estimands: Sequence[str], facts: Facts) -> dict[str, Mome
     """Those that the estimands' nuisances give, and the data identify."""
     moments = {"untreated_mean": _mean_among(_untreated)}
     fitted = {nuisance for name in estimands for nuisance in ESTIMANDS[name].needs}
-    if facts.instruments:
-        has_both_means = "att" in estimands
-    else:
-        has_both_means = {"e0", "e1", "e10", "e11"} <= fitted
+    has_both_means = bool(facts.instruments) or {"e0", "e1", "e10", "e11"} <= fitted
+    if not facts.instruments:
         moments["control_mean"] = _mean_among(_control_arm)
         if {"e0", "e1"} <= fitted:
             moments["reduced form of wald"] = Moment.of(scores.reduced_form, everyone)

@@ -69,9 +69,10 @@ class Rows:
         return self.own(self.e10, self.e11)
 
     @property
-    def outcome_mean(self) -> Vector:
-        """e_Z."""
-        return self.own(self.e0, self.e1)
+    def untreated_mean(self) -> Vector:
+        """μ₀ = E(Y | A=0, Z, X), from e_Z = p_Z·e₁Z + (1 − p_Z)·μ₀. Where everyone is treated, e₁Z stands in."""
+        excess = self.treated_mean - self.own(self.e0, self.e1)
+        return self.treated_mean - np.divide(excess, 1 - self.p, out=np.zeros(len(excess)), where=self.p != 1)
 
     @cached_property
     def g(self) -> Vector:
@@ -110,7 +111,7 @@ class Rows:
     @cached_property
     def outcome_residual(self) -> Vector:
         """Y − e_Z."""
-        return self.scale * (self.y - self.outcome_mean)
+        return self.scale * (self.y - self.own(self.e0, self.e1))
 
     @cached_property
     def treated_residual(self) -> Vector:

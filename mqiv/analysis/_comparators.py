@@ -147,7 +147,7 @@ def _ratio(joint: Joint) -> Estimate:
 
 
 def _why_not(fit: Fit, name: str) -> str:
-    if fit.facts.instruments and name != "adjusted":
+    if fit.facts.instruments:
         return "the instrument is not binary"
     if name == "late" and fit._holds(_REDUCED_FORM):
         return "the mean first stage is 0"
@@ -155,8 +155,7 @@ def _why_not(fit: Fit, name: str) -> str:
         return "everyone in one arm of the instrument is treated"
     if not fit._holds("untreated_mean"):
         return "version 0.2.0 did not save their sums with partitioned data"
-    needed = "att" if fit.facts.instruments else "att or single_arm"
-    return f"the nuisances for that were not fitted; estimate again with {needed} among the estimands"
+    return "the nuisances for that were not fitted; estimate again with att or single_arm among the estimands"
 
 
 def _warnings(fit: Fit, found: dict[str, Estimate], regressions: LeastSquares) -> dict[str, str]:

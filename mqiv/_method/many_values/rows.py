@@ -88,9 +88,8 @@ class ManyValuedRows(Rows):
         return self.nuisances["e1"]
 
     @property
-    def outcome_mean(self) -> Vector:
-        """e_Z = e₁Z + p_Z·δ + w, from the ATT's pseudo-outcome."""
-        return self.treated_mean + self.p * self.nuisances["delta_att"] + self.nuisances["w_att"]
+    def untreated_mean(self) -> Vector:
+        return self.nuisances["e0"]
 
     @cached_property
     def rho(self) -> Vector:
