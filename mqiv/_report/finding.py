@@ -19,16 +19,26 @@ _MOST_LOG_POINTS = 20  # beyond which a percentage would have ten digits
 def finding(study: Study, checks: list[Check]) -> list[str]:
     details = [_interval(study), _possible(study), _scale(study)]
     if study.is_effect:
-        details.append(
-            f"The finding is about the treated ({int(study.facts.cell_counts[1].sum()):,} of the rows); treatment "
-            "might do something else for others."
-        )
+        details.append(_whose(study))
     labels = study.facts.source.labels_within([*filter(None, study.facts.roles.values()), study.subset])
     details += [f"{quoted(name)} is labelled {quoted(label)}." for name, label in labels.items()]
     found = [paragraph(_lead(study), "finding"), paragraph(" ".join(filter(None, details))), verdict(checks)]
     if study.unread:
         found.append(paragraph(f"{_left_out(study)} {study.unread}", "note"))
     return found
+
+
+def _whose(study: Study) -> str:
+    facts, where = study.facts, ""
+    if facts.fixed_effects:
+        names = listed([quoted(study.names.column(name)) for name in facts.fixed_effects])
+        where = f" in the sample's own levels of {names}"
+        if facts.n_set_aside:
+            where = f" in those levels of {names} in which the instrument varies"
+    return (
+        f"The finding is about the treated{where} ({int(facts.cell_counts[1].sum()):,} of the rows); treatment might "
+        "do something else for others."
+    )
 
 
 def _left_out(study: Study) -> str:

@@ -35,7 +35,9 @@ def _flow(study: Study) -> str:
     if source.n_undecided:
         steps.append(("Dropped: a missing value leaves it unknown whether they are in the subset", source.n_undecided))
     steps += [("Dropped: a value is missing or infinite", facts.n_dropped), ("Rows analysed", facts.n_rows)]
-    if weightless := facts.n_rows - int(facts.cell_counts.sum()):
+    if facts.n_set_aside:
+        steps.append(("Of those, set aside: their level has only one arm of the instrument", facts.n_set_aside))
+    if weightless := facts.n_rows - facts.n_set_aside - int(facts.cell_counts.sum()):
         steps.append(("Of those, with a weight of 0", weightless))
     notes = []
     for meaning, counts in (
@@ -67,6 +69,8 @@ def _cells(study: Study) -> str:
         table["Mean outcome"] = (outcome / np.where(weight > 0, weight, np.nan)).ravel()
     notes = [f"Treated: {study.state('treatment', 1)}. Untreated: it is {names.level('treatment', 0)}."]
     notes.append(f"The outcome is {study.outcome}.")
+    if study.facts.n_set_aside:
+        notes.append("The rows that are set aside are not counted here, or in the balance.")
     if unseen := study.facts.source.unseen:
         notes.append(f"Its means are corrected for the rows in which it is {unseen.cause}.")
     if study.facts.roles["weights"] is not None:

@@ -56,7 +56,10 @@ class Study:
         self.is_effect = self.entry.pseudo_outcome is not None
         self.subset = subset_of(self.facts, result.settings)
         self.where = f"where {self.subset}" if self.subset else "with no subset taken"
-        self.show = Exhibits(f"Sample: the {self.facts.n_rows:,} rows analysed, {self.where}.")
+        rows = f"Sample: the {self.facts.n_rows:,} rows analysed, {self.where}."
+        if self.facts.n_set_aside:
+            rows += f" Of those, {self.facts.n_set_aside:,} are set aside from the estimate."
+        self.show = Exhibits(rows)
         self.analyses, self.unread = list(analyses), ""
         self._add_analyses_of_sums()
         self._add_analyses_of_rows()

@@ -241,3 +241,12 @@ def test_a_failed_placebo_is_named_with_those_among_whom_it_fails(tmp_path):
     card = re.search("Placebo tests: cause for doubt.*", report(result, tmp_path).text)[0]
     assert "differ in “earlier” among the treated." in card and "noise" not in card
     assert "Wald and single arm as well" in card
+
+
+def test_the_page_says_whose_effect_it_is_when_levels_are_set_aside(tmp_path):
+    frame = ROWS.assign(site=np.arange(600) % 6)
+    frame = frame[(frame.site > 0) | (frame.z == 0)]
+    result = mqiv.estimate(frame, **ROWS.attrs["roles"], fixed_effects="site", learners=["mean"], n_folds=2, n_jobs=1)
+    text = report(result, tmp_path).text
+    assert f"of “site” in which the instrument varies ({frame.a[frame.site > 0].sum()} of the rows)" in text
+    assert f"only one arm of the instrument{(frame.site == 0).sum()}" in text and "with a weight of 0" not in text
