@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from math import hypot
 
 from benchmarks.kit.tables import Results, duration, excess, table
-from benchmarks.studies import scaling, ten_tables
+from benchmarks.studies import one_core, presets, scaling, ten_tables
 from benchmarks.studies.replication import published
 
 _OTHER_ESTIMANDS = ("wald", "single_arm", "direct_effect")
@@ -54,13 +54,35 @@ def _tables_lost(results: Results, rival: str, measure: str) -> int:
     return count
 
 
+def _on_one_core(stored: dict[str, Results]) -> list[str]:
+    lines = []
+    if results := stored.get("one_core"):
+        runs = [run for each in results["designs"].values() for run in each]
+        rows, times = [run["rows"] for run in runs], list(map(one_core.time_ratio, runs))
+        slowest = runs[times.index(max(times))]
+        lines.append(
+            f"- On {_span(rows, ',')} rows with ten covariates, mqiv takes **{_span(times, '.1f')} times the CPU "
+            f"time** of DoubleML with LightGBM, the most at {slowest['rows']:,} rows. Its nuisances have "
+            f"{_span(map(one_core.error_ratio, runs))} of that rival's error."
+        )
+    if results := stored.get("presets"):
+        loss, time = presets.overall(results, "default")
+        lines.append(
+            f"- On one split of ten public tables, the Super Learner has **{loss:.3f} of CatBoost's test loss** in "
+            f"{time:.2f} of its CPU time."
+        )
+    return lines
+
+
 def readme(stored: dict[str, Results]) -> str:
     """Where mqiv wins and where it loses, against the strongest rivals."""
-    lines = []
-    contests = _contests({name: results for name, results in stored.items() if name != "fertility"})
+    lines = _on_one_core(stored)
+    if results := stored.get("continuous"):
+        lines += ["", f"In wall time on two cores, with version {results['environment']['versions']['mqiv']}:", ""]
+    contests = _contests({name: results for name, results in stored.items() if name == "continuous"})
     if won := [each for each in contests.values() if _time_ratio(each) <= 1]:
         lines.append(
-            f"- **Faster** than DoubleML with LightGBM on {len(won)} workloads with continuous covariates: "
+            f"- **Faster** than DoubleML with LightGBM on {len(won)} large or wide workloads: "
             f"{_span(map(_time_ratio, won))} of its time."
         )
     if results := stored.get("fertility"):
@@ -77,7 +99,7 @@ def readme(stored: dict[str, Results]) -> str:
     if results := stored.get("ten_tables"):
         loss, time = _overall(results, "ours")
         lines.append(
-            f"- On ten public tables, the Super Learner has **{loss:.3f} of CatBoost's test loss** in {time:.2f} of "
+            f"- On three splits of the ten tables, it has {loss:.3f} of CatBoost's test loss in {time:.2f} of "
             f"its total time. CatBoost is more accurate on {_tables_lost(results, 'catboost', 'loss')} of them, and "
             f"faster on {_tables_lost(results, 'catboost', 'seconds')}."
         )

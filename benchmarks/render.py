@@ -17,8 +17,10 @@ from benchmarks.studies import (
     cores,
     dask_overhead,
     inference_study,
+    one_core,
     options,
     partitioned,
+    presets,
     scaling,
     startup,
     ten_tables,
@@ -30,6 +32,8 @@ from benchmarks.studies.replication.simulations import PLANS
 from mqiv.montecarlo import box_plots
 
 TIMED = (
+    "one_core",
+    "presets",
     "ten_tables",
     "fertility",
     "continuous",
@@ -80,9 +84,16 @@ _RACED = ["fertility", "continuous", "accuracy"]
 _COVERAGE = [*_simulations("table1", "paper_library", "harder"), "intervals", "clusters", "partitioned"]
 
 SECTIONS = [
-    Section("README.md", "headline", [*_RACED, "ten_tables"], lambda *_: headlines.readme(_stored(TIMED))),
+    Section(
+        "README.md",
+        "headline",
+        [*_RACED, "ten_tables", "one_core", "presets"],
+        lambda *_: headlines.readme(_stored(TIMED)),
+    ),
     Section("docs/tutorial.md", "card-estimates", ["card"], card.estimates),
     Section("docs/tutorial.md", "card-variants", ["card"], card.variants),
+    Section("docs/performance.md", "one-core", ["one_core"], one_core.tables),
+    Section("docs/performance.md", "presets", ["presets"], presets.summary),
     Section("docs/performance.md", "doubleml", _RACED, lambda *_: headlines.against_doubleml(_stored(_RACED))),
     Section("docs/performance.md", "engine", ["ten_tables"], headlines.engine),
     Section("docs/performance.md", "sizes", ["scaling", "wide"], headlines.sizes),
@@ -96,6 +107,7 @@ SECTIONS = [
     Section("docs/validation.md", "placebos", ["intervals"], headlines.placebos),
     Section("docs/validation.md", "seeds", ["intervals"], headlines.seeds),
     Section(f"{_GRIDS}/performance.md", "hardware", TIMED, lambda *_: machines(_stored(TIMED))),
+    Section(f"{_GRIDS}/performance.md", "presets", ["presets"], presets.tables),
     Section(f"{_GRIDS}/performance.md", "fertility", ["fertility"], contest.tables),
     Section(f"{_GRIDS}/performance.md", "continuous", ["continuous"], continuous.tables),
     Section(f"{_GRIDS}/performance.md", "ten-tables", ["ten_tables"], ten_tables.tables),

@@ -20,6 +20,7 @@ from mqiv._method.identification import choose_estimands, needed_nuisances, shor
 from mqiv._method.nuisances import (
     describe_libraries,
     held_out_loss,
+    limited_effort,
     mean_report,
     pooled_targets,
     refuse_bare_mean,
@@ -278,6 +279,7 @@ def recorded_settings(
         "stacking": options.stacking,
         "clip": float(options.clip),
         "learners": libraries,
+        "effort": {name: limited_effort(name, options.learners) for name in libraries},
         "n_folds": n_folds,
         "n_repeats": int(options.n_repeats),
         "random_state": resolve_seed(options.random_state),

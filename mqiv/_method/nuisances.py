@@ -13,7 +13,7 @@ from mqiv._inputs.data import Data
 from mqiv._method.bounds import PROBABILITIES
 from mqiv._method.fit import NuisanceReport
 from mqiv._method.scores import NUISANCES, Vector
-from superlearner import CrossFit, Target, resolve_library
+from superlearner import CrossFit, Library, Target, resolve_library
 from superlearner.learners import Mean
 
 _BY_ARM = " (by arm)"
@@ -122,6 +122,12 @@ def describe_libraries(targets: Mapping[str, Target], weighted: bool) -> dict[st
             raise ValueError(f"For the nuisance {name}: {error}") from error
         described[name] = {key: " ".join(repr(learner).split()) for key, learner in library.items()}
     return described
+
+
+def limited_effort(name: str, learners: Any) -> float | None:
+    """That of a nuisance's library; None if every learner is fitted."""
+    effort = Library.of(_library_of(name, learners)).effort
+    return float(effort) if np.isfinite(effort) else None
 
 
 def held_out_loss(target: Target, predictions: Vector, data: Data) -> float:

@@ -121,6 +121,7 @@ _RACED = (
 PRESETS = {
     "default": Library((*_SMOOTH, *_RACED), effort=3.5, calibrate=True, log_link=True),
     "fast": Library((*_SMOOTH, XGBoost(learning_rate=0.2)), log_link=True),
+    # Slower and larger variants of these learners gained 0.2% on public tables, for six times the time.
     "best": Library((*_SMOOTH, *_RACED), effort=16, calibrate=True, log_link=True),
     "paper": Library(("elastic_net", "random_forest", "xgboost", "gam")),
 }

@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import mqiv
-from superlearner import Checkpoint, LearnerFailedWarning, Tuned
+from superlearner import Checkpoint, LearnerFailedWarning, Library, Tuned
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -164,3 +164,10 @@ def test_clip_bounds_the_probabilities_and_counts_the_rows(fit, data):
     pi = result.nuisances["pi"]
     assert pi.max() == 0.975
     assert result.splits[0].adjustments.clipped["pi"] == (pi == 0.975).sum() > 400
+
+
+def test_the_result_records_each_librarys_effort():
+    data = mqiv.datasets.simulate(400, random_state=0)
+    learners = {"pi": Library(["mean", "linear"], effort=2), "default": ["linear"]}
+    efforts = mqiv.estimate(data, **data.attrs["roles"], learners=learners, n_folds=2).settings["effort"]
+    assert (efforts["pi"], efforts["e0"]) == (2, None)
