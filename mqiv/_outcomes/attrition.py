@@ -5,6 +5,7 @@ where D marks them. The scores are linear in Y, so an estimate would gain b time
 Each cell's D therefore goes through the estimator beside the outcome, as a placebo does.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -43,10 +44,25 @@ _FEWEST_SEEN_IN_CELL = 20
 
 
 def cell_name(data: Data, cell: int) -> str:
-    """Such as "insured=1, offer=0", for the cell 2A + Z."""
+    """Such as "insured=1, offer=0", for the cell 2A + Z. With an instrument that is not binary, Z is 0."""
     names = Names(data)
-    values = {"treatment": cell // 2, "instrument": cell % 2}
+    values = {"treatment": cell // 2} if data.instruments else {"treatment": cell // 2, "instrument": cell % 2}
     return ", ".join(f"{data.roles[role]}={names.level(role, value)}" for role, value in values.items())
+
+
+def _with_arms(data: Data, number: int) -> tuple[Codes, list[str]]:
+    """Each row's combination of treatment and arm of one of `data.instruments`, and their names."""
+    instrument = data.instruments[number]
+    arms = [f"{instrument.name}{'=' if instrument.kind == 'arms' else ' '}{arm}" for arm in instrument.arms]
+    names = [f"{cell_name(data, 2 * treated)}, {arm}" for treated in (0, 1) for arm in arms]
+    return len(arms) * data.a + data.arms[:, number], names
+
+
+def _table_rows(data: Data) -> tuple[Codes, list[str]]:
+    """The row of the table of attrition in which each row counts, the untreated's first; and their names."""
+    if len(data.instruments) == 1 and len(data.instruments[0].arms) <= _MOST_KINDS:
+        return _with_arms(data, 0)
+    return cell_codes(data).astype(np.intp), [cell_name(data, cell) for cell in range(N_CELLS)]
 
 
 def count_unseen(data: Data) -> Codes:
@@ -101,12 +117,15 @@ def record(fit: Fit, like: Data, cause: str, warnings: list[str]) -> Unseen:
         "mean_seen": origin + share(seen_total, seen_weight),
         "mean_corrected": origin + share(total, weight),
     }
-    cells = pd.DataFrame(columns, [cell_name(like, cell) for cell in range(N_CELLS)])[n_rows > 0]
+    cells = pd.DataFrame(columns, _table_rows(like)[1])[n_rows > 0]
+    n_unseen = (n_rows - n_seen).astype(int).reshape(2, -1)
+    if like.instruments:
+        n_unseen = np.column_stack([n_unseen.sum(axis=1), [0, 0]])
     return Unseen(
         cause=cause,
         cells=cells.to_dict(orient="index"),
         spread=_spread(splits[0].other),
-        n_unseen=[int(count) if MARKERS[cell] in markers else 0 for cell, count in enumerate(n_rows - n_seen)],
+        n_unseen=n_unseen.ravel().tolist(),
         shifts=shifts,
         warnings=[*warnings, *_thinly_seen(cells)],
     )
@@ -133,9 +152,11 @@ def _sums(block: Block, origin: float) -> Vector:
     """By cell: the rows and those seen, the weights of both, Σwy and Σwy² of the seen, and ΣwY*."""
     data, weight = block.data, block.weights
     seen = ~np.isnan(data.seen)
-    y, cell = np.where(seen, data.seen - origin, 0), cell_codes(data)
+    y, (cell, names) = np.where(seen, data.seen - origin, 0), _table_rows(data)
     columns = weight > 0, seen & (weight > 0), weight, weight * seen, weight * y, weight * y**2
-    return np.array([np.bincount(cell, each, N_CELLS) for each in (*columns, weight * (data.y - origin))], dtype=float)
+    return np.array(
+        [np.bincount(cell, each, len(names)) for each in (*columns, weight * (data.y - origin))], dtype=float
+    )
 
 
 def _thinly_seen(cells: pd.DataFrame) -> list[str]:
@@ -154,17 +175,13 @@ def rarely_seen(data: Data, probability: Vector, remedy: str) -> list[str]:
     """
     counts, seen = data.cells < N_CELLS, ~np.isnan(data.y)
     kinds, in_those = [], np.zeros(len(data), dtype=bool)
-    for name, column in data.covariates.items():
-        codes, labels = pd.factorize(column, use_na_sentinel=False)
-        is_fixed = name in data.fixed_effects
-        if is_number(column) and len(labels) > _MOST_KINDS and not is_fixed:
-            continue
+    for codes, names, is_fixed in _kinds(data):
         n_rows, n_seen = np.bincount(codes, counts), np.bincount(codes, counts & seen)
         rare = n_seen < _RARELY * n_rows
         # A level of a fixed effect can borrow from no other, however small it is; but a few of those do no harm.
         if not is_fixed or n_rows[rare].sum() <= _FEW_RARE_SHARE * counts.sum():
             rare &= n_rows * seen[counts].mean() >= _ENOUGH_EXPECTED
-        kinds += [f"{name}={level_text(label)}" for label in labels[rare].tolist()]
+        kinds += [names[code] for code in np.flatnonzero(rare)]
         in_those |= rare[codes] & counts
 
     found = []
@@ -184,6 +201,17 @@ def rarely_seen(data: Data, probability: Vector, remedy: str) -> list[str]:
             f"{cell_name(data, cell)}{_distinguishing(data, rare, data.cells == cell)}. {consequence}"
         )
     return found
+
+
+def _kinds(data: Data) -> Iterator[tuple[Codes, list[str], bool]]:
+    """Each way to divide the rows into kinds: a row's kind, their names, and whether each has an effect of its own."""
+    for name, column in data.covariates.items():
+        codes, labels = pd.factorize(column, use_na_sentinel=False)
+        if name in data.fixed_effects or not is_number(column) or len(labels) <= _MOST_KINDS:
+            yield codes, [f"{name}={level_text(label)}" for label in labels.tolist()], name in data.fixed_effects
+    for number in range(len(data.instruments)):
+        codes, names = _with_arms(data, number)
+        yield codes, [f"({name})" for name in names], False
 
 
 def _distinguishing(data: Data, rare: Mask, cell: Mask) -> str:

@@ -86,7 +86,7 @@ def fit_hazards(
 ) -> Hazards:
     """Cross-fit both hazards up to `horizon`. The two models are targets that lack only their rows."""
     had_event, censored = follow_up.exits(horizon)
-    exits = follow_up.time[had_event | censored]
+    exits = follow_up.time[(had_event | censored) & regressions.counted]
     ends = _grid(exits, int(np.clip(len(exits) // _FEWEST_EXITS_IN_PERIOD, 1, _MOST_PERIODS)), horizon)
     periods = np.arange(len(ends))
     last = np.searchsorted(ends, follow_up.time)[:, None]
@@ -178,8 +178,8 @@ class _Steps:
         time, exits = follow_up.time, follow_up.exits(periods[-1])
         weight = np.ones(len(time)) if weights is None else weights
         # Steps run to the end of the last period, of which an earlier horizon takes only a part.
-        ends = np.union1d(_grid(time[exits[0] | exits[1]], _MOST_STEPS, horizon), periods)
-        ends = np.union1d(ends, time[exits[0] | exits[1]].max())
+        exit_times = time[(exits[0] | exits[1]) & (weight > 0)]
+        ends = np.union1d(_grid(exit_times, _MOST_STEPS, horizon), [*periods, exit_times.max()])
         period, kept = np.searchsorted(periods, ends), ends <= horizon
 
         def by_step(values: Vector, who: Mask) -> Vector:

@@ -81,13 +81,14 @@ class InMemory:
         given, follow_up = call.read(), None
         if given.event is not None:
             follow_up = censored.FollowUp(given.y, given.event)
-            horizons.refuse_unborne(follow_up, call.horizons, given)
             given = replace(given, y=follow_up.outcome(call.horizons[-1], call.measure), event=None)
         fitting = call.fitting(given, call.table)
+        if follow_up:
+            horizons.refuse_unborne(follow_up, call.horizons, fitting.data)
         if follow_up or call.roles.missing_outcome:
             call.models(fitting)  # for their refusals
         if call.roles.missing_outcome:
-            attrition.refuse_unseen_cells(given, fitting.settings["n_folds"])
+            attrition.refuse_unseen_cells(fitting.data, fitting.settings["n_folds"])
         return cls(call, given, fitting, follow_up)
 
     def results(self) -> Iterator[Result]:
@@ -114,7 +115,7 @@ class InMemory:
         return self._of_stand_in(self.given, y_star, "missing", warnings)
 
     def _censored(self, follow_up: censored.FollowUp) -> Iterator[Result]:
-        call, weights, hazards = self.call, self.given.weights, []
+        call, weights, hazards = self.call, self.fitting.data.weights, []
         if np.isnan(self.given.y).any():
             models = call.models(self.fitting)
             hazards = [

@@ -80,7 +80,7 @@ def _rounded_down(time: float) -> str:
 def roles_at(data: Data, horizon: float, measure: str) -> dict[str, str | None]:
     """The roles, with the outcome named for what it is at this horizon, so that every table and page says so."""
     time, event = data.roles["outcome"], data.roles["event"]
-    name = f"risk of {event} by {time} {horizon:.12g}"
+    name = f"risk of {event} by {time} = {horizon:.12g}"
     if measure == "restricted_mean":
         name = f"mean {time} without {event}, up to {horizon:.12g}"
     return data.roles | {"outcome": name, "time": time}

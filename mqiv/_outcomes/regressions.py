@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 from mqiv._inputs.data import Data
 from mqiv._method.cross_fitting import CrossFitting, Resources
 from mqiv._method.fixed_effects import Codes
+from mqiv._method.many_values.fitting import visible_instruments
 from mqiv._method.nuisances import describe_libraries, refuse_bare_mean, separate_targets
 from mqiv._method.scores import Vector
+from mqiv._method.variance import N_CELLS
 from mqiv._partitioned.keys import label_keys
 from superlearner import CrossFit, Target, make_folds
 
@@ -33,7 +35,12 @@ class Predictors:
     @classmethod
     def of(cls, data: Data, covariates: pd.DataFrame, fixed_effects: tuple[Any, ...]) -> "Predictors":
         levels = [label_keys(data.covariates[name]) for name in fixed_effects]
-        return cls(covariates.reset_index(drop=True), (data.a, data.z), tuple(levels))
+        features = covariates.reset_index(drop=True)
+        if not data.instruments:
+            return cls(features, (data.a, data.z), tuple(levels))
+        # Arms get effects of their own, as levels do, also where they are too many for the learners to see.
+        levels += [arm for arm, each in zip(data.arms.T, data.instruments, strict=True) if each.kind == "arms"]
+        return cls(pd.concat([features, visible_instruments(data, features)], axis=1), (data.a,), tuple(levels))
 
     @property
     def arm(self) -> Codes:
@@ -51,6 +58,7 @@ class Regressions:
 
     predictors: Predictors
     weights: Vector | None
+    counted: Mask  # all but the rows that were set aside, whose outcomes must move nothing
     groups: Codes | None  # rows that are never split between training and validation
     folds: Codes
     seed: int
@@ -70,6 +78,7 @@ class Regressions:
         return cls(
             predictors,
             data.given_weights,
+            data.cells < N_CELLS,
             fitting.whole,
             folds.astype(np.intp),
             seed,
@@ -83,7 +92,7 @@ class Regressions:
 
     @property
     def weight(self) -> Vector:
-        return np.ones(len(self.folds)) if self.weights is None else self.weights
+        return np.where(self.counted, 1.0 if self.weights is None else self.weights, 0.0)
 
     def fit(self, targets: Mapping[str, Target]) -> dict[str, CrossFit]:
         """A target that is not a probability is fitted within the levels, whose effects its predictions then lack."""
@@ -95,7 +104,10 @@ class Regressions:
             groups=self.groups,
             fixed_effects=np.column_stack(levels) if absorbs else None,
         )
-        pooled = {name: replace(target, pool_over=list(self.predictors.arms)) for name, target in targets.items()}
+        pooled = {}
+        for name, target in targets.items():
+            subset = self.counted if target.subset is None else target.subset & self.counted
+            pooled[name] = replace(target, subset=subset, pool_over=list(self.predictors.arms))
         fits = fitter.fit(pooled, self.folds, stacking=self.stacking, random_state=self.seed)
         for name, target in pooled.items():
             refuse_bare_mean(name, target, fits[name])
@@ -113,6 +125,7 @@ class Regressions:
             self,
             predictors=predictors,
             weights=None if self.weights is None else self.weights[person],
+            counted=self.counted[person],
             groups=person if self.groups is None else self.groups[person],
             folds=self.folds[person],
         )

@@ -169,7 +169,7 @@ def attrition(fit: Fit, level: float = 0.95, *, estimand: str | None = None) -> 
     names, roles = Names(fit.facts), fit.facts.roles
     by_a, by_z = ([f"{roles[role]}={names.level(role, v)}" for v in (0, 1)] for role in ("treatment", "instrument"))
     groups = {"all": (0, 1, 2, 3), by_a[0]: (0, 1), by_a[1]: (2, 3)}
-    if fit.facts.cell_counts[:, 1].any():
+    if not fit.facts.instruments:
         groups |= {by_z[0]: (0, 2), by_z[1]: (1, 3)}
         groups |= {f"{by_a[cell // 2]}, {by_z[cell % 2]}": (cell,) for cell in range(4)}
     occurring = {name: cells for name, cells in groups.items() if any(unseen.n_unseen[cell] for cell in cells)}

@@ -40,7 +40,7 @@ class ManyValuedFitting(CrossFitting):
 
     @classmethod
     def of(cls, given: Data, table: Any, roles: Roles, options: Options, resources: Resources) -> "ManyValuedFitting":
-        _refuse_options(options, roles)
+        _refuse_options(options)
         estimands = choose_estimands(options.estimands)
         refuse_unidentified(given, estimands, options.n_folds)
         data = with_fixed_effects(_with_doubts(_with_courts(given), roles))
@@ -119,22 +119,28 @@ def _is_hidden(instrument: Instrument) -> bool:
     return instrument.kind == "arms" and len(instrument.arms) > _MOST_VISIBLE_ARMS
 
 
-def starting_stage(data: Data, features: pd.DataFrame, fold: Codes) -> Stage:
-    """Some rows before any step. `features` are their covariates as the learners get them."""
-    features, visible = features.reset_index(drop=True), {}
+def visible_instruments(data: Data, features: pd.DataFrame) -> pd.DataFrame:
+    """The instruments that the learners see, to stand beside `features`."""
+    visible = {}
     for each, values in zip(data.instruments, () if data.z_values is None else data.z_values.T, strict=True):
         name = each.name if each.name not in features else f"{each.name} (instrument)"
         if each.kind == "continuous":
             visible[name] = pd.Series(values)
         elif not _is_hidden(each):
             visible[name] = pd.Series(pd.Categorical(values.astype(int), range(len(each.arms))))
+    return pd.DataFrame(visible, pd.RangeIndex(len(data)))
+
+
+def starting_stage(data: Data, features: pd.DataFrame, fold: Codes) -> Stage:
+    """Some rows before any step. `features` are their covariates as the learners get them."""
+    features = features.reset_index(drop=True)
     placebos = () if data.placebos is None else data.placebos.to_numpy().T
     return Stage(
         a=data.a.astype(float),
         weight=np.ones(len(data)) if data.weights is None else data.weights,
         fold=fold,
         covariates=features,
-        instruments=pd.DataFrame(visible, features.index),
+        instruments=visible_instruments(data, features),
         cells=Cells.of(data.arms, level_labels(data)),
         values={},
         outcomes=[{"y": y} for y in (data.y, *placebos)],
@@ -169,10 +175,9 @@ def adjustments(counts: Mapping[str, int], kept: dict[str, float]) -> Adjustment
     return Adjustments({"p": counts["clipped p"]}, counts["floored"], variation_kept=kept)
 
 
-def _refuse_options(options: Options, roles: Roles) -> None:
+def _refuse_options(options: Options) -> None:
     keys = list(options.learners) if isinstance(options.learners, Mapping) else []
     asked = {
-        "missing_outcome or event": roles.missing_outcome is not None or roles.event is not None,
         "stabilize=False (--no-stabilize)": not options.stabilize,
         "instrument_probability (--instrument-probability)": options.instrument_probability is not None,
         f"learners for other nuisances than {', '.join(_LIBRARIES)}": any(key not in _LIBRARIES for key in keys),

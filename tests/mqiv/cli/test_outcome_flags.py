@@ -58,5 +58,5 @@ def test_a_job_with_several_horizons_has_rows_for_each_and_for_all(cli, study, w
     assert joint["term"].tolist() == ["1", "2", "joint"]
     assert joint["p_adjusted"][:2].tolist() == pytest.approx(right.tidy()["p_adjusted"].tolist())
     own = table.query("term == 'att'").set_index("outcome")["estimate"]
-    assert own["risk of died by years 2"] == pytest.approx(right[2].coef)
+    assert own["risk of died by years = 2"] == pytest.approx(right[2].coef)
     assert run.status == 0

@@ -99,6 +99,17 @@ def test_refusals(estimate, cohort, columns, options, message):
         estimate(cohort.assign(**columns), **TIMED | options)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("options", [TIMED, {"outcome": "gappy", "missing_outcome": "weight"}])
+def test_outcomes_in_a_site_with_one_arm_move_nothing(estimate, cohort, options):
+    data = cohort[:900].assign(site=np.arange(900) // 150, fold=np.arange(900) % 3)
+    data = data.assign(z=data["z"] * (data["site"] > 0), gappy=data["time"].mask(data.index % 7 == 0))
+    factor = np.where(data["site"] == 0, 0.5, 1)
+    changed = data.assign(time=factor * data["time"], gappy=factor * data["gappy"])
+    before, after = (estimate(each, **options, fixed_effects="site", folds="fold") for each in (data, changed))
+    assert (after.coef, after.se) == pytest.approx((before.coef, before.se), rel=1e-9)
+
+
 def test_partitions_are_refused(estimate, cohort):
     with pytest.raises(ValueError, match="cannot take a censored outcome"):
         estimate(dd.from_pandas(cohort, 2), **TIMED)

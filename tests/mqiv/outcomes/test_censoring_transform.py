@@ -81,7 +81,7 @@ def test_the_latest_horizon_is_a_quantile_of_the_reverse_kaplan_meier_estimate()
 def test_a_persons_periods_share_their_fold_and_are_never_split():
     folds, treated = np.array([2, 0, 1]), np.array([True, False, True])
     people = Predictors(pd.DataFrame({"period": [7.0, 8, 9]}), (treated,), ())
-    rows = Regressions(people, None, None, folds, 0, "nested", None).by_period(2)
+    rows = Regressions(people, None, treated, None, folds, 0, "nested", None).by_period(2)
     assert rows.folds.tolist() == [2, 2, 0, 0, 1, 1]
     assert rows.groups.tolist() == [0, 0, 1, 1, 2, 2]
     assert rows.predictors.features.to_numpy().tolist() == [[7, 0], [7, 1], [8, 0], [8, 1], [9, 0], [9, 1]]
