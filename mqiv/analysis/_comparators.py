@@ -15,7 +15,7 @@ from mqiv._method.fit import Fit
 from mqiv._method.inference import Estimate, Joint, critical_value, median_over_splits, tidy_records, tidy_table
 from mqiv._output.summary import meanings
 from mqiv._output.tables import Table, percent, plain
-from mqiv._wording import decimals, listed, percentage
+from mqiv._wording import counted, decimals, listed, percentage
 from mqiv.analysis._base import Analysis
 from mqiv.analysis._least_squares import NAMES, LeastSquares, least_squares
 
@@ -38,15 +38,15 @@ class Comparators(Analysis):
         For some of the estimates, a reason to distrust them.
     level : float
         The confidence level.
-    is_corrected : bool
-        Whether the outcome is seen in part, so that every row is of the corrected outcome that stands in for it.
+    notes : tuple of str
+        Which outcome and rows they describe, where that is not plain.
     """
 
     estimates: dict[str, Estimate]
     omitted: dict[str, str]
     warnings: dict[str, str]
     level: float
-    is_corrected: bool = False
+    notes: tuple[str, ...] = ()
 
     def tidy(self) -> pd.DataFrame:
         """One row for each estimate. A mean has no p-value."""
@@ -64,11 +64,9 @@ class Comparators(Analysis):
         notes = meanings([name for name in EFFECTS if name in self.estimates])
         if self.estimates.keys() & MEANS:
             notes.append("The means are of the outcome, with no adjustment for the covariates.")
-        if self.is_corrected:
-            notes.append("All take the outcome as corrected for the rows in which it is not seen, as our estimates do.")
         if self.estimates.keys() & NAMES:
             notes.append("Least squares has the conventional robust or clustered standard errors (HC1, CR1).")
-        return (*notes, NOT_2SLS, *self._caveats(COMPARATORS))
+        return (*notes, *self.notes, NOT_2SLS, *self._caveats(COMPARATORS))
 
     def _caveats(self, names: Collection[str]) -> list[str]:
         """A sentence for each reason to leave out or to distrust some of `names`."""
@@ -121,7 +119,7 @@ def _gathered(fit: Fit, regressions: LeastSquares, level: float) -> Comparators:
             found["late"] = median_over_splits([_ratio(joint) for joint in splits])
     found |= {name: fit._estimate(name) for name in ("adjusted", *MEANS) if fit._holds(name)}
     omitted = {name: regressions.omitted.get(name) or _why_not(fit, name) for name in COMPARATORS if name not in found}
-    return Comparators(found, omitted, _warnings(fit, found, regressions), level, fit.facts.source.unseen is not None)
+    return Comparators(found, omitted, _warnings(fit, found, regressions), level, _sample_notes(fit))
 
 
 def _regressions(fit: Fit) -> LeastSquares:
@@ -156,6 +154,18 @@ def _why_not(fit: Fit, name: str) -> str:
     if not fit._holds("untreated_mean"):
         return "version 0.2.0 did not save their sums with partitioned data"
     return "the nuisances for that were not fitted; estimate again with att or single_arm among the estimands"
+
+
+def _sample_notes(fit: Fit) -> tuple[str, ...]:
+    notes = []
+    if fit.facts.source.unseen is not None:
+        notes.append("All take the outcome as corrected for the rows in which it is not seen, as our estimates do.")
+    if n_rows := fit.facts.n_set_aside:
+        notes.append(
+            f"Least squares keeps the {counted(n_rows, 'row')} in levels with one arm of the instrument. The others "
+            "leave them out, as our estimates do."
+        )
+    return tuple(notes)
 
 
 def _warnings(fit: Fit, found: dict[str, Estimate], regressions: LeastSquares) -> dict[str, str]:

@@ -9,6 +9,7 @@ import dask.dataframe as dd
 import doubleml
 import numpy as np
 import pandas as pd
+import pyfixest
 import pytest
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -157,6 +158,18 @@ def test_partitions_give_what_memory_gives_and_a_saved_result_keeps_the_sums(tmp
     for saved in mqiv.load(tmp_path / "saved.mqiv"), pickle.loads(pickle.dumps(partitioned)):
         pd.testing.assert_frame_equal(saved.comparators().tidy(), found.drop(["ols", "2sls"]))
         assert "Not given: OLS and 2SLS, as a saved result cannot read" in saved.comparators().summary()
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # pyfixest's
+def test_least_squares_keeps_the_levels_with_one_arm(weights):
+    table = unconfounded().query("site > 1 or z == 0").reset_index(drop=True)
+    expected = pyfixest.feols("y ~ a + x | site", table, vcov="hetero", weights=weights).tidy().loc["a"]
+    for data in table, dd.from_pandas(table, npartitions=2):
+        with warnings.catch_warnings(action="ignore"):
+            found = mqiv.estimate(data, **ROLES, **QUICK, fixed_effects="site", weights=weights).comparators()
+        assert expected[["Estimate", "Std. Error"]].tolist() == figures(found.estimates["ols"])
+        assert f"keeps the {(table.site <= 1).sum()} rows" in found.summary()
 
 
 def test_an_instrument_with_arms_has_no_itt_or_late():
