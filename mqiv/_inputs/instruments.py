@@ -85,7 +85,7 @@ def as_instruments(
         column = columns[number]
         labels = source.value_labels.get(str(column.name), {})
         rows = np.ones(len(column), dtype=np.intp) if counts is None else counts[number]
-        if column.nunique() == 1:
+        if is_binary(column) and column.nunique() == 1:
             as_binary(column, "instrument", None, labels)  # which refuses it
         convert = _continuous if (kind or _guessed_kind(column, labels)) == "continuous" else _arms
         instrument, numbers = convert(column, labels, rows)
@@ -95,9 +95,10 @@ def as_instruments(
 
 
 def _guessed_kind(column: pd.Series, labels: Labels) -> Kind:
+    if not (is_number(column) or is_time(column)):
+        return "arms"
     distinct = column.unique()
-    is_quantity = (is_number(column) or is_time(column)) and len(distinct) > _MOST_BINS
-    return "continuous" if is_quantity and not all(value in labels for value in distinct) else "arms"
+    return "arms" if len(distinct) <= _MOST_BINS or all(value in labels for value in distinct) else "continuous"
 
 
 def _arms(column: pd.Series, labels: Labels, rows: NDArray[np.intp]) -> tuple[Instrument, NDArray[np.float64]]:

@@ -76,7 +76,9 @@ class _Design:
 
     def settled(self, first: dict[str, Any]) -> "_Design":
         """With its `origin` and `calibration`. A mean among the treated has no standard error without two of them."""
-        calibration = quotient(first["stood_for"], first["weight"])
+        # The factor that all arms share must count only once, however many instruments there are.
+        overall = quotient(first["stood_for"].sum(), first["weight"].sum())
+        calibration = quotient(first["stood_for"], first["weight"] * overall ** (1 - 1 / len(self.starts)))
         return replace(
             self,
             kept=self.kept & (first["n_treated"] > 1) if self.comparison == "_net" else self.kept,

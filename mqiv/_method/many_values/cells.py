@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from mqiv._inputs.columns import is_number
 from mqiv._inputs.data import Data
-from mqiv._method.blocks import summed
 from mqiv._method.scores import Columns, Vector
 from superlearner import FixedEffects
 
@@ -40,8 +39,11 @@ class Cells:
 
     def sums(self, columns: Mapping[str, NDArray[Any]], fold: Codes) -> pd.DataFrame:
         """The sums by fold and cell. Those of several blocks can be `added`."""
-        index = pd.MultiIndex.from_frame(self.labels.assign(fold=fold))
-        return summed(pd.DataFrame(columns, dtype=float).set_axis(index))
+        group = pd.factorize(pd.factorize(self.keys)[0] * (fold.max(initial=0) + 1) + fold)[0]
+        row = np.empty(group.max(initial=-1) + 1, dtype=np.intp)
+        row[group] = np.arange(len(group))
+        index = pd.MultiIndex.from_frame(self.labels.iloc[row].assign(fold=fold[row]))
+        return pd.DataFrame({name: np.bincount(group, each) for name, each in columns.items()}, index, dtype=float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ class Stage:
     def outside(self, values: Vector) -> Vector:
         """For each fold, the weighted sum over the other folds of these rows."""
         sums = np.bincount(self.fold, self.weight * values)
-        return np.asarray(sums.sum() - sums, dtype=float)
+        return np.array([np.delete(sums, fold).sum() for fold in range(len(sums))])
 
     def cell_sums(self, columns: Mapping[str, NDArray[Any] | float]) -> pd.DataFrame:
         """The weighted sums by fold and cell; and the weight itself."""

@@ -72,7 +72,7 @@ class Centring:
                 values |= {
                     f"usable{suffix}": usable * mean.known,
                     f"index{suffix}": level_mean,
-                    f"level_variance{suffix}": _level_variances(cells, squares, sums["weight"], weight),
+                    f"level_variance{suffix}": _level_variances(cells, squares.clip(0), sums["weight"], weight),
                     f"uptake{suffix}": mean(usable * sums["uptake"]),
                 }
                 of_residuals = UnshrunkMeans(cells.levels, usable * sums[f"usable{suffix}"])

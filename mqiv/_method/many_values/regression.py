@@ -84,16 +84,17 @@ class Standardised:
         for number, outcome in enumerate(stage.outcomes):
             centre = outcome["base"] + outcome["gap"]
             responses = pseudo_outcomes(outcome["y"], stage.a, v["p"], outcome["treated_mean"], centre)
-            for name, suffix in PSEUDO_OUTCOMES.items():
-                x = self.controls(stage, number, suffix)
-                directions, weight = x[:, :_N_DIRECTIONS], stage.weight * v[f"usable{suffix}"]
-                treatments = directions * (stage.a - v[f"uptake{suffix}"])[:, None]
-                instruments = directions * v[f"r{suffix}"][:, None]
-                design = np.column_stack([x, treatments, instruments, responses[name] - outcome[f"mean_{name}"]])
-                # The second weights give the variances of the first's sums.
-                found[number, name] = np.array(
-                    [[(design[rows].T * each[rows]) @ design[rows] for each in (weight, weight**2)] for rows in folds]
-                )
+            for suffix in COMPARISONS:
+                names = [name for name, own in PSEUDO_OUTCOMES.items() if own == suffix]
+                x, weight = self.controls(stage, number, suffix), stage.weight * v[f"usable{suffix}"]
+                treatments = x[:, :_N_DIRECTIONS] * (stage.a - v[f"uptake{suffix}"])[:, None]
+                instruments = x[:, :_N_DIRECTIONS] * v[f"r{suffix}"][:, None]
+                left = [responses[name] - outcome[f"mean_{name}"] for name in names]
+                design = np.column_stack([x, treatments, instruments, *left])
+                products = np.array([_products(design[rows], weight[rows]) for rows in folds])
+                for place, name in enumerate(names, design.shape[1] - len(names)):
+                    own = [*_CONTROLS, *_TREATMENTS, *_INSTRUMENTS, place]
+                    found[number, name] = products[..., own, :][..., own]
         return found
 
 
@@ -112,7 +113,7 @@ class Regression:
         for suffix in COMPARISONS:
             treated, moved, squares = outside[suffix].T
             # A first stage within a standard error of 0 is noise, and dividing by it would only scatter the folds.
-            least[suffix] = np.maximum(np.sqrt(squares), np.finfo(float).eps)
+            least[suffix] = np.maximum(np.sqrt(squares.clip(0)), np.finfo(float).eps)
             strength[suffix] = np.maximum(moved, least[suffix]) / treated
         coefficients = {}
         for number in range(n_outcomes):
@@ -130,13 +131,20 @@ class Regression:
             values |= {f"r{suffix}": v[f"r{suffix}"] / strength, f"g{suffix}": v[f"g{suffix}"] * strength}
         for number, outcome in enumerate(stage.outcomes):
             found: Columns = {}
+            by_comparison = {suffix: self.standardised.controls(stage, number, suffix) for suffix in COMPARISONS}
             for name, suffix in PSEUDO_OUTCOMES.items():
-                x, fitted = self.standardised.controls(stage, number, suffix), self.coefficients[number, name]
+                x, fitted = by_comparison[suffix], self.coefficients[number, name]
                 mean, uptake, delta = (np.einsum("ij,ij->i", x, each[stage.fold]) for each in vars(fitted).values())
                 uptake += v[f"uptake{suffix}"]
                 found |= {f"delta_{name}": delta, f"w_{name}": outcome[f"mean_{name}"] + mean - uptake * delta}
             outcomes.append(found)
         return stage.adding(values, outcomes)
+
+
+def _products(design: Vector, weight: Vector) -> list[Vector]:
+    """With the weights; and with their squares, which give the variances of those sums."""
+    weighted = design * weight[:, None]
+    return [weighted.T @ design, weighted.T @ weighted]
 
 
 def _solved(products: Vector, squared: Vector, least_strength: float) -> tuple[Vector, Vector, Vector]:
