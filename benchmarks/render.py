@@ -26,6 +26,7 @@ from benchmarks.studies import (
     ten_tables,
     wide,
 )
+from benchmarks.studies.instruments import tables as instruments
 from benchmarks.studies.intervals import tables as intervals
 from benchmarks.studies.replication import tables as replication
 from benchmarks.studies.replication.simulations import PLANS
@@ -106,6 +107,11 @@ SECTIONS = [
     Section("docs/validation.md", "analyses", ["inference_study"], headlines.analyses),
     Section("docs/validation.md", "placebos", ["intervals"], headlines.placebos),
     Section("docs/validation.md", "seeds", ["intervals"], headlines.seeds),
+    Section("docs/instruments.md", "instruments-example", ["instruments"], instruments.example),
+    Section("docs/instruments.md", "instruments-power", ["instruments"], instruments.power),
+    Section("docs/instruments.md", "instruments-coverage", ["instruments"], instruments.headline),
+    Section(f"{_GRIDS}/instruments.md", "instruments", ["instruments"], instruments.grid),
+    Section(f"{_GRIDS}/instruments.md", "instruments-times", ["instruments"], instruments.times),
     Section(f"{_GRIDS}/performance.md", "hardware", TIMED, lambda *_: machines(_stored(TIMED))),
     Section(f"{_GRIDS}/performance.md", "presets", ["presets"], presets.tables),
     Section(f"{_GRIDS}/performance.md", "fertility", ["fertility"], contest.tables),
