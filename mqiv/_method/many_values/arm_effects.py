@@ -136,6 +136,7 @@ def _uptake_effects(cells: CellSums, sums: Columns, share: float) -> Columns:
         # The index is linear in uptake, since on the log odds an arm that treats few would outweigh all others.
         change = sums["weight"] * (expit(before + effects) - expit(before))
         arm_index += quotient(by_group(codes, change), by_group(codes, sums["slope"]))
+    # The first stage may be stronger in some levels than in others.
     p = expit(start + of_levels + of_arms)
     in_levels = expit(log_odds(sums["typical"].sum() / sums["weight"].sum()) + of_levels)
     noise = _design_effect(sums) * np.average(p * (1 - p), weights=sums["weight"])
@@ -234,8 +235,11 @@ def _among_several_arms(cells: CellSums) -> Flags:
 
 
 def _in_thin_arm(cells: CellSums, sums: Columns) -> Flags:
-    """Small arms are judged by the training rows alone: to go by the rows' own treatments, in many arms, would bring
-    the confounding back. A large arm is judged by all rows, so that the folds make the same comparison."""
+    """Which cells lie in an arm that has too few treated rows.
+
+    Small arms are judged by the training rows alone: to go by the rows' own treatments, in many arms, would bring the
+    confounding back. A large arm is judged by all rows, so that the folds make the same comparison.
+    """
     whole = {name: cells.by_fold[name].sum(axis=0) for name in ("treated_rows", "rows")}
 
     def judged(arm: Codes, by: Columns) -> Flags:

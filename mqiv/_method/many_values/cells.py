@@ -48,7 +48,13 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """Some rows, with what the steps so far have found for each from the other folds."""
+    """Some rows, with what the steps so far have found for each from the other folds.
+
+    Among `values`, "typical_uptake" is p_Z at typical values of Z, and so a function of X. The "index" s is p_Z less
+    that, over its `logistic_slope`, so that it hardly depends on X where Z shifts the log odds. "usable" is 0 in rows
+    that cannot be compared. Among `outcomes`, "base" is the mean of the untreated at a typical Z, and "gap" is what
+    the treated have more.
+    """
 
     a: Vector
     weight: Vector

@@ -25,7 +25,7 @@ _TYPICAL_QUANTILES = (1 / 2, 1 / 6, 5 / 6)  # the middles of three equal parts, 
 # The ATT's comparison gets fits of its own if the arms that it sets aside hold more than this share of the rows.
 _MOST_SHARE_ASIDE = 0.05
 # Of a preset, only these fit how the first stage varies with X. The data seldom show more, and it saves most of a fit.
-_PRESETS, _ADDITIVE = ("default", "fast", "paper"), ("mean", "elastic_net", "gam")
+_PRESETS, _ADDITIVE = ("default", "fast", "best", "paper"), ("mean", "elastic_net", "gam")
 # The slope of A on its fitted shift is 1 if all is well, and is not divided by when it is below this.
 _LEAST_SLOPE = 0.25
 
@@ -73,7 +73,8 @@ class Means:
         """`targets` has the treatment's, and then each outcome's."""
         fits = list(learn(_features(sample.covariates, sample.instruments), targets, absorbed).values())
         uptake, *outcomes = (fit.models for fit in fits)
-        offsets = [float(np.mean(v["y"] - fit.predictions)) for v, fit in zip(sample.outcomes, fits[1:], strict=True)]
+        residuals = (each["y"] - fit.predictions for each, fit in zip(sample.outcomes, fits[1:], strict=True))
+        offsets = [float(np.average(each, weights=sample.weight)) for each in residuals]
         return cls(uptake, outcomes, _typical_values(sample.instruments), offsets), fits
 
     def __call__(self, stage: Stage) -> Stage:

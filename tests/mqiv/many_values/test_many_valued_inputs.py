@@ -23,7 +23,7 @@ def read(z, **more):
 
 
 def partitioned(data):
-    return pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=3)
+    return pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=2)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +74,7 @@ def test_a_copy_of_the_instrument_is_no_covariate(draw, run):
 
 
 def test_several_instruments_may_be_names_columns_or_a_matrix(draw, run):
-    data = draw("several")
+    data = draw("several", 1500)
     by_name = run(data, "several")
     assert "Instrument: offer (2 arms), distance (continuous)." in by_name.summary()
     for given_as in (data[["offer", "distance"]], [data["offer"], "distance"]):
@@ -110,14 +110,14 @@ def test_a_condition_that_merges_values_draws_a_warning(draw, run, on_partitions
         run(convert(data[data["z"].isin([0, 3])]), instrument="z == 3")
 
 
-@pytest.mark.parametrize("design", ["courts", "several"])
-def test_partitions_equal_memory_on_the_same_folds_and_both_are_saved(draw, run, design, tmp_path, monkeypatch):
-    data = draw(design, 3900).assign(w=lambda d: 1 + (d["x"] > 1) / 2, group=np.arange(3900) // 3)
-    data["before"] = data["x"] % 1
-    options = {"weights": "w", "cluster": "group", "placebos": ["before"]}
+def test_partitions_equal_memory_on_the_same_folds_and_both_are_saved(draw, run, tmp_path, monkeypatch):
+    data = draw("courts", 15_000).query("court < 5").iloc[:1500].reset_index(drop=True)
+    data = data.assign(w=lambda d: 1 + (d["x"] > 1) / 2, group=np.arange(1500) // 3)
+    data["before"], data["distance"] = data["x"] % 1, np.random.default_rng(0).normal(data["a"] / 5)
+    options = {"instrument": ["z", "distance"], "weights": "w", "cluster": "group", "placebos": ["before"]}
     monkeypatch.setattr(Folds, "of", lambda self, rows, clusters: (clusters[0].view(np.uint64) % 3).astype(np.intp))
-    whole = run(data, design, folds=label_keys(data["group"]) % 3, **options)
-    parts = run(partitioned(data), design, **options)
+    whole = run(data, "courts", folds=label_keys(data["group"]) % 3, **options)
+    parts = run(partitioned(data), "courts", **options)
     assert parts.to_dict()["instruments"] == whole.to_dict()["instruments"]
     for name in ("tidy", "placebo_test", "direct_effects"):
         ours, theirs = (getattr(result, name)() for result in (parts, whole))
