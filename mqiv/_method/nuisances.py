@@ -32,7 +32,7 @@ def _library_of(name: str, learners: Any) -> Any:
     return next((learners[key] for key in (name, _PAIRS.get(name), "default") if key in learners), "default")
 
 
-def _counted(data: Data, rows: NDArray[np.bool_] | None) -> NDArray[np.bool_] | None:
+def counted_rows(data: Data, rows: NDArray[np.bool_] | None) -> NDArray[np.bool_] | None:
     """Less the rows that were set aside. As weights of 0 they would rule out the estimators that take no weights."""
     if data.set_aside is None:
         return rows
@@ -58,7 +58,7 @@ def separate_targets(data: Data, y: Vector, names: Sequence[str], learners: Any,
         values, rows = sources[name]
         targets[name] = Target(
             values,
-            _counted(data, rows),
+            counted_rows(data, rows),
             learners=_library_of(name, learners),
             nonnegative=False,  # so that adding a constant to the outcome changes no effect
             binary=binary or (binary_outcome and _has_classifier(_library_of(name, learners))),
@@ -80,7 +80,7 @@ def pooled_targets(data: Data, separate: Mapping[str, Target]) -> dict[tuple[str
                 break
         else:
             factors = [] if name == "pi" else [data.z] if name in PROBABILITIES else [data.a, data.z]
-            served.append(([name], replace(target, subset=_counted(data, None), pool_over=factors)))
+            served.append(([name], replace(target, subset=counted_rows(data, None), pool_over=factors)))
     return {tuple(names): target for names, target in served}
 
 

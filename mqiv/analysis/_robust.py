@@ -1,9 +1,10 @@
 """A confidence set for the compliance-weighted effect that stays valid however weak the instrument is."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from math import nan
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mqiv._method.estimands import ESTIMANDS
@@ -125,4 +126,27 @@ def robust_set(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> Robus
     # With many arms the ATT may compare fewer of them than `wald`, which then has a first stage of its own.
     first_stage = own if fit._holds(own := f"first stage of {estimand}") else "first_stage"
     joint = fit._joint(f"reduced form of {estimand}", first_stage)
+    if fit.facts.instruments:
+        joint = _with_fitted_instrument(joint, sum(np.count_nonzero(arms.n_rows) - 1 for arms in fit.facts.instruments))
     return RobustSet(ratio_set(joint, level), joint, estimand, level)
+
+
+def _with_fitted_instrument(joint: Joint, n_contrasts: int) -> Joint:
+    """The covariance of a reduced form and a first stage whose instrument is fitted on the other rows.
+
+    A row's treatment then enters the others' instrument. That adds the part of the covariance that goes with the first
+    stage once more, times the share of the instrument that is noise (Chao and others, 2012). With k contrasts of the
+    arms and a concentration μ², that share is k/(k + μ²), and F is about μ⁴/(k + μ²).
+
+    References
+    ----------
+    Chao, Swanson, Hausman, Newey and Woutersen (2012), "Asymptotic distribution of JIVE in a heteroskedastic IV
+    regression with many instruments".
+    """
+    with_first_stage = joint.covariance[1]
+    if with_first_stage[1] <= 0:
+        return joint
+    f = max(joint.estimates[1].statistic, 0.0) ** 2
+    concentration = (f + np.sqrt(f**2 + 4 * f * n_contrasts)) / 2
+    added = np.outer(with_first_stage, with_first_stage) / with_first_stage[1]
+    return replace(joint, covariance=joint.covariance + n_contrasts / (n_contrasts + concentration) * added)

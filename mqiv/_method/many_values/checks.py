@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 _FEW_CLIPPED_SHARE = 0.005
 # ... and the jackknife's intervals are rough with fewer clusters than this in an arm.
 _FEWEST_CLUSTERS_IN_ARM = 10
+# In smaller levels the standard error falls short by more than 4%.
+_FEWEST_ROWS_OF_A_LEVEL = 12
 
 
 def thin_arms(fit: "Fit") -> list[str]:
@@ -47,6 +49,21 @@ def few_clusters_in_arms(fit: "Fit") -> Iterator[ResultWarning]:
                 FewClustersWarning,
             )
             return
+
+
+def small_levels(fit: "Fit") -> Iterator[ResultWarning]:
+    """In levels of m rows, each is compared with the others, and so the sandwich misses 1/m of the variance."""
+    facts = fit.facts
+    fewest_clusters = min((each.total for each in facts.clusters.values()), default=facts.n_rows)
+    for name, n_levels in facts.fixed_effects.items() if facts.instruments else ():
+        size = facts.cell_counts.sum() / n_levels
+        if size < _FEWEST_ROWS_OF_A_LEVEL and fewest_clusters > n_levels:
+            yield ResultWarning(
+                f"The levels of {name!r} have only {size:.1f} rows on average. Those rows are compared with one "
+                "another, and with an instrument that is not binary the standard errors do not allow for that, so "
+                f"they are too small. Give {name!r} as the cluster too (--cluster).",
+                "Small levels",
+            )
 
 
 def rare_treatment(fit: "Fit") -> Iterator[ResultWarning]:

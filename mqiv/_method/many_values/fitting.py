@@ -24,7 +24,7 @@ from mqiv._method.many_values.arms import Arms, doubts_of_order, refuse_unidenti
 from mqiv._method.many_values.cells import Cells, Codes, Stage, level_labels
 from mqiv._method.many_values.rows import PSEUDO_OUTCOMES
 from mqiv._method.many_values.steps import InMemory, Plan, Progress, take_steps
-from mqiv._method.nuisances import describe_libraries, refuse_bare_mean, report, separate_targets
+from mqiv._method.nuisances import counted_rows, describe_libraries, refuse_bare_mean, report, separate_targets
 from mqiv._method.scores import Columns
 from superlearner import CrossFit, Target, make_folds
 
@@ -106,9 +106,13 @@ class ManyValuedFitting(CrossFitting):
     def _learn(
         self, folds: Codes, seed: int, features: pd.DataFrame, targets: Mapping[str, Target], absorbed: Codes | None
     ) -> dict[str, CrossFit]:
-        weights = self.data.weights
+        data = self.data
+        weights = None if data.given_weights is None else data.weights
         fitter = self.resources.fitter(features, sample_weight=weights, groups=self.whole, fixed_effects=absorbed)
-        kept = {name: replace(target, keep_models=True) for name, target in targets.items()}
+        kept = {
+            name: replace(target, subset=counted_rows(data, target.subset), keep_models=True)
+            for name, target in targets.items()
+        }
         fits = fitter.fit(kept, folds, stacking=self.options.stacking, random_state=seed)
         for name, target in targets.items():
             refuse_bare_mean(name, target, fits[name])

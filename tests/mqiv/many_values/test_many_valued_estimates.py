@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn.neighbors import KNeighborsRegressor
 
 import mqiv
 from benchmarks.studies.instruments.designs import true_att
@@ -114,3 +115,25 @@ def test_rows_of_weight_zero_move_nothing(draw, run):
 def test_options_of_a_binary_instrument_are_refused(draw, run, option):
     with pytest.raises(ValueError, match="An instrument that is not binary cannot take"):
         run(draw("arms"), **option)
+
+
+def test_small_levels_must_be_the_clusters_and_those_of_one_arm_move_nothing(draw, run):
+    data = draw("arms", 1200).assign(block=np.arange(1200) // 3)
+    with pytest.warns(UserWarning, match="Give 'block' as the cluster too"):
+        run(data, fixed_effects=["block"])
+    is_one_armed = data.groupby("block")["z"].transform("nunique") == 1
+    options = {"fixed_effects": ["block"], "cluster": "block", "estimands": "wald"}
+    options["learners"] = {"p": "linear", "default": KNeighborsRegressor(50)}  # which takes no weights
+    results = [run(data.assign(y=data["y"] + shift * is_one_armed * data["a"]), **options) for shift in (0, 50)]
+    assert results[0].facts.n_set_aside == is_one_armed.sum() > 0
+    assert results[1].estimates["wald"].estimate == pytest.approx(results[0].estimates["wald"].estimate)
+    assert "Small levels" not in [each.topic for each in results[0].warnings]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_robust_set_allows_for_an_instrument_that_is_all_noise(run, arms_result):
+    result = run(judges(0, 0, n_judges=100, rows=2000), covariates=None)
+    for each, factor in ((result, 2**0.5), (arms_result, 1)):
+        assert each.robust_set().joint.estimates[1].std_error == pytest.approx(
+            factor * each.first_stage.std_error, 0.03
+        )
