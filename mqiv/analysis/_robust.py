@@ -127,7 +127,8 @@ def robust_set(fit: Fit, level: float = 0.95, *, estimand: str = "att") -> Robus
     first_stage = own if fit._holds(own := f"first stage of {estimand}") else "first_stage"
     joint = fit._joint(f"reduced form of {estimand}", first_stage)
     if fit.facts.instruments:
-        joint = _with_fitted_instrument(joint, sum(np.count_nonzero(arms.n_rows) - 1 for arms in fit.facts.instruments))
+        n_contrasts = sum(int(np.count_nonzero(arms.n_rows)) - 1 for arms in fit.facts.instruments)
+        joint = _with_fitted_instrument(joint, n_contrasts)
     return RobustSet(ratio_set(joint, level), joint, estimand, level)
 
 

@@ -19,7 +19,7 @@ COUNTS = {
     **{(name, "smooth"): 50 for name in VIOLATIONS},
     **{(name, "default"): 4 for name in _MAIN},
 }
-_TIMED_SAMPLES = 2
+_TIMED_SAMPLES = 1
 
 
 def main() -> None:

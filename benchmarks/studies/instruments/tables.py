@@ -1,10 +1,12 @@
 """The study's tables, for the manual and for the full grid."""
 
+from collections.abc import Iterable
+
 from benchmarks.kit.tables import Results, duration, table
 from benchmarks.studies.instruments.designs import DESIGNS, VIOLATIONS
 
 
-def _cases(results: Results, names: dict, library: str) -> dict[str, Results]:
+def _cases(results: Results, names: Iterable[str], library: str) -> dict[str, Results]:
     found = results["coverage"]
     return {f"`{name}`": found[key] for name in names if (key := f"{name}, {library}") in found}
 
