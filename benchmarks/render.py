@@ -28,6 +28,7 @@ from benchmarks.studies import (
 )
 from benchmarks.studies.instruments import tables as instruments
 from benchmarks.studies.intervals import tables as intervals
+from benchmarks.studies.outcomes import tables as outcomes
 from benchmarks.studies.replication import tables as replication
 from benchmarks.studies.replication.simulations import PLANS
 from mqiv.montecarlo import box_plots
@@ -106,6 +107,12 @@ SECTIONS = [
     Section("docs/validation.md", "failures", ["intervals"], headlines.failures),
     Section("docs/validation.md", "analyses", ["inference_study"], headlines.analyses),
     Section("docs/validation.md", "placebos", ["intervals"], headlines.placebos),
+    Section("docs/validation.md", "outcomes", ["outcomes"], outcomes.headline),
+    Section("docs/outcomes.md", "rotterdam", ["outcomes"], outcomes.rotterdam),
+    *(
+        Section(f"{_GRIDS}/outcomes.md", f"outcomes-{write.__name__}", ["outcomes"], write)
+        for write in (outcomes.coverage, outcomes.family, outcomes.sharing)
+    ),
     Section("docs/validation.md", "seeds", ["intervals"], headlines.seeds),
     Section("docs/instruments.md", "instruments-example", ["instruments"], instruments.example),
     Section("docs/instruments.md", "instruments-power", ["instruments"], instruments.power),

@@ -26,7 +26,7 @@ def test_it_is_right_if_either_hazard_is_and_wrong_if_neither(estimate):
     data = designs.censored(16_000, 1)
 
     def worst(**wrong):
-        result = estimate(data, **TIMED, learners={"default": "linear", **wrong})
+        result = estimate(data, **TIMED, learners={"default": "linear", **wrong}, stabilize=False, estimands="wald")
         errors = (result.data.y - (data["whole"] <= 4)).groupby([data["a"], data["z"]])
         return (errors.mean() / errors.sem()).abs().max()
 

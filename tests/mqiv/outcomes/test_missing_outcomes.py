@@ -46,7 +46,8 @@ def test_it_is_right_if_either_model_is_and_wrong_if_neither(estimate):
     data = designs.missing(12_000, 1)
 
     def worst(**wrong):
-        return errors_of_cell_means(estimate(data, **WEIGHT, learners={"default": "linear", **wrong}), data).max()
+        result = estimate(data, **WEIGHT, learners={"default": "linear", **wrong}, stabilize=False, estimands="wald")
+        return errors_of_cell_means(result, data).max()
 
     assert max(worst(seen="mean"), worst(imputation="mean")) < 3
     assert worst(seen="mean", imputation="mean") > 10
