@@ -69,8 +69,9 @@ CASES = {
 
 
 def _estimate(data: pd.DataFrame, **options: Any) -> Any:
+    usual: dict[str, Any] = {**designs.ROLES, "learners": LIBRARY, "n_jobs": 1, "device": "cpu"}
     with warnings.catch_warnings(action="ignore"):
-        return mqiv.estimate(data, **designs.ROLES | {"learners": LIBRARY, "n_jobs": 1, "device": "cpu"} | options)
+        return mqiv.estimate(data, **usual | options)
 
 
 def coverage_trial(name: str, seed: int) -> list[float]:
