@@ -7,10 +7,6 @@ from benchmarks.kit.tables import Results, duration, excess, table
 from benchmarks.studies import one_core, presets, scaling, ten_tables
 from benchmarks.studies.replication import published
 
-_OTHER_ESTIMANDS = ("wald", "single_arm", "direct_effect")
-# Over two Monte Carlo standard errors below 0.95, even in a study of 100 samples.
-_POOR_COVERAGE = 0.9
-
 
 def _span(values: Iterable[float], form: str = ".2f") -> str:
     """The least and the greatest of `values`, or one figure if they print alike."""
@@ -176,49 +172,30 @@ def paper(results: Results) -> str:
     return table(["rows", "samples", "RMSE", "paper's RMSE", "coverage", "paper's coverage"], rows)
 
 
-def _coverage_row(study: str, library: str, samples: Iterable[int], att: Iterable[float]) -> list[str]:
-    shares = list(att)
-    return [study, library, str(len(shares)), _span(samples, ","), _span(shares)]
-
-
-def coverage(stored: dict[str, Results]) -> str:
-    """The range of the ATT's coverage over the cases of each study."""
-    replicated: dict[tuple[str, str], list[Results]] = {}
-    for name, results in stored.items():
-        if name.startswith("replication_"):
-            settings = results["settings"]
-            study = "the paper's design" if settings["design"] == "paper" else "harder designs"
-            library = settings["options"]["learners"]
-            cases = replicated.setdefault((study, library if isinstance(library, str) else "small"), [])
-            cases += [row for row in results["table"] if row["estimator"] == "att"]
-    rows = [
-        _coverage_row(*key, (case["replications"] for case in cases), (case["coverage"] for case in cases))
-        for key, cases in replicated.items()
-    ]
-    if results := stored.get("intervals", {}):
-        by_library: dict[str, list[Results]] = {}
-        for label, run in results["coverage"].items():
-            by_library.setdefault("default" if label.endswith("default") else "small", []).append(run)
-        for library, runs in by_library.items():
-            shares = [run["estimands"]["att"]["coverage"][0] for run in runs]
-            rows.append(_coverage_row("stress designs", library, (run["replications"] for run in runs), shares))
-    if results := stored.get("clusters", {}):
-        shares = [rates["att"]["mean"] for rates in results["rates"]["fitted"].values()]
-        rows.append(_coverage_row("clusters", "small", [results["replications"]["fitted"]], shares))
-    if results := stored.get("partitioned", {}):
-        samples, shares = ([case[key] for case in results["coverage"]] for key in ("replications", "coverage"))
-        rows.append(_coverage_row("partitioned data", "small", samples, shares))
-    return table(["study", "library", "cases", "samples a case", "coverage of `att`"], rows)
-
-
-def failures(results: Results) -> str:
-    """The stress designs on which some estimand covers poorly."""
+def hardest(results: Results) -> str:
+    """The two stress designs on which some estimand covers poorly, with the libraries that users run."""
     rows = []
     for label, run in results["coverage"].items():
-        shares = [run["estimands"][name]["coverage"][0] for name in ("att", *_OTHER_ESTIMANDS)]
-        if min(shares) < _POOR_COVERAGE:
-            rows.append([label, *(f"{share:.2f}" for share in shares)])
-    return table(["design, library", "att", *_OTHER_ESTIMANDS], rows)
+        if not label.endswith("smooth"):
+            cells = ["{coverage[0]:.2f} ({silent_misses[0]:.2f})".format(**each) for each in run["estimands"].values()]
+            rows.append([label, *cells])
+    names = next(iter(results["coverage"].values()))["estimands"]
+    return table(["design, library", *(f"`{name}`" for name in names)], rows)
+
+
+def bias_warnings(results: Results) -> str:
+    share = (
+        results["warnings"].get("Confounding that the learners do not follow", 0) / results["groups"]["all"]["designs"]
+    )
+    return f"Of the random designs, {share:.1%} draw the warning of confounding that the learners do not follow."
+
+
+def thin_cells(results: Results) -> str:
+    rates = [rate[0] for run in results["thin_cells"].values() for rate in run["rates"].values()]
+    return (
+        "With 3 to 100 treated rows in one arm and a 0/1 outcome, `att`, `direct_effect` and the robust set reject a "
+        f"true null at a rate of {_span(rates, '.3f')}."
+    )
 
 
 def analyses(results: Results) -> str:

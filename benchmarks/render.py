@@ -29,6 +29,7 @@ from benchmarks.studies import (
 from benchmarks.studies.instruments import tables as instruments
 from benchmarks.studies.intervals import tables as intervals
 from benchmarks.studies.outcomes import tables as outcomes
+from benchmarks.studies.random_designs import tables as random_designs
 from benchmarks.studies.replication import tables as replication
 from benchmarks.studies.replication.simulations import PLANS
 from mqiv.montecarlo import box_plots
@@ -83,7 +84,6 @@ def _simulations(*sections: str) -> list[str]:
 
 _GRIDS = "benchmarks/grids"
 _RACED = ["fertility", "continuous", "accuracy"]
-_COVERAGE = [*_simulations("table1", "paper_library", "harder"), "intervals", "clusters", "partitioned"]
 
 SECTIONS = [
     Section(
@@ -103,8 +103,11 @@ SECTIONS = [
     Section("docs/performance.md", "cores", ["cores"], headlines.cores),
     Section("docs/validation.md", "paper", ["replication_table1"], headlines.paper),
     Section("docs/validation.md", "fertility-estimates", ["replication_fertility"], replication.fertility_estimates),
-    Section("docs/validation.md", "coverage", _COVERAGE, lambda *_: headlines.coverage(_stored(_COVERAGE))),
-    Section("docs/validation.md", "failures", ["intervals"], headlines.failures),
+    Section("docs/validation.md", "coverage", ["random_designs"], random_designs.headline),
+    Section("docs/validation.md", "hardest", ["intervals"], headlines.hardest),
+    Section("docs/validation.md", "bias-warnings", ["random_designs"], headlines.bias_warnings),
+    Section("docs/validation.md", "thin-cells", ["intervals"], headlines.thin_cells),
+    Section(f"{_GRIDS}/random_designs.md", "by-feature", ["random_designs"], random_designs.by_feature),
     Section("docs/validation.md", "analyses", ["inference_study"], headlines.analyses),
     Section("docs/validation.md", "placebos", ["intervals"], headlines.placebos),
     Section("docs/validation.md", "outcomes", ["outcomes"], outcomes.headline),
@@ -138,7 +141,14 @@ SECTIONS = [
     Section(f"{_GRIDS}/clusters.md", "clusters", ["clusters"], clusters.tables),
     *(
         Section(f"{_GRIDS}/intervals.md", write.__name__, ["intervals"], write)
-        for write in (intervals.designs, intervals.coverage, intervals.seeds, intervals.placebos)
+        for write in (
+            intervals.designs,
+            intervals.coverage,
+            intervals.thin_cells,
+            intervals.sources,
+            intervals.seeds,
+            intervals.placebos,
+        )
     ),
     Section(f"{_GRIDS}/analyses.md", "inference-study", ["inference_study"], inference_study.tables),
     *(

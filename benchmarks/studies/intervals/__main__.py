@@ -1,4 +1,4 @@
-"""Coverage with fixed effects, confounding and a thin arm; steadiness over seeds; and the placebo tests."""
+"""Coverage on stress designs; thin cells; memory against partitions; steadiness over seeds; and the placebo tests."""
 
 from argparse import ArgumentParser
 from collections.abc import Callable
@@ -14,19 +14,24 @@ from benchmarks.kit.trials import trials
 from benchmarks.studies.intervals import measures, tables
 from benchmarks.studies.intervals.designs import DESIGNS
 
+_HARDEST = ("confounded", "sites_with_direct_effects")
 # For each part, the trials of each case with each library.
 COUNTS = {
-    "coverage": {(name, "smooth"): {"sites": 600, "thin_arm": 100}.get(name, 300) for name in DESIGNS}
-    | {("sites", "default"): 60, ("confounded", "default"): 50},
-    "seeds": {(name, "default"): 10 for name in measures.FIXED_SAMPLES},
-    "placebos": {("multiplicative", "smooth"): 600, ("threshold", "smooth"): 100},
+    "coverage": {(name, library): 100 for name in _HARDEST for library in ("default", "fast")}
+    | {(name, "smooth"): 50 if name in (*_HARDEST, "thin_arm") else 150 for name in DESIGNS},
+    "thin_cells": {("3-20", "linear"): 400, ("21-100", "linear"): 400},
+    "sources": {("sites_with_direct_effects", "linear"): 30},
+    "seeds": {(name, "default"): 6 for name in measures.FIXED_SAMPLES},
+    "placebos": {("multiplicative", "smooth"): 300, ("threshold", "smooth"): 50},
 }
-_TRIALS: dict[str, Callable[[str, str, int], Any]] = {
-    "coverage": measures.coverage_trial,
-    "seeds": measures.seed_trial,
-    "placebos": measures.placebo_trial,
+# For each part: a trial, the summary of its trials, and their table.
+_PARTS: dict[str, tuple[Callable[[str, str, int], Any], Callable[[Any], Any], Callable[[Results], str]]] = {
+    "coverage": (measures.coverage_trial, measures.coverage, tables.coverage),
+    "thin_cells": (measures.thin_cell_trial, measures.false_rejections, tables.thin_cells),
+    "sources": (measures.sources_trial, measures.mean_errors, tables.sources),
+    "seeds": (measures.seed_trial, measures.steadiness, tables.seeds),
+    "placebos": (measures.placebo_trial, measures.rejections, tables.placebos),
 }
-_SUMMARIES: dict[str, Callable[[Any], Any]] = {"seeds": measures.steadiness, "placebos": measures.rejections}
 
 
 def main() -> None:
@@ -44,20 +49,18 @@ def main() -> None:
     args = parser.parse_args()
     results: Results = {"environment": environment()}
     for part, counts in COUNTS.items():
+        trial, summarise, _ = _PARTS[part]
         results[part] = {}
-        for (case, library), count in ({(list(counts)[-1][0], "smooth"): 2} if args.quick else counts).items():
+        for (case, library), count in ({(list(counts)[-1][0], "linear"): 2} if args.quick else counts).items():
             if args.cases and case not in args.cases and not args.quick:
                 results[part][f"{case}, {library}"] = (read_results("intervals") or {})[part][f"{case}, {library}"]
                 continue
             record = None if args.quick else args.raw / f"{part}-{case}-{library}.jsonl"
-            outcomes = trials(
-                partial(_TRIALS[part], case, library), max(round(count * args.times), 2), record, args.jobs
-            )
-            summarise = _SUMMARIES.get(part, partial(measures.coverage, case))
+            outcomes = trials(partial(trial, case, library), max(round(count * args.times), 2), record, args.jobs)
             results[part][f"{case}, {library}"] = summarise(outcomes)
     if not args.quick:
         write_results("intervals", results)
-    print(tables.coverage(results), tables.seeds(results), tables.placebos(results), sep="\n\n")
+    print(*(table(results) for _, _, table in _PARTS.values()), sep="\n\n")
 
 
 if __name__ == "__main__":

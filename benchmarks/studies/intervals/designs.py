@@ -22,7 +22,7 @@ class Sample:
     nuisances: pd.DataFrame
     roles: dict[str, Any]
 
-    def truth(self) -> dict[str, float]:
+    def truth(self, weights: Any = 1.0) -> dict[str, float]:
         """What each estimand estimates, given this sample's covariates and levels."""
         pi, p0, p1, e0, e1, e10, e11 = self.nuisances.to_numpy().T
         g, rho = p1 - p0, pi * p1 + (1 - pi) * p0
@@ -32,7 +32,7 @@ class Sample:
             "single_arm": (pi * p1 * e11 + (1 - pi) * p0 * e10) / rho + (e1 - p1 * e11 - e0 + p0 * e10) / g,
             "direct_effect": e11 - e10,
         }
-        return {name: float(np.average(each, weights=rho)) for name, each in values.items()}
+        return {name: float(np.average(each, weights=rho * weights)) for name, each in values.items()}
 
 
 @dataclass(frozen=True)
@@ -141,10 +141,10 @@ def uneven_sites(rng: Generator) -> Sample:
     return law.draw(rng, {"site": pd.Categorical(site), "x": x})
 
 
-def sites_with_direct_effects(rng: Generator) -> Sample:
+def sites_with_direct_effects(rng: Generator, n_rows: int = 6000) -> Sample:
     """150 sites of 40 rows, of which a quarter have a direct effect and 40% of the others' uptake."""
-    site, x = np.arange(6000) // 40, rng.normal(size=6000)
-    few, level = site % 4 == 0, rng.normal(size=150)[site]
+    site, x = np.arange(n_rows) // 40, rng.normal(size=n_rows)
+    few, level = site % 4 == 0, rng.normal(size=n_rows // 40)[site]
     p0 = np.where(few, 0.11, 0.275)
     law = Law(0.5, p0, 2.4 * p0, 1.5 * level + x, direct=1.5 * few, gain=0, noise=0.5)
     return law.draw(rng, {"site": pd.Categorical(site), "x": x})

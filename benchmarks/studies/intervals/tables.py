@@ -16,14 +16,32 @@ def designs(results: Results) -> str:
 def coverage(results: Results) -> str:
     runs, parts = results["coverage"], []
     names = list(next(iter(runs.values()))["estimands"])
-    for figure, title, form in (("coverage", "coverage", ".3f"), ("bias", "bias in standard errors", "+.2f")):
+    figures = {"coverage": "coverage", "silent_misses": "misses with no warning", "bias": "bias in standard errors"}
+    for figure, title in figures.items():
+        form = "+.2f" if figure == "bias" else ".3f"
         rows = []
         for label, run in runs.items():
             found = run["estimands"]
-            last = str(run["replications"]) if figure == "coverage" else _cell(found["att"]["rmse_ratio"], ".2f")
+            last = str(run["replications"]) if figure != "bias" else _cell(found["att"]["rmse_ratio"], ".2f")
             rows.append([label, *(_cell(found[name][figure], form) for name in names), last])
-        parts.append(table([title, *names, "samples" if figure == "coverage" else "RMSE ratio of att"], rows))
+        parts.append(table([title, *names, "samples" if figure != "bias" else "RMSE ratio of att"], rows))
     return "\n\n".join([*parts, provenance(results)])
+
+
+def thin_cells(results: Results) -> str:
+    runs = results["thin_cells"]
+    rows = [
+        [label, *(_cell(each, ".3f") for each in (*run["rates"].values(), run["silent"])), str(run["replications"])]
+        for label, run in runs.items()
+    ]
+    tests = next(iter(runs.values()))["rates"]
+    return table(["treated rows in one arm", *tests, "any of them, with no warning", "samples"], rows)
+
+
+def sources(results: Results) -> str:
+    (run,) = results["sources"].values()
+    rows = [[name, _cell(error, "+.2f")] for name, error in run["errors"].items()]
+    return table([f"{run['replications']} samples", "mean error of att, in standard errors"], rows)
 
 
 def seeds(results: Results) -> str:

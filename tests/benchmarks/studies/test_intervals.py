@@ -19,16 +19,14 @@ def test_a_designs_true_nuisances_leave_residuals_of_mean_zero(name):
     assert (np.abs(np.mean(statistics, axis=0)) <= 4 * np.std(statistics, axis=0, ddof=1) / 20**0.5).all()
 
 
-def test_the_summary_of_hand_made_trials(monkeypatch):
-    monkeypatch.setattr(measures, "truth", lambda design: {"att": 1.0})
+def test_the_summary_of_hand_made_trials():
+    runs = [(3, 2, False, False), (-1, 0, True, False), (3, 2, True, True), (3, 0, False, True)]
     outcomes = [
-        {"att": [3, 2, 2, 4, 2]},
-        {"att": [-1, 2, -2, 2, 0]},
-        {"att": [3, 2, 0, 4, 2]},
-        {"att": [3, 2, 0, 4, 0]},
+        {"att": {"estimate": estimate, "std_error": 2, "truth": 1, "ideal": ideal, "covers": covers, "warned": warned}}
+        for estimate, ideal, covers, warned in runs
     ]
-    found = measures.coverage("any", outcomes)["estimands"]["att"]
-    assert [found[figure][0] for figure in ("coverage", "bias", "rmse_ratio")] == [0.75, 0.5, 2.0]
+    found = measures.coverage(outcomes)["estimands"]["att"]
+    assert [found[each][0] for each in ("coverage", "silent_misses", "bias", "rmse_ratio")] == [0.5, 0.25, 0.5, 2.0]
 
 
 def test_trials_resume_after_a_line_that_was_cut_off(tmp_path):

@@ -1,0 +1,1 @@
+"""The estimate on designs that are drawn at random, so that nothing can have been tuned on them."""
