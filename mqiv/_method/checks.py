@@ -233,6 +233,8 @@ def _confounding_not_followed(fit: "Fit") -> Warnings:
         abs(np.median([getattr(each.adjustments, name) for each in fit._rounds]))
         for name in ("imbalance", "imbalance_t", "unbalanced_interactions")
     )
+    if fit.settings.get("known_instrument_probability"):  # no error of the learners is then a bias
+        return
     if size > _HARMLESS_BIAS and t > _CLEAR_IMBALANCE:
         cause = (
             f"the learners' errors in the outcome differ between the arms of the instrument, by about {size:.1f} "

@@ -15,7 +15,7 @@ from mqiv._method.fixed_effects import Strata
 from mqiv._method.moments import Moment, estimate_of, everyone
 from mqiv._method.scores import Columns, Vector, first_stage_strength
 from mqiv._method.stabilizing.fold import FoldRule, Predictions, Training
-from mqiv._method.stabilizing.groups import Codes, Flags, Groups, Slope
+from mqiv._method.stabilizing.groups import Codes, Flags, Groups
 from mqiv._method.stabilizing.interactions import unbalanced_interactions
 from mqiv._method.stabilizing.levels import comparison_sums, shares_left, with_level_terms
 from mqiv._method.stabilizing.offsets import Corrections, Ranges, RowSample, with_offset
@@ -71,7 +71,7 @@ class Stabilizer:
             # Any two folds have all the training rows between them.
             predicted = np.zeros(n_rows, dtype=bool)
             predicted[uptake.fold(0).training_rows] = predicted[uptake.fold(1).training_rows] = True
-            self._sample = RowSample.of(self.data, self.strata, predicted, n_rows)
+            self._sample = RowSample.of(self.data, self.strata, predicted, int(self.data.cell_counts.sum()))
 
         found: list[Columns] = [{} for _ in self.outcomes]
         floored, n_flagged, rules, corrections = np.empty(n_rows, dtype=bool), Counter[str](), [], []
@@ -91,7 +91,7 @@ class Stabilizer:
             corrections.append(correction)
         return Draw(found, floored, n_flagged, rules, corrections)
 
-    def interactions(self, nuisances: Columns) -> Slope:
+    def interactions(self, nuisances: Columns) -> float:
         """`unbalanced_interactions`, once the draws are made."""
         assert self._sample is not None
         return unbalanced_interactions(self._sample, self.outcomes[0], nuisances)

@@ -16,7 +16,6 @@ from mqiv._method.fixed_effects import Codes
 from mqiv._method.nuisances import report
 from mqiv._method.scores import Vector
 from mqiv._method.stabilizing.fold import Predictions
-from mqiv._method.stabilizing.groups import Slope
 from mqiv._method.stabilizing.interactions import unbalanced_interactions
 from mqiv._method.stabilizing.offsets import Corrections, Ranges, RowSample, with_offset
 from mqiv._method.stabilizing.outcome_means import arm_mean
@@ -85,7 +84,7 @@ class Learned:
     models: list[list[dict[str, Any]]]  # by fold, outcome and nuisance
     corrections: list[Corrections]  # by fold
     known_pi: float | None
-    interactions: Slope  # `unbalanced_interactions` in the sample
+    interactions: float  # `unbalanced_interactions` in the sample
 
     def predictions(self, data: Data, keys: Keys) -> Iterator[tuple[int, Codes, Predictions]]:
         """Some rows of one fold at a time: the fold, the rows' positions, and their corrected predictions."""

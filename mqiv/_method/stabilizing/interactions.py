@@ -8,7 +8,7 @@ differs between the arms after weighting by π, then π has missed them, and any
 import numpy as np
 
 from mqiv._method.scores import Columns, Vector
-from mqiv._method.stabilizing.groups import LevelEffects, Slope
+from mqiv._method.stabilizing.groups import CLEAR_T, LevelEffects
 from mqiv._method.stabilizing.offsets import RowSample
 from mqiv._method.variance import share
 
@@ -16,17 +16,21 @@ from mqiv._method.variance import share
 _KNOTS = (-1.0, 0.0, 1.0)
 # With fewer rows for each additive term, those would take up the interactions too.
 _ROWS_PER_TERM = 5
+_LEAST_T = 2.0
 
 
-def unbalanced_interactions(sample: RowSample, y: Vector, nuisances: Columns) -> Slope:
-    """That difference with its noise, in standard errors of an estimate on all rows. `nuisances` are held-out ones."""
+def unbalanced_interactions(sample: RowSample, y: Vector, nuisances: Columns) -> float:
+    """That difference, in standard errors of an estimate on all rows; 0 if chance explains it.
+
+    `nuisances` are the held-out ones of every row.
+    """
     data, rows = sample.data, sample.rows
     if sample.features is None:
-        return Slope(0.0, 0.0)
+        return 0.0
     points, point = sample.features.points(data.covariates.iloc[rows])
     curved = points[:, [len(np.unique(column)) > 2 for column in points.T]]
     if _ROWS_PER_TERM * (points.shape[1] + len(_KNOTS) * curved.shape[1]) > len(rows):
-        return Slope(0.0, 0.0)
+        return 0.0
     terms = np.column_stack([np.ones(len(points)), points, *(np.maximum(curved - knot, 0) for knot in _KNOTS)])
 
     weight, z = np.ones(len(rows)) if data.weights is None else data.weights[rows], data.z[rows]
@@ -47,6 +51,10 @@ def unbalanced_interactions(sample: RowSample, y: Vector, nuisances: Columns) ->
     residual -= uptake * share(weight * uptake @ residual, weight * uptake @ uptake)
     std_error = np.linalg.norm(weight * instrument * residual) * np.sqrt(len(rows) / sample.n_all_rows)
     if not std_error:
-        return Slope(0.0, 0.0)
-    terms = weight * instrument * interactions / std_error
-    return Slope(float(terms.sum()), float(np.linalg.norm(terms)))
+        return 0.0
+    by_row = weight * instrument * interactions / std_error
+    size, noise = abs(float(by_row.sum())), float(np.linalg.norm(by_row))
+    if size <= _LEAST_T * noise:
+        return 0.0
+    # The noise of a sample does not carry over to the rows outside it.
+    return max(size - CLEAR_T * noise * np.sqrt(1 - len(rows) / sample.n_all_rows), 0.0)

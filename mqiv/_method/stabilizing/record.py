@@ -7,14 +7,13 @@ from statistics import fmean
 from mqiv._method.bounds import PROBABILITIES
 from mqiv._method.fit import Adjustments
 from mqiv._method.stabilizing.fold import FoldRule
-from mqiv._method.stabilizing.groups import Slope
 from mqiv._method.stabilizing.offsets import Corrections
 
 
 def adjustments(
     rules: Sequence[FoldRule],
     corrections: Sequence[Corrections],
-    interactions: Slope,
+    interactions: float,
     n_flagged: Mapping[str, int],
     n_draws: int = 1,
 ) -> Adjustments:
@@ -37,7 +36,5 @@ def adjustments(
         direct_effects_differ=fmean(direct_effects_differ),
         imbalance=fmean(each.imbalance for each in offsets),
         imbalance_t=fmean(each.imbalance_t for each in offsets),
-        unbalanced_interactions=interactions.estimate
-        if abs(interactions.estimate) > 2 * interactions.std_error
-        else 0.0,
+        unbalanced_interactions=interactions,
     )
