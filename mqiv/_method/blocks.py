@@ -3,7 +3,7 @@
 Everything that is computed from the rows is written once, as work on one block whose results add up.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any, Protocol, TypeVar
@@ -21,7 +21,7 @@ U = TypeVar("U")
 Flags = NDArray[np.bool_]
 
 # Small enough for a score's temporaries to stay in the processor's cache.
-BLOCK_ROWS = 65_536
+BLOCK_ROWS = 32_768
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +72,10 @@ class Block:
     @cached_property
     def weights(self) -> Vector:
         return np.ones(len(self.data)) if self.data.weights is None else self.data.weights
+
+    def in_slices(self) -> Iterable["Block"]:
+        """A partition can be large. Work that holds many columns at once takes it a slice at a time."""
+        return [self] if len(self.data) <= BLOCK_ROWS else Slices(self.data, self.fitted)
 
 
 def added(parts: Sequence[Any]) -> Any:

@@ -115,8 +115,9 @@ def totals_job(
     summing = _Summing(list(moments.values()), grouping or Grouping())
 
     def work(block: Block) -> tuple[tuple[_RowSums, Any], list[Pieces]]:
-        sums, pieces = summing.of_block(block)
-        return (sums, other and other(block)), pieces
+        sums, ways = zip(*(summing.of_block(part) for part in block.in_slices()), strict=True)
+        pieces = [Pieces.joined(way) for way in zip(*ways, strict=True)]
+        return (added(sums), other and other(block)), pieces
 
     def finish(found: tuple[_RowSums, Any], ways: list[Pieces]) -> list[dict[str, Any]]:
         return [_cluster_sums(found[0], pieces) for pieces in ways]

@@ -54,7 +54,11 @@ def test_given_the_same_predictions_one_partition_and_seven_agree(data, design, 
     monkeypatch.setattr(reader, "row_keys", lambda columns, ties, number: row_keys(columns, ties, 0))
     with dask.config.set(scheduler="synchronous"):
         one, seven = (mqiv.estimate(dd.from_pandas(data, npartitions=n), **ROLES | CHEAP | design) for n in (1, 7))
-        np.testing.assert_allclose(figures(seven), figures(one), rtol=0, atol=1e-9)
+        expected = figures(one)
+        np.testing.assert_allclose(figures(seven), expected, rtol=0, atol=1e-9)
+        monkeypatch.setattr(blocks, "BLOCK_ROWS", 600)  # a large partition is summed in slices
+        sliced = mqiv.estimate(dd.from_pandas(data, npartitions=1), **ROLES | CHEAP | design)
+        np.testing.assert_allclose(figures(sliced), expected, rtol=0, atol=1e-9)
     in_memory = mqiv.estimate(data, **ROLES | CHEAP | design)
     assert isinstance(seven, mqiv.Result)
     assert abs(seven.coef - in_memory.coef) < 0.6 * in_memory.se
