@@ -14,12 +14,14 @@ from superlearner import SuperLearnerClassifier, SuperLearnerRegressor, cross_fi
 
 def whole_estimate(study: Study, **options: Any) -> Run:
     """`mqiv.estimate`, timed up to its table of estimates. The predictions are those that the scores used."""
+    options.setdefault("folds", study.folds)
     with measured() as cost:
-        result = estimate(study.data, **study.roles, folds=study.folds, random_state=SEED, progress=False, **options)
+        result = estimate(study.data, **study.roles, random_state=SEED, progress=False, **options)
         table = result.tidy()
     reports = result.splits[0].reports
     figures = cost | {
         "rows": len(study.data),
+        "draws": result.splits[0].adjustments.draws_of_folds,
         "att": table.loc["att", ["estimate", "std_error"]].to_dict(),
         "loss": {name: report.loss for name, report in reports.items()},
         "weights": {name: report.weights for name, report in reports.items()},

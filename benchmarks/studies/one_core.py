@@ -28,8 +28,10 @@ def tables(results: Results) -> str:
     for label, runs in results["designs"].items():
         for run in runs:
             times = [duration(run[side]["cpu_seconds"]) for side in ("ours", "doubleml")]
-            rows.append([label, f"{run['rows']:,}", *times, f"**{time_ratio(run):.2f}**", f"{error_ratio(run):.2f}"])
-    return table(["design", "rows", "mqiv", "DoubleML", "ratio", "mqiv's error over DoubleML's"], rows)
+            ratios = f"**{time_ratio(run):.2f}**", f"{error_ratio(run):.2f}"
+            rows.append([label, f"{run['rows']:,}", str(run["draws"]), *times, *ratios])
+    header = ["design", "rows", "draws of the folds", "mqiv", "DoubleML", "ratio", "mqiv's error over DoubleML's"]
+    return table(header, rows)
 
 
 def main() -> None:
@@ -43,14 +45,15 @@ def main() -> None:
         for n_rows in ROWS[:1] if args.quick else ROWS:
             study, truth = simulated(design, n_rows, noise)
             runs = {
-                "ours": ours.whole_estimate(study, n_jobs=1, device=args.device),
+                # Its own folds, as a user has it: on small data it draws them several times.
+                "ours": ours.whole_estimate(study, folds=None, n_jobs=1, device=args.device),
                 "doubleml": doubleml_iivm.run(study, n_jobs=1),
             }
             figures = {
                 side: {"cpu_seconds": run.figures["cpu_seconds"], "error": errors_against(truth, run.predictions)}
                 for side, run in runs.items()
             }
-            found.setdefault(label, []).append({"rows": n_rows, **figures})
+            found.setdefault(label, []).append({"rows": n_rows, "draws": runs["ours"].figures["draws"], **figures})
     finish("one_core", {"designs": found}, args, tables)
 
 
