@@ -128,7 +128,8 @@ class Result(AnalysableFit):
 
         A value is w·(γ − Aθ) over the mean of wA. An estimate's error is about the mean of its column, so for n
         independent rows the covariance of the estimates is ``values.T @ values / n**2``. With clusters, sum the values
-        within each first. With repeats they are the mean over the splits.
+        within each first. With repeats they are the mean over the splits. Where a cell of treatment and instrument is
+        thin, the result's own standard errors are larger, as they allow for what its few rows cannot show.
 
         Returns
         -------

@@ -30,7 +30,7 @@ from mqiv._method.nuisances import (
 )
 from mqiv._method.scores import LEVEL_TERMS, NUISANCES, Columns, Vector
 from mqiv._method.stabilizing.record import adjustments
-from mqiv._method.supplied import SET_ASIDE, bounded, checked_predictions
+from mqiv._method.supplied import bounded, checked_predictions, set_aside_column
 from superlearner import CrossFit, CrossFitter, Target, check_resources, make_folds, resolve_seed
 
 
@@ -213,7 +213,8 @@ class CrossFitting:
             for placebo, each in zip(self.placebos(), placebos, strict=True)
         }
         reports = {name: report(fit) for name, fit in fits.items()}
-        return replace(split, folds=fits["p0"].folds, reports=reports, placebos=frames or None)
+        nuisances = split.nuisances.assign(**set_aside_column(self.data))
+        return replace(split, nuisances=nuisances, folds=fits["p0"].folds, reports=reports, placebos=frames or None)
 
     def _pooled_split(self, fitter: CrossFitter, seed: int) -> Split:
         data = self.data
@@ -226,9 +227,7 @@ class CrossFitting:
 
         def frame(columns: Columns) -> pd.DataFrame:
             ordered = {name: columns[name] for name in (*NUISANCES, *LEVEL_TERMS) if name in columns}
-            if data.set_aside is not None:
-                ordered[SET_ASIDE] = (data.set_aside > 0).astype(float)
-            return pd.DataFrame(ordered, data.covariates.index, copy=False)
+            return pd.DataFrame(ordered | set_aside_column(data), data.covariates.index, copy=False)
 
         columns, *placebos = (averaged(each, data) for each in zip(*(draw.outcomes for draw in draws), strict=True))
         wanted = {*self.needed, "uptake_level", "scale"} | ({"treated_scale"} if "e10" in self.needed else set())
@@ -256,7 +255,7 @@ class CrossFitting:
         failed = set.intersection(*(set(each.failures) for each in reports.values()))
         if self.settings["supplied_folds"] or not takes_any_columns(self.targets[0], but=failed):
             return 1
-        return wanted_draws(self.data, averaged(first.outcomes[:1], self.data))
+        return wanted_draws(self.data, averaged(first.outcomes[:1], self.data), self.codes)
 
     def _draw(self, fitter: CrossFitter, seed: int) -> tuple[Draw, dict[str, NuisanceReport], NDArray[np.integer]]:
         """A draw of the folds, how the learners did in it, and each row's fold."""

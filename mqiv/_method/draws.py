@@ -183,10 +183,11 @@ def _mean(draws: Sequence[Columns], name: str, agrees: Flags) -> Vector:
     return np.where(counted.any(axis=0), 1.0 if name == known else mean, 0.0)
 
 
-def wanted_draws(data: Data, nuisances: Columns) -> int:
-    """One draw's seed variance comes from a weak first stage, a thin arm and few rows. No outcome enters.
+def wanted_draws(data: Data, nuisances: Columns, levels: Codes | None) -> int:
+    """One draw's seed variance comes from a weak first stage, a thin arm, few rows and small levels. No outcome enters.
 
-    The constants are fitted to the spread over seeds in the study `benchmarks.studies.intervals`.
+    `levels` is rows by fixed effects. A level's effect is learnt from those of its rows that the draw puts in other
+    folds. The constants are fitted to the spread over seeds in the study `benchmarks.studies.intervals`.
     """
     strength = estimate_of(in_memory(data, nuisances), Moment.of(first_stage_strength, everyone))
     counts = data.cell_counts
@@ -196,4 +197,7 @@ def wanted_draws(data: Data, nuisances: Columns) -> int:
         if treated
     )
     variance = 1.2 / max(strength.statistic, 1) ** 2 + 4 / thinness + 3 / counts.sum()
+    if levels is not None:
+        n_levels = sum(len(np.unique(each)) for each in levels[data.cells < 4].T)
+        variance += 0.75 * n_levels / counts.sum()
     return max(1, min(MOST_DRAWS, _MOST_ROWS_IN_ALL // len(data), math.ceil(variance / _SEED_VARIANCE)))

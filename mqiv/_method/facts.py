@@ -47,7 +47,7 @@ class Variable:
 
 @dataclass(frozen=True)
 class ClusterCounts:
-    """How many clusters there are, and how many hold each arm of the instrument and its treated rows."""
+    """How many clusters have rows that count, and how many hold each arm of the instrument and its treated rows."""
 
     total: int
     in_arm: tuple[int, ...] = ()
@@ -154,7 +154,8 @@ def _count_clusters(_: Any, ways: list[Pieces]) -> list[list[int]]:
     found = []
     for pieces in ways:
         untreated, treated = (pieces.sums > 0).reshape(2, 2, -1)
-        found.append([len(pieces.cluster), *(untreated | treated).sum(axis=1).tolist(), *treated.sum(axis=1).tolist()])
+        in_arm = untreated | treated
+        found.append([int(in_arm.any(axis=0).sum()), *in_arm.sum(axis=1).tolist(), *treated.sum(axis=1).tolist()])
     return found
 
 

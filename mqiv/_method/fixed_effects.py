@@ -192,13 +192,21 @@ def learners_features(data: Data, may_reshape: bool) -> pd.DataFrame:
             frame = frame.drop(columns=[name])
         elif hidden.any():
             frame[name] = frame[name].where(~hidden, frame[name].iloc[int(hidden.argmax())])
-        weight = np.ones(len(data)) if data.weights is None else data.weights
+        # A level that is set aside in a sample of the rows may count in the whole, and needs its means.
+        weight = np.ones(len(data)) if data.given_weights is None else data.given_weights
         for other in numeric if may_reshape else ():
             for label, values in _filled(other, data.covariates[other], weight).items():
                 if _NEGLIGIBLE_SHARE < _share_between(values, codes) < 1 - 1e-9:
-                    means = np.bincount(codes, weight * values) / np.maximum(np.bincount(codes, weight), 1e-300)
+                    means = _level_means(values, codes, weight)
                     frame.insert(frame.shape[1], f"{label} by {name}", means[codes], allow_duplicates=True)
     return frame
+
+
+def _level_means(values: NDArray[np.float64], codes: Codes, weight: NDArray[np.float64]) -> NDArray[np.float64]:
+    """A level with no weight has the mean of all."""
+    totals = np.bincount(codes, weight)
+    means = np.full(len(totals), np.average(values, weights=weight))
+    return np.divide(np.bincount(codes, weight * values), totals, out=means, where=totals > 0)
 
 
 def _is_quantity(column: pd.Series) -> bool:

@@ -16,12 +16,16 @@ from mqiv._method.moments import Moment, estimate_of, everyone
 from mqiv._method.scores import LEVEL_TERMS, NUISANCES, Vector, first_stage
 
 # The column of a result's nuisances that is 1 in the rows of levels with one arm, if there are any.
-SET_ASIDE = "set_aside"
+SET_ASIDE = "level_set_aside"
+
+
+def set_aside_column(data: Data) -> dict[str, Vector]:
+    return {} if data.set_aside is None else {SET_ASIDE: (data.set_aside > 0).astype(float)}
 
 
 def without_set_aside(data: Data, table: Any) -> Data:
     """A result's own nuisances leave out the rows that it did."""
-    if isinstance(table, np.ndarray) or not {SET_ASIDE, "uptake_level"} <= set(column_names(table)):
+    if isinstance(table, np.ndarray) or SET_ASIDE not in column_names(table):
         return data
     return data.setting_aside(checked_predictions(table[SET_ASIDE], SET_ASIDE, data) > 0)
 

@@ -98,7 +98,30 @@ def test_levels_that_are_set_aside_stay_so_when_saved_or_fed_back(tmp_path):
     result = estimate(data, fixed_effects=["site"], learners=learners)
     result.save(tmp_path / "saved.mqiv")
     assert mqiv.load(tmp_path / "saved.mqiv").summary() == result.summary()
-    assert_allclose(mqiv.estimate_from_predictions(data, result.nuisances, **ROLES).tidy(), result.tidy())
+    for each in result, estimate(data, fixed_effects=["site"], stabilize=False):
+        assert_allclose(mqiv.estimate_from_predictions(data, each.nuisances, **ROLES).tidy(), each.tidy())
+
+
+def test_clusters_that_are_set_aside_are_not_counted():
+    data = in_sites(2000, 50, pi=np.where(np.arange(2000) < 300, 1.0, 0.5))
+    assert "34 clusters of site" in estimate(data, fixed_effects=["site"], cluster="site").summary()
+
+
+def test_a_level_with_one_arm_in_the_learners_sample_keeps_its_covariates_means():
+    data = in_sites(8000, 10)
+    data["x"] += np.random.default_rng(1).normal(size=800)[np.arange(8000) // 10]
+    data["y"] += data.x
+    centred, years = (
+        estimate(each, "partitions", fixed_effects=["site"], sample_rows=2000)
+        for each in (data, data.assign(x=data.x + 2000))
+    )
+    assert years.se == pytest.approx(centred.se, rel=0.2)
+    assert years.coef == pytest.approx(centred.coef, abs=centred.se)
+
+
+def test_small_levels_leave_the_estimate_steady_over_seeds():
+    results = [estimate(in_sites(2000, 10), fixed_effects=["site"], n_folds=5, random_state=seed) for seed in range(5)]
+    assert np.std([each.coef for each in results], ddof=1) < 0.15 * results[0].se
 
 
 @SOURCES
