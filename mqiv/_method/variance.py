@@ -67,8 +67,10 @@ def cell_codes(data: Data) -> NDArray[np.int8]:
 def cell_products(columns: Matrix, key: NDArray[np.intp], n_groups: int) -> Matrix:
     """The sums of the columns' products: groups by cells by columns by columns. `key` is group × 4 + cell."""
     products = np.zeros((n_groups * N_CELLS, len(columns), len(columns)))
-    for each, rows in pd.Series(key).groupby(key).indices.items():
-        own = columns.take(rows, axis=1)
+    counts = np.bincount(key)
+    order, ends = np.argsort(key.astype(np.min_scalar_type(len(products))), kind="stable"), np.cumsum(counts)
+    for each in np.flatnonzero(counts):
+        own = columns.take(order[ends[each] - counts[each] : ends[each]], axis=1)
         products[each] = own @ own.T
     return products.reshape(n_groups, N_CELLS, len(columns), len(columns))
 
