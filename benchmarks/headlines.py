@@ -176,7 +176,7 @@ def hardest(results: Results) -> str:
     """The two stress designs on which some estimand covers poorly, with the libraries that users run."""
     rows = []
     for label, run in results["coverage"].items():
-        if not label.endswith("smooth"):
+        if not label.endswith("linear"):
             cells = ["{coverage[0]:.2f} ({silent_misses[0]:.2f})".format(**each) for each in run["estimands"].values()]
             rows.append([label, *cells])
     names = next(iter(results["coverage"].values()))["estimands"]

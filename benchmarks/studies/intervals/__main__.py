@@ -14,15 +14,15 @@ from benchmarks.kit.trials import trials
 from benchmarks.studies.intervals import measures, tables
 from benchmarks.studies.intervals.designs import DESIGNS
 
-_HARDEST = ("confounded", "sites_with_direct_effects")
+_HARDEST = {"confounded": 100, "sites_with_direct_effects": 50}
 # For each part, the trials of each case with each library.
 COUNTS = {
-    "coverage": {(name, library): 100 for name in _HARDEST for library in ("default", "fast")}
-    | {(name, "smooth"): 50 if name in (*_HARDEST, "thin_arm") else 150 for name in DESIGNS},
+    "coverage": {(name, library): count for name, count in _HARDEST.items() for library in ("default", "fast")}
+    | {(name, "linear"): 50 for name in DESIGNS if name not in _HARDEST},
     "thin_cells": {("3-20", "linear"): 400, ("21-100", "linear"): 400},
     "sources": {("sites_with_direct_effects", "linear"): 30},
     "seeds": {(name, "default"): 6 for name in measures.FIXED_SAMPLES},
-    "placebos": {("multiplicative", "smooth"): 300, ("threshold", "smooth"): 50},
+    "placebos": {("multiplicative", "linear"): 300, ("threshold", "linear"): 50},
 }
 # For each part: a trial, the summary of its trials, and their table.
 _PARTS: dict[str, tuple[Callable[[str, str, int], Any], Callable[[Any], Any], Callable[[Results], str]]] = {
