@@ -4,11 +4,13 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 from benchmarks.kit.tables import Results, provenance, table
 
 _MEASURES = {
     "coverage": ("coverage", ".3f"),
+    "ideal_coverage": ("coverage with the true nuisances", ".3f"),
     "distance": ("distance, in standard errors", ".2f"),
     "rmse_ratio": ("RMSE ratio", ".2f"),
 }
@@ -29,6 +31,7 @@ def _measures(outcomes: list[Results]) -> Results:
         error, ideal_error = ((runs[each] - runs["truth"]) / runs["ideal_std_error"] for each in ("estimate", "ideal"))
         found[name] = {
             "coverage": float(runs["covers"].mean()),
+            "ideal_coverage": float(np.mean(np.abs(ideal_error) < norm.isf(0.025))),
             "distance": float(np.sqrt(np.mean((error - ideal_error) ** 2))),
             "rmse_ratio": float(np.sqrt(np.mean(error**2) / np.mean(ideal_error**2))),
         }
