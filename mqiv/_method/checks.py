@@ -12,7 +12,13 @@ import numpy as np
 from mqiv._errors import DataError, FewClustersWarning, OverlapWarning, ResultWarning, WeakFirstStageWarning
 from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.facts import Facts
-from mqiv._method.many_values.checks import few_clusters_in_arms, rare_treatment, small_levels
+from mqiv._method.many_values.checks import (
+    few_clusters_in_arms,
+    levels_in_one_bin,
+    rare_treatment,
+    seed_matters,
+    small_levels,
+)
 from mqiv._method.named_moments import EXTREME_PI
 from mqiv._method.plausibility import implausible
 from mqiv._method.thin_cells import ENOUGH_ROWS
@@ -314,6 +320,8 @@ CHECKS: list[Callable[["Fit"], Warnings]] = [
     _few_clusters,
     few_clusters_in_arms,
     small_levels,
+    levels_in_one_bin,
+    seed_matters,
     _weak_first_stage,
     _poor_overlap,
     _rarely_seen,

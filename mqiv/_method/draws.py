@@ -26,6 +26,8 @@ Fits = Sequence[Mapping[str, CrossFit]]
 MOST_DRAWS = 10  # enough to take the largest usual spread over seeds, 0.3 standard errors, to 0.1
 # The variance over seeds that is aimed at, in squared standard errors.
 _SEED_VARIANCE = 0.0125
+# One draw's variance over seeds, times the first stage's F.
+SEED_VARIANCE_TIMES_F = 1.2
 # All draws together take at most this many rows, which bounds their time and memory.
 _MOST_ROWS_IN_ALL = 2_000_000
 # Below this uptake in an arm, the spread over seeds comes from its count of treated rows.
@@ -196,7 +198,7 @@ def wanted_draws(data: Data, nuisances: Columns, levels: Codes | None) -> int:
         for treated, rows in zip(counts[1], counts.sum(axis=0), strict=True)
         if treated
     )
-    variance = 1.2 / max(strength.statistic, 1) ** 2 + 4 / thinness + 3 / counts.sum()
+    variance = SEED_VARIANCE_TIMES_F / max(strength.statistic, 1) ** 2 + 4 / thinness + 3 / counts.sum()
     if levels is not None:
         n_levels = sum(len(np.unique(each)) for each in levels[data.cells < 4].T)
         variance += 0.75 * n_levels / counts.sum()

@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mqiv._errors import FewClustersWarning, OverlapWarning, ResultWarning
+from mqiv._method.draws import SEED_VARIANCE_TIMES_F
 from mqiv._method.estimands import ESTIMANDS
 from mqiv._method.many_values.arms import LARGE_ARM_SHARE
 from mqiv._wording import counted, listed
@@ -17,6 +20,8 @@ _FEW_CLIPPED_SHARE = 0.005
 _FEWEST_CLUSTERS_IN_ARM = 10
 # In smaller levels the standard error falls short by more than 4%.
 _FEWEST_ROWS_OF_A_LEVEL = 12
+# The variance over seeds, in squared standard errors, beyond which two runs visibly disagree.
+_MOST_SEED_VARIANCE = 0.25**2
 
 
 def thin_arms(fit: "Fit") -> list[str]:
@@ -64,6 +69,33 @@ def small_levels(fit: "Fit") -> Iterator[ResultWarning]:
                 f"they are too small. Give {name!r} as the cluster too (--cluster).",
                 "Small levels",
             )
+
+
+def levels_in_one_bin(fit: "Fit") -> Iterator[ResultWarning]:
+    names = [arms.instrument.name for arms in fit.facts.instruments if arms.instrument.kind != "arms"]
+    if names and (n_rows := fit.facts.n_set_aside):
+        yield ResultWarning(
+            f"The estimate leaves out {counted(n_rows, 'row')} in levels whose values of {listed(names)} all lie in "
+            "one of its bins, even if they vary there. result.uninformative_levels() lists them. To keep such "
+            "levels, give the instrument as its distance from the level's mean.",
+            "Levels within one bin",
+        )
+
+
+def seed_matters(fit: "Fit") -> Iterator[ResultWarning]:
+    """Each contrast of arms adds the variance over seeds that a binary instrument has, as in `draws.wanted_draws`."""
+    n_contrasts = sum(
+        np.count_nonzero(arms.n_rows) - 1 for arms in fit.facts.instruments if arms.instrument.kind == "arms"
+    )
+    if not n_contrasts or len(fit._rounds) > 1 or fit.settings["supplied_folds"]:
+        return
+    if SEED_VARIANCE_TIMES_F * n_contrasts > _MOST_SEED_VARIANCE * fit.first_stage.statistic**2:
+        yield ResultWarning(
+            "The estimate depends on the seed, by a quarter of a standard error or more, since each arm has few rows "
+            "to tell its uptake and its direct effect. Set n_repeats=10 (--n-repeats 10), which pools over draws of "
+            "the folds.",
+            "The seed matters",
+        )
 
 
 def rare_treatment(fit: "Fit") -> Iterator[ResultWarning]:

@@ -19,7 +19,8 @@ def test_the_estimate_is_near_that_with_true_nuisances(draw, run, design):
     error = np.linalg.norm(score - a * oracle) / a.sum()
     assert abs(result.coef - oracle) < 1.2 * error
     assert 0.8 < result.se / error < 1.25
-    assert not result.warnings
+    has_small_arms = design in ("judges_with_x", "courts")
+    assert [each.topic for each in result.warnings] == ["The seed matters"] * has_small_arms
 
 
 def judges(seed, spread, n_judges=400, rows=8000):
@@ -128,6 +129,21 @@ def test_small_levels_must_be_the_clusters_and_those_of_one_arm_move_nothing(dra
     assert results[0].facts.n_set_aside == is_one_armed.sum() > 0
     assert results[1].estimates["wald"].estimate == pytest.approx(results[0].estimates["wald"].estimate)
     assert "Small levels" not in [each.topic for each in results[0].warnings]
+
+
+def test_a_level_within_one_bin_of_a_continuous_instrument_is_warned_of(draw, run):
+    data = draw("score", 1500).assign(site=np.arange(1500) // 100)
+    data.loc[data.site == 0, "z"] += 100
+    with pytest.warns(UserWarning, match="leaves out 100 rows in levels whose values of z all lie in one of its bins"):
+        run(data, "score", fixed_effects=["site"])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_small_arms_are_warned_to_depend_on_the_seed_unless_repeated(run):
+    data = judges(0, 0.2, n_judges=50, rows=2000)
+    for n_repeats, is_warned in ((1, True), (2, False)):
+        result = run(data, covariates=None, n_repeats=n_repeats)
+        assert ("The seed matters" in [each.topic for each in result.warnings]) == is_warned
 
 
 @pytest.mark.filterwarnings("ignore")
