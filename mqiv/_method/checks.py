@@ -43,6 +43,9 @@ _MOST_EFFECT_UNMEASURED = 0.25
 _HARMLESS_BIAS, _CLEAR_IMBALANCE = 0.5, 2.5
 # The share of their fitted size by which learners commonly fall short of interactions.
 _ERROR_IN_INTERACTIONS = 0.2
+# The bias of att in standard errors, over √(levels / rows a level), where a quarter of the levels have a large direct
+# effect and little uptake.
+_INCIDENTAL_BIAS = 0.2
 # A stated design is doubted only on evidence far beyond chance.
 _BEYOND_CHANCE = 1e-4
 # Below these numbers of clusters the jackknife's intervals are rough.
@@ -262,15 +265,30 @@ def _confounding_not_followed(fit: "Fit") -> Warnings:
 
 
 def _direct_effects_of_levels(fit: "Fit") -> Warnings:
-    """Their targets hold each level's direct effect over its own first stage, which is shrunk."""
+    """The targets of wald and single_arm hold each level's direct effect over its own first stage, which is shrunk.
+
+    That of att does not, but its errors in a level multiply. With L levels of m rows that leaves a bias of order 1/m,
+    beside a standard error of order 1/√(Lm): the incidental parameters of Neyman and Scott (1948).
+    """
+    if np.median([each.adjustments.direct_effects_differ for each in fit._rounds]) <= 0.5:
+        return
     effects = [name for name in fit.estimands if ESTIMANDS[name].pseudo_outcome]
     names = [name for name in effects if not ESTIMANDS[name].needs_treated_in_both_arms]
-    if names and np.median([each.adjustments.direct_effects_differ for each in fit._rounds]) > 0.5:
+    cause = f"the instrument has a direct effect that differs between {_levels_of(fit.facts)}, as does uptake"
+    topic = "Direct effects that differ between levels"
+    n_levels = max(fit.facts.fixed_effects.values(), default=0)
+    if effects and _INCIDENTAL_BIAS * n_levels / np.sqrt(fit.facts.cell_counts.sum()) > _HARMLESS_BIAS:
         yield ResultWarning(
-            f"Bias may remain in {listed(names)}: the instrument has a direct effect that differs between "
-            f"{_levels_of(fit.facts)}, as does uptake. They are then not the effect on the treated, and their "
+            f"Bias may remain in {listed(effects)}: {cause}. The levels are too small to show their own, and so many "
+            "that the bias can exceed the standard error. Add covariates that tell such levels apart, or use coarser "
+            "fixed effects.",
+            topic,
+        )
+    elif names:
+        yield ResultWarning(
+            f"Bias may remain in {listed(names)}: {cause}. They are then not the effect on the treated, and their "
             "intervals may miss even what they estimate. Report att, which allows for direct effects.",
-            "Direct effects that differ between levels",
+            topic,
         )
 
 

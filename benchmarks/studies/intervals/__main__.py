@@ -18,9 +18,9 @@ _HARDEST = {"confounded": 100, "sites_with_direct_effects": 50}
 # For each part, the trials of each case with each library.
 COUNTS = {
     "coverage": {(name, library): count for name, count in _HARDEST.items() for library in ("default", "fast")}
-    | {(name, "linear"): 50 for name in DESIGNS if name not in _HARDEST},
+    | {(name, "linear"): 150 for name in DESIGNS if name not in _HARDEST},
     "thin_cells": {("3-20", "linear"): 400, ("21-100", "linear"): 400},
-    "sources": {("sites_with_direct_effects", "linear"): 30},
+    "sources": {("sites_with_direct_effects", "linear"): 15},
     "seeds": {(name, "default"): 6 for name in measures.FIXED_SAMPLES},
     "placebos": {("multiplicative", "linear"): 300, ("threshold", "linear"): 50},
 }
@@ -53,7 +53,8 @@ def main() -> None:
         results[part] = {}
         for (case, library), count in ({(list(counts)[-1][0], "linear"): 2} if args.quick else counts).items():
             if args.cases and case not in args.cases and not args.quick:
-                results[part][f"{case}, {library}"] = (read_results("intervals") or {})[part][f"{case}, {library}"]
+                if earlier := (read_results("intervals") or {}).get(part, {}).get(f"{case}, {library}"):
+                    results[part][f"{case}, {library}"] = earlier
                 continue
             record = None if args.quick else args.raw / f"{part}-{case}-{library}.jsonl"
             outcomes = trials(partial(trial, case, library), max(round(count * args.times), 2), record, args.jobs)

@@ -14,7 +14,6 @@ from benchmarks.studies.fertility import ROLES as FERTILITY_ROLES
 from benchmarks.studies.intervals.designs import DESIGNS, ROLES, Sample, sites_with_direct_effects, with_placebo
 
 LIBRARIES = {
-    "smooth": ["mean", "elastic_net", "gam"],
     "linear": ["mean", "linear"],
     "fast": "fast",
     "default": "default",

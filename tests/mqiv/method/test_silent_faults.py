@@ -119,6 +119,16 @@ def test_a_level_with_one_arm_in_the_learners_sample_keeps_its_covariates_means(
     assert years.coef == pytest.approx(centred.coef, abs=centred.se)
 
 
+@SOURCES
+@pytest.mark.parametrize(("size", "names"), [(40, "att, wald and single_arm"), (400, "wald and single_arm")])
+def test_direct_effects_that_differ_between_very_many_small_levels_cast_doubt_on_att_too(source, size, names):
+    differs = np.arange(20_000) // size % 4 == 0
+    p0 = np.where(differs, 0.11, 0.275)
+    data = in_sites(20_000, size, p0=p0, p1=2.4 * p0, direct=1.5 * differs)
+    found = topics(estimate(data, source, fixed_effects=["site"]))
+    assert found["Direct effects that differ between levels"].startswith(f"Bias may remain in {names}:")
+
+
 def test_small_levels_leave_the_estimate_steady_over_seeds():
     results = [estimate(in_sites(2000, 10), fixed_effects=["site"], n_folds=5, random_state=seed) for seed in range(5)]
     assert np.std([each.coef for each in results], ddof=1) < 0.15 * results[0].se
