@@ -62,7 +62,10 @@ def timed(study: Study) -> Results:
     def on_gpu(n_rows: int, task: Any, data: Any) -> list[int]:
         gpu, beside = CudaDevice("cuda:0"), []
         for cores in CORES:
-            with patch.multiple(resources, thread_count=lambda _, n=cores: n, gpu_problem=lambda _: None):
+            with (
+                patch.multiple(resources, thread_count=lambda _, n=cores: n, gpu_problem=lambda _: None),
+                patch.object(CudaDevice, "float64_cores", lambda _: float("inf")),  # there is no card to ask
+            ):
                 if resources.choose_placement("auto", n_rows).of(task.learner, task.fits, data) == gpu:
                     beside.append(cores)
         return beside

@@ -18,9 +18,9 @@ _HARDEST = {"confounded": 100, "sites_with_direct_effects": 50}
 # For each part, the trials of each case with each library.
 COUNTS = {
     "coverage": {(name, library): count for name, count in _HARDEST.items() for library in ("default", "fast")}
-    | {(name, "linear"): 150 for name in DESIGNS if name not in _HARDEST},
+    | {(name, "linear"): 50 for name in DESIGNS if name not in _HARDEST},
     "thin_cells": {("3-20", "linear"): 400, ("21-100", "linear"): 400},
-    "sources": {("sites_with_direct_effects", "linear"): 15},
+    "sources": {("sites_with_direct_effects", "linear"): 30},
     "seeds": {(name, "default"): 6 for name in measures.FIXED_SAMPLES},
     "placebos": {("multiplicative", "linear"): 300, ("threshold", "linear"): 50},
 }

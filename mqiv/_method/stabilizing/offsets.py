@@ -116,11 +116,15 @@ class Offsets:
         found = cls(float(typical), float(high - low) / 2, None)
         if sample.features is None:
             return found
-        residual, instrument = np.clip(residual, low, high) - typical, data.z[rows] - pi
+        instrument = data.z[rows] - pi
         if sample.strata is None:
+            residual = np.clip(residual, low, high) - typical
             residual -= np.average(residual, weights=weight)
         else:
             levels = LevelEffects(sample.strata.levels, sample.strata.of_row[rows], weight)
+            # The tails are cut within levels, so that a level's own effect moves nothing.
+            residual -= levels.fitted(residual)[levels.stratum]
+            residual = np.clip(residual, *np.quantile(residual, _TAILS))
             residual, instrument = (each - levels.fitted(each)[levels.stratum] for each in (residual, instrument))
         h = instrument / (pi * (1 - pi))
         if not residual.any():

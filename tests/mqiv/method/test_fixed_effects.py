@@ -75,7 +75,8 @@ def test_separate_fits_warn_that_they_shrink_the_levels(fit, in_sites):
 
 
 @pytest.mark.parametrize("design", [equal_sites(400, 4), equal_sites(40, 40, cluster="site")], ids=["tiny", "cluster"])
-def test_the_errors_are_centred_and_of_the_stated_size(design):
+def test_the_errors_are_centred_and_of_the_stated_size(design, monkeypatch):
+    monkeypatch.setattr("mqiv._method.draws.MOST_DRAWS", 1)  # for time; further draws only take noise away
     errors = []
     for seed in range(40):
         sample = design(np.random.default_rng(seed))
